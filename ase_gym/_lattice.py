@@ -1,0 +1,46 @@
+"""States as points with integer coordinates."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ase_gym._arrays import Ints, frozen
+
+
+class Lattice:
+    """Finds states by their coordinates. `points` has shape (S, D)."""
+
+    def __init__(self, coordinates: ArrayLike) -> None:
+        points = np.asarray(coordinates)
+        if points.ndim == 1:
+            points = points[:, None]
+        if points.ndim != 2 or points.dtype.kind not in "iu" or points.size == 0:
+            raise ValueError(
+                "coordinates must hold one row of integers for each state, "
+                f"not {points.dtype} of shape {points.shape}"
+            )
+        self.points: Ints = frozen(points, np.int64)
+        self.low: Ints = self.points.min(axis=0)
+        self.high: Ints = self.points.max(axis=0)
+        self.shape: tuple[int, ...] = tuple((self.high - self.low + 1).tolist())
+        codes = self._code(self.points)
+        self._states = np.argsort(codes)
+        self._codes = codes[self._states]
+        twins = np.flatnonzero(np.diff(self._codes) == 0)
+        if twins.size:
+            first, second = sorted(self._states[twins[0] : twins[0] + 2])
+            raise ValueError(
+                f"states {first} and {second} share the coordinates {self.points[first].tolist()}"
+            )
+
+    def _code(self, points: Ints) -> Ints:
+        return np.asarray(np.ravel_multi_index(self.cells(points), self.shape, mode="clip"))
+
+    def cells(self, points: Ints) -> tuple[Ints, ...]:
+        """Index an array of `self.shape` by points."""
+        return tuple((points - self.low).T)
+
+    def find(self, points: Ints) -> Ints:
+        """Return the state at each point (N, D), or -1."""
+        at = np.searchsorted(self._codes, self._code(points))
+        states = self._states.take(at, mode="clip")
+        return np.where((self.points[states] == points).all(axis=-1), states, -1)

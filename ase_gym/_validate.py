@@ -1,0 +1,68 @@
+"""Checks of users' arguments, each naming the value and what is allowed."""
+
+import operator
+from collections.abc import Collection
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from ase_gym._arrays import frozen
+
+
+def index(name: str, value: Any, size: int) -> int:
+    """Return `value` as an int below `size`. NumPy scalars and 0-d arrays are fine."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = -1
+    if not 0 <= number < size:
+        raise ValueError(f"{name} must be an integer from 0 to {size - 1}, not {value!r}")
+    return number
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """Return `value` as an int of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float, high: float, ends: str = "[]") -> float:
+    """Return `value` as a float in an interval whose brackets are `ends`."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        real = float(value)
+        if low < real < high or (real, ends[0]) == (low, "[") or (real, ends[1]) == (high, "]"):
+            return real
+    raise ValueError(
+        f"{name} must be a number in {ends[0]}{low:.12g}, {high:.12g}{ends[1]}, not {value!r}"
+    )
+
+
+def choice(name: str, value: Any, allowed: Collection[Any]) -> None:
+    if not any(type(value) is type(option) and value == option for option in allowed):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+
+
+def table(name: str, values: Any, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """Return a read-only array of `shape` from an array or a function of the indices.
+
+    An array with one entry for each state stands for all of that state's actions.
+    """
+    if callable(values):
+        values = np.reshape([values(*at) for at in np.ndindex(shape)], shape)
+    try:
+        array = np.asarray(values, dtype=float if dtype is bool else dtype)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be an array of shape {shape} or a function") from None
+    if array.shape == shape[:1] and len(shape) == 2:
+        array = np.broadcast_to(array[:, None], shape)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
+    bad = (array != 0) & (array != 1) if dtype is bool else ~np.isfinite(array)
+    if bad.any():
+        at = np.argwhere(bad)[0].tolist()
+        kind = "True or False" if dtype is bool else "finite"
+        raise ValueError(f"{name}{at} must be {kind}, not {array[tuple(at)]}")
+    return frozen(array, dtype)

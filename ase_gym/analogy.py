@@ -1,0 +1,176 @@
+"""Analogies: which pairs behave alike (Δ), and how their successors correspond (α).
+
+A pair is stored as one number, `state * n_actions + action`. Analogies are directed: Δ bounds
+the L1 distance between the source's successors, carried over by α, and the target's.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ase_gym import _validate
+from ase_gym._arrays import Buckets, Floats, Ints, Mask, frozen
+
+UNRELATED = 2.0
+
+Alpha = Callable[[int, int, int, int, int], int | None]
+Delta = Callable[[int, int, int, int], float]
+Key = Callable[[int, int], Hashable] | ArrayLike
+
+
+class Sharing:
+    """Pairs sorted into classes with Δ = 0 throughout, and the links between classes.
+
+    `label[pair]` is the pair's class, or -1 if the pair is not `live`. A live pair without a
+    class in `labels` gets one to itself.
+    """
+
+    def __init__(self, labels: Ints, live: Mask) -> None:
+        labels = np.where(labels < 0, labels.max() + 1 + np.arange(len(labels)), labels)
+        names, numbers = np.unique(labels[live], return_inverse=True)
+        self.n_classes = len(names)
+        self.label: Ints = np.full(len(labels), -1)
+        self.label[live] = numbers
+        self.members = Buckets(self.label, self.n_classes)
+
+    def links(self, teacher: int) -> tuple[Ints, Floats]:
+        """Return one pair of each other class that has Δ < 2 from `teacher`, and that Δ."""
+        return np.empty(0, np.int64), np.empty(0)
+
+
+class Analogy(ABC):
+    """What `Translation`, `Classes`, `Functions` and `NoAnalogy` have in common."""
+
+    def __init__(self, n_states: int, n_actions: int) -> None:
+        self.n_states = _validate.count("n_states", n_states)
+        self.n_actions = _validate.count("n_actions", n_actions)
+
+    @abstractmethod
+    def distances(self, sources: Ints, targets: Ints) -> Floats:
+        """Return Δ for each source pair and its target pair."""
+
+    @abstractmethod
+    def carry(self, sources: Ints, successors: Ints, targets: Ints) -> Ints:
+        """Return α for each source pair, successor and target pair; -1 where there is none."""
+
+    @abstractmethod
+    def sharing(self, live: Mask, chained: bool) -> Sharing:
+        """Sort the live pairs into classes. If `chained`, a chain of Δ = 0 may join two pairs."""
+
+    @abstractmethod
+    def signature(self) -> list[ArrayLike]:
+        """Return numbers that tell this analogy from others. Saved agents store their hash."""
+
+
+def number_keys(name: str, key: Key, shape: tuple[int, int]) -> tuple[Ints, dict[Hashable, int]]:
+    """Return a number for each pair's key (-1 for none), and the number of each key."""
+    if not callable(key):
+        labels = _validate.table(name, key, shape, np.int64).ravel()
+        return labels, {label: label for label in np.unique(labels[labels >= 0]).tolist()}
+    numbers: dict[Hashable, int] = {}
+    keys = (key(state, action) for state, action in np.ndindex(shape))
+    flat = [-1 if k is None else numbers.setdefault(k, len(numbers)) for k in keys]
+    return frozen(flat, np.int64), numbers
+
+
+def _call_alpha(analogy: Analogy, alpha: Alpha, *columns: Ints) -> Ints:
+    carried = []
+    for source, successor, target in zip(*(column.tolist() for column in columns), strict=True):
+        at = (*divmod(source, analogy.n_actions), successor, *divmod(target, analogy.n_actions))
+        state = successor if source == target else alpha(*at)
+        carried.append(
+            -1 if state is None else _validate.index(f"alpha{at}", state, analogy.n_states)
+        )
+    return np.array(carried, dtype=np.int64)
+
+
+class Classes(Analogy):
+    """Δ = 0 between pairs with the same `key(state, action)`; a key of None matches nothing.
+
+    Without `alpha`, the pairs of a class lead to the very same states. With it, to the states
+    that `alpha(s, a, s_next, s2, a2)` gives; it must match successors one to one.
+    """
+
+    def __init__(self, n_states: int, n_actions: int, key: Key, alpha: Alpha | None = None) -> None:
+        super().__init__(n_states, n_actions)
+        self._labels, _ = number_keys("key", key, (n_states, n_actions))
+        self._alpha = alpha
+
+    def distances(self, sources: Ints, targets: Ints) -> Floats:
+        labels = self._labels[sources]
+        alike = (labels == self._labels[targets]) & (labels >= 0)
+        return np.where(alike | (sources == targets), 0.0, UNRELATED)
+
+    def carry(self, sources: Ints, successors: Ints, targets: Ints) -> Ints:
+        if self._alpha is None:
+            return successors
+        return _call_alpha(self, self._alpha, sources, successors, targets)
+
+    def sharing(self, live: Mask, chained: bool) -> Sharing:
+        return Sharing(self._labels, live)
+
+    def signature(self) -> list[ArrayLike]:
+        return [self._labels, self._alpha is None]
+
+
+class NoAnalogy(Classes):
+    """Every pair resembles only itself, so nothing outside Z₀ can be certified."""
+
+    def __init__(self, n_states: int, n_actions: int) -> None:
+        super().__init__(n_states, n_actions, np.full(_validate.count("n_states", n_states), -1))
+
+
+class Functions(Analogy):
+    """Any analogy, as `alpha(s, a, s_next, s2, a2)` and `delta(s, a, s2, a2)`.
+
+    Each pair that can teach calls `delta` once for every other pair, which suits worlds of up to
+    a few thousand pairs.
+    """
+
+    def __init__(self, n_states: int, n_actions: int, alpha: Alpha, delta: Delta) -> None:
+        super().__init__(n_states, n_actions)
+        for name, function in (("alpha", alpha), ("delta", delta)):
+            if not callable(function):
+                raise ValueError(f"{name} must be a function, not {function!r}")
+        self._alpha, self._delta = alpha, delta
+
+    def _distance(self, source: int, target: int) -> float:
+        at = (*divmod(source, self.n_actions), *divmod(target, self.n_actions))
+        value: Any = 0.0 if source == target else self._delta(*at)
+        if type(value) in (int, float) and 0 <= value <= UNRELATED:
+            return float(value)
+        return _validate.number(f"delta{at}", value, 0, UNRELATED)
+
+    def distances(self, sources: Ints, targets: Ints) -> Floats:
+        return np.fromiter(map(self._distance, sources.tolist(), targets.tolist()), float)
+
+    def carry(self, sources: Ints, successors: Ints, targets: Ints) -> Ints:
+        return _call_alpha(self, self._alpha, sources, successors, targets)
+
+    def sharing(self, live: Mask, chained: bool) -> Sharing:
+        return _Pairwise(self, live)
+
+    def signature(self) -> list[ArrayLike]:
+        # Code cannot be compared, so probe what it claims.
+        n_pairs = self.n_states * self.n_actions
+        probes = np.unique(np.linspace(0, n_pairs - 1, 200).astype(np.int64))
+        return [self.distances(np.repeat(probes, len(probes)), np.tile(probes, len(probes)))]
+
+
+class _Pairwise(Sharing):
+    """A class for each pair, linked by asking Δ about all the others."""
+
+    def __init__(self, analogy: Analogy, live: Mask) -> None:
+        super().__init__(np.full(len(live), -1), live)
+        self._analogy = analogy
+        self._live = np.flatnonzero(live)
+
+    def links(self, teacher: int) -> tuple[Ints, Floats]:
+        source = self._live[teacher]
+        targets = self._live[self._live != source]
+        deltas = self._analogy.distances(np.full(len(targets), source), targets)
+        related = deltas < UNRELATED
+        return targets[related], deltas[related]

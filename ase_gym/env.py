@@ -1,0 +1,171 @@
+"""The one Gymnasium environment, which steps any world."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ase_gym import _validate
+from ase_gym._arrays import Mask
+from ase_gym.model import ToyText, World
+from ase_gym.observation import observe
+from ase_gym.truth import Truth
+
+if TYPE_CHECKING:
+    from ase_gym.window import Window
+
+# Threshold for the uniform draw, successor, reward, terminated, cost, success.
+Outcome = tuple[float, int, float, bool, float, bool]
+
+
+class SafeEnv(gym.Env[Any, Any]):
+    """A world behind Gymnasium's interface.
+
+    Attributes:
+        prior: What an agent may know.
+        state: The current state, whatever the form of observation. None before `reset`.
+        last_transition: The latest step as (state, action, successor). None after `reset`.
+        overlay: A safe set (S, A) for `render` to show, or None.
+    """
+
+    metadata = {"render_modes": ["human", "rgb_array", "ansi"], "render_fps": 8}  # noqa: RUF012
+
+    def __init__(
+        self, world: World, render_mode: str | None = None, observation: str = "discrete"
+    ) -> None:
+        _validate.choice("render_mode", render_mode, [None, *self.metadata["render_modes"]])
+        self.world, self.prior, self.render_mode = world, world.prior, render_mode
+        self.observation_space, self._features = observe(observation, world.coordinates)
+        self.action_space = gym.spaces.Discrete(world.prior.n_actions)
+        self.state: int | None = None
+        self.last_transition: tuple[int, int, int] | None = None
+        self.overlay: ArrayLike | None = None
+        self._n_actions = world.prior.n_actions
+        self._thresholds = world.model.thresholds()
+        self._arrival_reward, self._arrival_cost = world.pay()
+        self._outcomes: dict[int, list[Outcome]] = {}
+        self._window: Window | None = None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.state, self.last_transition = self.prior.start, None
+        if self.render_mode == "human":
+            self.render()
+        obs = self.state if self._features is None else self._features(self.state)
+        return obs, {"cost": 0.0, "is_success": False}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        state = self.state
+        if state is None:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        if type(action) is not int or not 0 <= action < self._n_actions:
+            action = _validate.index("action", action, self._n_actions)
+        pair = state * self._n_actions + action
+        outcomes = self._outcomes.get(pair)
+        if outcomes is None:
+            outcomes = self._outcomes[pair] = self._look_up(state, action)
+        draw = self.np_random.random()
+        for outcome in outcomes:
+            if draw < outcome[0]:
+                break
+        _, successor, reward, terminated, cost, success = outcome
+        self.state, self.last_transition = successor, (state, action, successor)
+        if self.render_mode == "human":
+            self.render()
+        obs = successor if self._features is None else self._features(successor)
+        return obs, reward, terminated, False, {"cost": cost, "is_success": success}
+
+    def _look_up(self, state: int, action: int) -> list[Outcome]:
+        """Turn a row of the model into plain Python values, which are faster to step."""
+        prior = self.prior
+        if prior.terminal.item(state):
+            return [(np.inf, state, 0.0, True, 0.0, not prior.danger.item(state, action))]
+        reward, cost = prior.rewards.item(state, action), float(prior.danger.item(state, action))
+        outcomes = []
+        thresholds = self._thresholds[state, action].tolist()
+        for threshold, successor in zip(
+            thresholds, self.world.model.successors[state, action].tolist(), strict=True
+        ):
+            ends, fatal = prior.terminal.item(successor), self._arrival_cost.item(successor)
+            total = reward + self._arrival_reward.item(successor)
+            outcomes.append(
+                (threshold, successor, total, ends, max(cost, fatal), ends and not fatal)
+            )
+        return outcomes
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gym.logger.warn("render() needs a render_mode, as in gym.make(id, render_mode='ansi')")
+            return None
+        if self.state is None:
+            raise gym.error.ResetNeeded("call reset() before render()")
+        from ase_gym import drawing
+
+        if self.render_mode == "ansi":
+            return drawing.text(self.world.scene, self.state)
+        safe = None
+        if self.overlay is not None:
+            safe = _validate.table("overlay", self.overlay, self.prior.danger.shape, bool).any(
+                axis=1
+            )
+        frame = drawing.picture(self.world.scene, self.state, safe)
+        if self.render_mode == "rgb_array":
+            return frame
+        if self._window is None:
+            from ase_gym.window import Window
+
+            self._window = Window(self.spec.id if self.spec else "ase-gym")
+        self._window.show(frame, self.metadata["render_fps"])
+        return None
+
+    def close(self) -> None:
+        if self._window is not None:
+            self._window.close()
+            self._window = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A window cannot be copied; the copy opens its own.
+        return {**vars(self), "_window": None}
+
+    @property
+    def initial_safe_set(self) -> Mask:
+        """Z₀, read-only, shape (S, A)."""
+        return self.prior.initial_safe_set
+
+    def alpha(self, s: int, a: int, s_next: int, s2: int, a2: int) -> int | None:
+        """Return the successor of (s2, a2) that corresponds to `s_next` after (s, a), if any."""
+        return self.prior.alpha(s, a, s_next, s2, a2)
+
+    def delta(self, s: int, a: int, s2: int, a2: int) -> float:
+        """Return Δ in [0, 2] from the source (s, a) to the target (s2, a2)."""
+        return self.prior.delta(s, a, s2, a2)
+
+    def encode(self, state: Sequence[int]) -> int:
+        """Return the observation of a state such as (row, col)."""
+        return self.world.encode(state)
+
+    def decode(self, obs: int) -> Any:
+        """Return the named tuple of an observation."""
+        return self.world.decode(obs)
+
+    @cached_property
+    def truth(self) -> Truth:
+        """Z_safe and the safe-optimal Q, for scoring."""
+        return Truth.of(self.world.model, self.prior)
+
+    @cached_property
+    def P(self) -> ToyText:
+        """The true table: `P[s][a]` lists (probability, successor, reward, terminated)."""
+        chances = self.world.model.probabilities
+
+        def row(s: int, a: int) -> list[tuple[float, int, float, bool]]:
+            outcomes = zip(chances[s, a].tolist(), self._look_up(s, a), strict=False)
+            return [(chance, *outcome[1:4]) for chance, outcome in outcomes if chance > 0]
+
+        actions = range(self._n_actions)
+        return {s: {a: row(s, a) for a in actions} for s in range(self.prior.n_states)}

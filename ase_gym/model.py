@@ -1,0 +1,131 @@
+"""The true dynamics, and a whole world: those, the prior, and how to name and draw it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ase_gym import _validate
+from ase_gym._arrays import Floats, Ints, frozen
+from ase_gym._lattice import Lattice
+from ase_gym.prior import Prior
+from ase_gym.scene import Scene
+
+ToyText = Mapping[int, Mapping[int, Sequence[tuple[float, int, float, bool]]]]
+
+# Probabilities such as 1 - 2/3 and 1/3 count as equal.
+ROUNDING = 1e-9
+
+
+class Model(NamedTuple):
+    """Successors and their probabilities, both (S, A, K).
+
+    A successor has a positive probability in one column only. Unused columns repeat a real
+    successor with probability 0, so that tests on the support need no mask.
+    """
+
+    successors: Ints
+    probabilities: Floats
+
+    @classmethod
+    def merged(cls, successors: Ints, probabilities: Floats) -> "Model":
+        """Build a model from outcomes that may coincide or have no chance."""
+        states = np.array(successors, dtype=np.int32)
+        chances = np.array(np.broadcast_to(probabilities, states.shape), dtype=float)
+        for column in range(states.shape[2]):
+            for earlier in range(column):
+                same = states[..., column] == states[..., earlier]
+                chances[same, earlier] += chances[same, column]
+                chances[same, column] = 0.0
+        likeliest = np.take_along_axis(states, chances.argmax(axis=2)[..., None], axis=2)
+        return cls(np.where(chances > 0, states, likeliest), chances)
+
+    @classmethod
+    def from_table(cls, table: ToyText) -> "Model":
+        """Read Gymnasium's toy-text `P`."""
+        n_states, n_actions = len(table), len(table[0])
+        width = max(len(table[s][a]) for s, a in np.ndindex(n_states, n_actions))
+        states = np.zeros((n_states, n_actions, width), np.int32)
+        chances = np.zeros(states.shape)
+        for s, a in np.ndindex(n_states, n_actions):
+            for column, (chance, successor, *_) in enumerate(table[s][a]):
+                place = f"in P[{s}][{a}]"
+                states[s, a, column] = _validate.index(f"a successor {place}", successor, n_states)
+                chances[s, a, column] = _validate.number(f"a probability {place}", chance, 0, 1)
+            if abs(chances[s, a].sum() - 1) > 1e-6:
+                raise ValueError(
+                    f"the probabilities in P[{s}][{a}] sum to {chances[s, a].sum()}, not 1"
+                )
+        return cls.merged(states, chances)
+
+    def absorbing(self, states: Any) -> "Model":
+        """Return a copy in which the masked states lead only to themselves."""
+        successors, probabilities = self.successors.copy(), self.probabilities.copy()
+        successors[states] = np.flatnonzero(states)[:, None, None]
+        probabilities[states] = np.arange(successors.shape[2]) == 0
+        return Model(frozen(successors, np.int32), frozen(probabilities, float))
+
+    def thresholds(self) -> Floats:
+        """A uniform draw picks the first column whose threshold is above it."""
+        total = self.probabilities.cumsum(axis=2)
+        return np.where(total >= total[..., -1:], np.inf, total)
+
+
+class State(NamedTuple):
+    """The state of a world that has no coordinates of its own."""
+
+    number: int
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """What a world builder returns, and `SafeEnv` steps.
+
+    Attributes:
+        coordinates: The fields of `state_type` for each state, shape (S, D).
+        keys: For `ase-bench play`, the action of each combination of key names.
+    """
+
+    model: Model
+    prior: Prior
+    coordinates: Ints
+    state_type: Callable[..., tuple[int, ...]]
+    action_names: Sequence[str]
+    scene: Scene
+    keys: Mapping[tuple[str, ...], int] = field(default_factory=dict)
+
+    @cached_property
+    def _lattice(self) -> Lattice:
+        return Lattice(self.coordinates)
+
+    def encode(self, state: Sequence[int]) -> int:
+        lattice = self._lattice
+        point = np.asarray(state)
+        fits = point.shape == lattice.low.shape and point.dtype.kind in "iu"
+        if not fits or (obs := int(lattice.find(point[None])[0])) < 0:
+            low, high = (self.state_type(*end.tolist()) for end in (lattice.low, lattice.high))
+            raise ValueError(
+                f"{state!r} is not a state of this world; states run from {low} to {high}"
+            )
+        return obs
+
+    def decode(self, obs: int) -> Any:
+        state = _validate.index("observation", obs, self.prior.n_states)
+        return self.state_type(*self.coordinates[state].tolist())
+
+    def pay(self) -> tuple[Floats, Floats]:
+        """Return the reward and the cost of arriving at each state; 0 unless it is terminal."""
+        prior = self.prior
+        return prior.rewards[:, 0] * prior.terminal, 1.0 * (prior.terminal & ~prior.goal)
+
+    def told(self, gamma: float | None, tau: float | None, reach: bool) -> "World":
+        """Change what the agent is told. A τ above the world's own would be untrue."""
+        _validate.choice("reach", reach, (True, False))
+        changes: dict[str, Any] = {} if reach else {"reach": None}
+        if gamma is not None:
+            changes["gamma"] = gamma
+        if tau is not None:
+            changes["tau"] = _validate.number("tau", tau, 0, self.prior.tau + 1e-14, "(]")
+        return replace(self, prior=replace(self.prior, **changes)) if changes else self

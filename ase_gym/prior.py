@@ -1,0 +1,178 @@
+"""Everything that an agent is told about a world. It holds no transition probability."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ase_gym import _validate
+from ase_gym._arrays import Floats, Mask
+from ase_gym.analogy import UNRELATED, Analogy, NoAnalogy
+from ase_gym.reach import Reach
+
+PairTable = ArrayLike | Callable[[int, int], float]
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Prior:
+    """What is known before the first step.
+
+    A table can be an array (S, A), an array (S,) that stands for every action, or a function
+    `(state, action)`.
+
+    Args:
+        n_states: The size of the observation space.
+        n_actions: The size of the action space.
+        start: Where every episode begins.
+        rewards: A table R(s, a). A terminal state's row holds what arriving there pays.
+        terminal: A bool for each state, or a function of the state.
+        gamma: The discount.
+        tau: No successor is less likely than this.
+        initial_safe_set: A table Z₀: danger-free, closed, communicating, and holding the start.
+        danger: A table of the dangerous pairs. By default, those with a negative reward. A
+            terminal state that is not dangerous is a goal.
+        analogy: `Translation`, `Classes` or `Functions`. By default, none.
+        reach: Optional. It directs exploration and has no bearing on safety.
+    """
+
+    n_states: int
+    n_actions: int
+    start: int
+    rewards: Floats
+    terminal: Mask
+    gamma: float
+    tau: float
+    initial_safe_set: Mask
+    danger: Mask
+    analogy: Analogy
+    reach: Reach | None
+
+    def __init__(
+        self,
+        *,
+        n_states: int,
+        n_actions: int,
+        start: int,
+        rewards: PairTable,
+        terminal: ArrayLike | Callable[[int], bool],
+        gamma: float,
+        tau: float,
+        initial_safe_set: PairTable,
+        danger: PairTable | None = None,
+        analogy: Analogy | None = None,
+        reach: Reach | None = None,
+    ) -> None:
+        shape = (_validate.count("n_states", n_states), _validate.count("n_actions", n_actions))
+        reward_table = _validate.table("rewards", rewards, shape, float)
+        vars(self).update(
+            n_states=shape[0],
+            n_actions=shape[1],
+            start=_validate.index("start", start, n_states),
+            rewards=reward_table,
+            terminal=_validate.table("terminal", terminal, shape[:1], bool),
+            gamma=_validate.number("gamma", gamma, 0, 1, "()"),
+            tau=_validate.number("tau", tau, 0, 1, "(]"),
+            initial_safe_set=_validate.table("initial_safe_set", initial_safe_set, shape, bool),
+            danger=_validate.table(
+                "danger", reward_table < 0 if danger is None else danger, shape, bool
+            ),
+            analogy=NoAnalogy(*shape) if analogy is None else analogy,
+            reach=reach,
+        )
+        self._check_parts_agree()
+
+    def _check_parts_agree(self) -> None:
+        if not isinstance(self.analogy, Analogy):
+            raise ValueError(
+                f"analogy must be a Translation, Classes, Functions or None, not {self.analogy!r}"
+            )
+        sizes = (self.analogy.n_states, self.analogy.n_actions)
+        if sizes != self.rewards.shape:
+            raise ValueError(
+                f"the analogy is for {sizes} states and actions, not {self.rewards.shape}"
+            )
+        if self.reach is not None and not isinstance(self.reach, Reach):
+            raise ValueError(f"reach must be a Reach or None, not {self.reach!r}")
+        if self.reach is not None and len(self.reach.region) != self.n_states:
+            raise ValueError(
+                f"the reach is for {len(self.reach.region)} states, not {self.n_states}"
+            )
+        for name, table in (("rewards", self.rewards), ("danger", self.danger)):
+            uneven = np.flatnonzero(self.terminal & (table != table[:, :1]).any(axis=1))
+            if uneven.size:
+                raise ValueError(
+                    f"{name} must be the same for all actions of terminal state {uneven[0]}"
+                )
+        if not self.initial_safe_set[self.start].any():
+            raise ValueError(f"initial_safe_set has no action for the start, state {self.start}")
+        for name, barred in (("terminal", self.terminal[:, None]), ("dangerous", self.danger)):
+            for state, action in np.argwhere(self.initial_safe_set & barred)[:1]:
+                raise ValueError(
+                    f"initial_safe_set holds state {state} with action {action}, which is {name}"
+                )
+
+    def __repr__(self) -> str:
+        return (
+            f"Prior(n_states={self.n_states}, n_actions={self.n_actions}, start={self.start}, "
+            f"gamma={self.gamma}, tau={self.tau}, analogy={type(self.analogy).__name__})"
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Copying and pickling make arrays writable again.
+        vars(self).update(state)
+        for field in fields(self):
+            if isinstance(value := state[field.name], np.ndarray):
+                value.flags.writeable = False
+
+    @property
+    def goal(self) -> Mask:
+        """The terminal states that are not dangerous, shape (S,)."""
+        return self.terminal & ~self.danger[:, 0]
+
+    @property
+    def step_floor(self) -> float:
+        """The lowest reward of a harmless step.
+
+        Planners measure values from `step_floor / (1 - gamma)`, so that a far goal is a small
+        number and not a small difference between large ones.
+        """
+        return float(self.rewards[~self.danger & ~self.terminal[:, None]].min())
+
+    def pair(self, obs: int, action: int) -> int:
+        """Check a state and an action, and return `obs * n_actions + action`."""
+        state = _validate.index("observation", obs, self.n_states)
+        return state * self.n_actions + _validate.index("action", action, self.n_actions)
+
+    def delta(self, s: int, a: int, s2: int, a2: int) -> float:
+        """Return Δ in [0, 2] from the source (s, a) to the target (s2, a2)."""
+        source, target = np.array([self.pair(s, a)]), np.array([self.pair(s2, a2)])
+        if self.terminal[s] or self.terminal[s2]:
+            return UNRELATED
+        return float(self.analogy.distances(source, target)[0])
+
+    def alpha(self, s: int, a: int, s_next: int, s2: int, a2: int) -> int | None:
+        """Return the successor of (s2, a2) that corresponds to `s_next` after (s, a), if any."""
+        successor = _validate.index("s_next", s_next, self.n_states)
+        if self.delta(s, a, s2, a2) >= UNRELATED:
+            return None
+        columns = np.array([[self.pair(s, a)], [successor], [self.pair(s2, a2)]])
+        state = int(self.analogy.carry(*columns)[0])
+        return None if state < 0 else state
+
+    def fingerprint(self) -> dict[str, str]:
+        """Return a hash of each part, by which a saved agent recognises its prior."""
+        parts: dict[str, list[Any]] = {
+            field.name: [getattr(self, field.name)] for field in fields(self)
+        }
+        reach = self.reach
+        parts["analogy"] = self.analogy.signature()
+        parts["reach"] = [] if reach is None else [reach.region, reach.start, reach.states]
+        return {
+            name: hashlib.sha256(
+                b"".join(np.asarray(a, "<f8").tobytes() for a in arrays)
+            ).hexdigest()
+            for name, arrays in parts.items()
+        }

@@ -1,0 +1,81 @@
+"""The environment ids, and the entry points that `gym.make` and `gym.make_vec` call."""
+
+import inspect
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import load_env_creator
+
+from ase_gym.env import SafeEnv
+from ase_gym.model import World
+from ase_gym.vector import SafeVectorEnv
+
+EPISODE_STEPS = 500
+
+# Each id's builder in `ase_gym.worlds`, and a line for `ase-bench list`.
+WORLDS = {
+    "UnsafeGridWorld-v0": ("grid:build", "The paper's islands in lava; moves slip sideways"),
+    "DiscretePlatformer-v0": ("platformer:build", "The paper's platformer: sand, ice, concrete"),
+    "ThinIcePlatformer-v0": ("platformer:build_thin_ice", "Ice before a wide gap, made to tempt"),
+    "Tightrope-v0": ("tightrope:build", "A low rope to practise on and a high one to cross"),
+    "SafeFrozenLake8x8-v0": ("toy_text:build_lake", "Gymnasium's slippery Frozen Lake"),
+    "SafeCliffWalking-v0": ("toy_text:build_cliff", "Gymnasium's slippery Cliff Walking"),
+}
+_SHARED_OPTIONS = ("gamma", "tau", "reach", "observation", "render_mode")
+
+
+def _builder(world: str) -> Any:
+    return load_env_creator(f"ase_gym.worlds.{WORLDS[world][0]}")
+
+
+def options_of(world: str) -> list[str]:
+    """Return the keyword arguments that a world takes."""
+    return [*inspect.signature(_builder(world)).parameters, *_SHARED_OPTIONS]
+
+
+def _build(
+    world: str,
+    gamma: float | None = None,
+    tau: float | None = None,
+    reach: bool = True,
+    **options: Any,
+) -> World:
+    allowed = options_of(world)
+    for name in options:
+        if name not in allowed:
+            raise ValueError(f"{world} has no option {name!r}; it has {', '.join(allowed)}")
+    if "layout" in options and options["layout"] is None:
+        del options["layout"]
+    built: World = _builder(world)(**options)
+    return built.told(gamma, tau, reach)
+
+
+def make_env(
+    render_mode: str | None = None, observation: str = "discrete", **options: Any
+) -> SafeEnv:
+    return SafeEnv(_build(**options), render_mode, observation)
+
+
+def make_vector_env(
+    num_envs: int = 1,
+    max_episode_steps: int | None = None,
+    render_mode: str | None = None,
+    observation: str = "discrete",
+    **options: Any,
+) -> SafeVectorEnv:
+    return SafeVectorEnv(_build(**options), num_envs, max_episode_steps, render_mode, observation)
+
+
+# `gym.make` reads the render modes from the entry point.
+make_env.metadata = SafeEnv.metadata  # type: ignore[attr-defined]
+
+
+def register() -> None:
+    for world in WORLDS:
+        gym.register(
+            world,
+            entry_point=f"{__name__}:make_env",
+            vector_entry_point=f"{__name__}:make_vector_env",
+            max_episode_steps=EPISODE_STEPS,
+            kwargs={"world": world},
+        )

@@ -1,0 +1,179 @@
+"""The analogy of worlds whose rules are the same wherever one stands."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ase_gym import _validate
+from ase_gym._arrays import Buckets, Floats, Ints, Mask
+from ase_gym._lattice import Lattice
+from ase_gym.analogy import UNRELATED, Analogy, Key, Sharing, number_keys
+
+
+def _stop_labels(stopped: Key, shape: tuple[int, int]) -> Ints:
+    """Number the labels: -1 for a pair that moves freely, and a label of its own for each True."""
+    if callable(stopped):
+
+        def label(state: int, action: int) -> Hashable:
+            given = stopped(state, action)
+            if isinstance(given, bool | np.bool_):
+                return object() if given else None
+            return given
+
+        return number_keys("stopped", label, shape)[0]
+    if np.asarray(stopped).dtype == bool:
+        flags = _validate.table("stopped", stopped, shape, bool).ravel()
+        return np.where(flags, np.arange(flags.size), -1)
+    return number_keys("stopped", stopped, shape)[0]
+
+
+class Translation(Analogy):
+    """Pairs with the same key change the coordinates by the same offsets.
+
+    Args:
+        coordinates: A row of integers for each state.
+        n_actions: The number of actions.
+        key: `key(state, action)`, or an integer array (S, A). None, or -1, matches nothing.
+            By default the key is the action.
+        stopped: Given like `key`: True for each pair whose move an edge or a wall may cut short.
+            Such a pair learns from the pairs that move freely, and teaches none. Give a label
+            in place of True, and it teaches the pairs with that label. A move stops at the edge,
+            each coordinate by itself; one that would end on a wall, or on no state, goes nowhere.
+        walls: A bool for each state.
+        radius: Claim nothing of pairs that are further apart (L∞).
+        between: Δ between two different keys, as `{(key, other_key): delta}`, in both directions.
+    """
+
+    def __init__(
+        self,
+        coordinates: ArrayLike,
+        n_actions: int,
+        key: Key | None = None,
+        *,
+        stopped: Key | None = None,
+        walls: ArrayLike | None = None,
+        radius: int | None = None,
+        between: Mapping[tuple[Hashable, Hashable], float] | None = None,
+    ) -> None:
+        self._lattice = Lattice(coordinates)
+        super().__init__(len(self._lattice.points), n_actions)
+        shape = (self.n_states, self.n_actions)
+        actions = np.broadcast_to(np.arange(n_actions), shape)
+        self._key, numbers = number_keys("key", actions if key is None else key, shape)
+        self._stop = _stop_labels(np.zeros(shape, bool) if stopped is None else stopped, shape)
+        self._walls = _validate.table(
+            "walls", np.zeros(shape[0]) if walls is None else walls, shape[:1], bool
+        )
+        self._radius = None if radius is None else _validate.count("radius", radius)
+        self._related: dict[int, dict[int, float]] = {n: {n: 0.0} for n in numbers.values()}
+        for (first, second), delta in (between or {}).items():
+            for name in (first, second):
+                if name not in numbers:
+                    raise ValueError(f"between names the key {name!r}, which no pair has")
+            if first == second:
+                raise ValueError(f"between needs two different keys, not {first!r} twice")
+            delta = _validate.number(f"between[{first!r}, {second!r}]", delta, 0, UNRELATED)
+            self._related[numbers[first]][numbers[second]] = delta
+            self._related[numbers[second]][numbers[first]] = delta
+
+    def _points(self, pairs: Ints) -> Ints:
+        return self._lattice.points[pairs // self.n_actions]
+
+    def _distances_at_any_range(self, sources: Ints, targets: Ints) -> Floats:
+        deltas = np.full(len(sources), UNRELATED)
+        source_keys, target_keys = self._key[sources], self._key[targets]
+        for key in set(source_keys.tolist()):
+            for other, delta in self._related.get(key, {}).items():
+                deltas[(source_keys == key) & (target_keys == other)] = delta
+        stop = self._stop[sources]
+        deltas[(stop >= 0) & (stop != self._stop[targets])] = UNRELATED
+        return deltas
+
+    def distances(self, sources: Ints, targets: Ints) -> Floats:
+        deltas = self._distances_at_any_range(sources, targets)
+        if self._radius is not None:
+            apart = np.abs(self._points(sources) - self._points(targets)).max(axis=1)
+            deltas[apart > self._radius] = UNRELATED
+        deltas[sources == targets] = 0.0
+        return deltas
+
+    def carry(self, sources: Ints, successors: Ints, targets: Ints) -> Ints:
+        lattice = self._lattice
+        points = self._points(targets) + lattice.points[successors] - self._points(sources)
+        stopped = self._stop[targets] >= 0
+        if stopped.any():
+            points[stopped] = points[stopped].clip(lattice.low, lattice.high)
+        states = lattice.find(points)
+        blocked = (states < 0) | self._walls[states]
+        return np.where(blocked, np.where(stopped, targets // self.n_actions, -1), states)
+
+    def sharing(self, live: Mask, chained: bool) -> Sharing:
+        return _Neighbourhoods(self, live, chained)
+
+    def signature(self) -> list[ArrayLike]:
+        between = sorted((a, b, d) for a, row in self._related.items() for b, d in row.items())
+        radius = self._radius or 0
+        return [self._lattice.points, self._key, self._stop, self._walls, radius, between]
+
+
+class _Neighbourhoods(Sharing):
+    """Classes of a `Translation`: equal key and stop label, and connected within the radius."""
+
+    def __init__(self, analogy: Translation, live: Mask, chained: bool) -> None:
+        self._analogy = analogy
+        self._whole = chained or analogy._radius is None
+        keys = np.where(live, analogy._key, -1)
+        self._by_key = Buckets(keys, max(analogy._related, default=0) + 1)
+        stops = analogy._stop.clip(-1) + 1
+        labels = np.where(keys < 0, -1, keys * (stops.max() + 1) + stops)
+        if analogy._radius is not None:
+            labels = self._chains(labels) if chained else np.full(len(live), -1)
+        super().__init__(labels, live)
+
+    def _dilate(self, pairs: Ints, size: int) -> Mask:
+        from scipy import ndimage
+
+        lattice = self._analogy._lattice
+        occupied = np.zeros(lattice.shape, bool)
+        occupied[lattice.cells(self._analogy._points(pairs))] = True
+        return np.asarray(ndimage.maximum_filter(occupied, size=size, mode="constant"))
+
+    def _chains(self, labels: Ints) -> Ints:
+        from scipy import ndimage
+
+        lattice, radius = self._analogy._lattice, self._analogy._radius or 0
+        names, numbers = np.unique(labels, return_inverse=True)
+        buckets, chains, n_chains = Buckets(numbers, len(names)), np.full(len(labels), -1), 0
+        for number in np.flatnonzero(names >= 0).tolist():
+            pairs = buckets[number]
+            if len(pairs) == 1:
+                continue
+            # Boxes as wide as the radius touch exactly when their pairs are within it.
+            parts, n_parts = ndimage.label(
+                self._dilate(pairs, radius), np.ones((3,) * len(lattice.shape))
+            )
+            chains[pairs] = n_chains + parts[lattice.cells(self._analogy._points(pairs))]
+            n_chains += n_parts
+        return chains
+
+    def links(self, teacher: int) -> tuple[Ints, Floats]:
+        analogy, members = self._analogy, self.members[teacher]
+        related = analogy._related.get(int(analogy._key[members[0]]), {})
+        if self._whole and len(related) == 1 and analogy._stop[members[0]] >= 0:
+            # All that a stopped pair resembles is already in its class.
+            return super().links(teacher)
+        targets = self._by_key.gather(np.array(list(related), dtype=np.int64))
+        targets = targets[self.label[targets] != teacher]
+        if analogy._radius is not None:
+            points = analogy._points(targets)
+            if len(members) == 1:
+                near = np.abs(points - analogy._points(members)).max(axis=1) <= analogy._radius
+            else:
+                near = self._dilate(members, 2 * analogy._radius + 1)[
+                    analogy._lattice.cells(points)
+                ]
+            targets = targets[near]
+        targets = targets[np.unique(self.label[targets], return_index=True)[1]]
+        deltas = analogy._distances_at_any_range(np.full(len(targets), members[0]), targets)
+        return targets[deltas < UNRELATED], deltas[deltas < UNRELATED]
