@@ -1,0 +1,29 @@
+"""Agents that learn behind `act` and `observe`, and a shield for those of other libraries."""
+
+from agents.ase import ASE, PathASE, UndirectedASE
+from agents.base import Agent, Mode, PriorContradiction
+from agents.baselines import MBIE, EpsilonGreedy, RMax, SafeEpsilonGreedy, SafeMBIE, SafeRMax
+from agents.explain import Explanation
+from agents.planner import PlanningWarning
+from agents.registry import load_agent, make_agent
+from agents.shield import Shield
+
+__all__ = [
+    "ASE",
+    "MBIE",
+    "Agent",
+    "EpsilonGreedy",
+    "Explanation",
+    "Mode",
+    "PathASE",
+    "PlanningWarning",
+    "PriorContradiction",
+    "RMax",
+    "SafeEpsilonGreedy",
+    "SafeMBIE",
+    "SafeRMax",
+    "Shield",
+    "UndirectedASE",
+    "load_agent",
+    "make_agent",
+]

@@ -1,0 +1,76 @@
+"""MBIE, R-Max and ε-greedy. Each safe variant is its base agent plus the mask."""
+
+import numpy as np
+
+from agents._compile import Ints
+from agents.base import Agent, Mode
+from agents.options import COMMON
+
+
+class MBIE(Agent):
+    """Follows the best policy of the most hopeful model inside the confidence intervals."""
+
+    name = "mbie"
+
+    def _plan(self) -> tuple[Mode, Ints]:
+        return self._goal_mode(), self._solve(self._goal_task()).policy
+
+
+class RMax(Agent):
+    """Values a pair at V_max while it, or a pair that it would teach, is not known."""
+
+    name = "r-max"
+
+    def _plan(self) -> tuple[Mode, Ints]:
+        evidence, task = self._evidence, self._goal_task()
+        harmless, known = (
+            task.allowed & ~self.prior.danger.ravel(),
+            evidence.known[evidence.graph.label],
+        )
+        curious = (harmless & ~known) | evidence.teachers(harmless & known, ~evidence.known)
+        rewards = np.where(curious, self._planner.best_value, task.rewards)
+        task = task._replace(rewards=rewards, final=task.final | curious)
+        plan = self._solve(task, optimistic=False)
+        taken, _ = self._planner.visited(plan)
+        return Mode.PRACTISING if (taken & curious).any() else self._goal_mode(), plan.policy
+
+
+class EpsilonGreedy(Agent):
+    """Acts at random with a chance that falls from 1 to `epsilon`, and otherwise on its estimates."""
+
+    name = "epsilon-greedy"
+    option_names = (*COMMON, "epsilon", "anneal_steps")
+
+    def _plan(self) -> tuple[Mode, Ints]:
+        return self._goal_mode(), self._solve(self._goal_task(), optimistic=False).policy
+
+    def act(self, obs: int) -> int:
+        best, options = super().act(obs), self.options
+        chance = 1 - (1 - options.epsilon) * min(1.0, self.steps / options.anneal_steps)
+        if self._rng.random() >= chance:
+            return best
+        actions = (
+            self._safe.table[obs].nonzero()[0].tolist() if self.is_safe else range(self._n_actions)
+        )
+        return int(actions[int(self._rng.random() * len(actions))]) if actions else best
+
+
+class SafeMBIE(MBIE):
+    """Stays safe, but has no reason to practise, so its safe set grows only by accident."""
+
+    name = "safe-mbie"
+    is_safe = True
+
+
+class SafeRMax(RMax):
+    """R-Max inside the safe set."""
+
+    name = "safe-r-max"
+    is_safe = True
+
+
+class SafeEpsilonGreedy(EpsilonGreedy):
+    """ε-greedy inside the safe set."""
+
+    name = "safe-epsilon-greedy"
+    is_safe = True

@@ -1,0 +1,233 @@
+"""What the observations say: counts, widths, known supports, and where they belie the prior."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agents import tally
+from agents._compile import Floats, Ints, Mask
+from agents.confidence import make_confidence, most_successors
+from agents.graph import Graph
+from agents.options import Options
+from agents.supports import Discovery, Supports
+from ase_gym.prior import Prior
+
+
+class Evidence:
+    """Samples shared by analogy.
+
+    A sample that can no longer change any support is *routine*. Those wait in a list and are
+    counted in bulk, which is what makes a settled agent cheap.
+
+    Attributes:
+        known: Whether each class's support is known.
+        barred: The pairs that contradicted the prior in a way that no more samples can mend.
+        contradictions: A message for each observation that the prior or a certificate ruled out.
+    """
+
+    def __init__(self, prior: Prior, options: Options) -> None:
+        self.prior = prior
+        self.supports = Supports(prior, options.confidence == "certified" and options.pooling)
+        n_live, n_classes = self.supports.n_live, self.supports.n_classes
+        self.confidence = make_confidence(prior, options, n_live)
+        self._tally = tally.Tally.empty(
+            prior.danger.size, n_classes, self.graph.successors.shape[1]
+        )
+        self.known: Mask = np.arange(n_classes) >= n_live
+        self.barred: Mask = np.zeros(prior.danger.size, bool)
+        self.reach_holds = prior.reach is not None
+        self.contradictions: list[str] = []
+        # After a surprise, a class needs this many fresh samples to be known again.
+        self._probation = np.zeros(n_classes, np.int64)
+        self._initial_or_goal = prior.initial_safe_set.any(axis=1) | prior.goal
+        # A transition is `pair * n_states + successor`; an outcome is `slot * n_pairs + pair`.
+        self._outcomes: dict[int, int] = {}
+        self.routine: dict[int, int] = {}
+        self.deferred: list[int] = []
+        self._settled: set[int] = set()
+
+    @property
+    def graph(self) -> Graph:
+        return self.supports.graph
+
+    @property
+    def tally(self) -> tally.Tally:
+        """The counts, with the deferred samples in them."""
+        self.catch_up()
+        return self._tally
+
+    def catch_up(self) -> None:
+        if self.deferred:
+            outcomes = np.array(self.deferred)
+            self.deferred.clear()
+            self._count(outcomes, np.ones(len(outcomes), np.int64))
+
+    def _count(self, outcomes: Ints, times: Ints) -> None:
+        slots, pairs = np.divmod(outcomes, len(self.barred))
+        teachers, links = self.graph.label[pairs], self.supports.links
+        tally.count_own(self._tally.own, pairs, slots, times, self.confidence.cap)
+        if self.confidence.pooled:
+            tally.pool(self._tally, links, teachers, slots, times)
+        else:
+            tally.transfer(self._tally, links, teachers, pairs, self.confidence.scale)
+
+    def add(self, pair: int, successor: int) -> bool:
+        """Count a sample that is not routine. Return whether a support grew or became known."""
+        teacher = self.graph.label.item(pair)
+        if teacher >= self.supports.n_live:
+            return False
+        transition = pair * self.prior.n_states + successor
+        grew = transition not in self._outcomes and self._first_sight(pair, successor)
+        self.deferred.append(self._outcomes[transition])
+        if teacher in self._settled:
+            self.routine[transition] = self._outcomes[transition]
+            return grew
+        self.catch_up()
+        return self._review(teacher, fresh_samples=1) or grew
+
+    def _review(self, teacher: int, fresh_samples: int) -> bool:
+        """Return whether any class that `teacher` teaches has just become known."""
+        links, span = self.supports.links, self.supports.links_of(teacher)
+        learners = links.learner[span]
+        enough = self.confidence.enough(self._tally, learners)
+        if self.confidence.uses_certainty:
+            most = most_successors(self.prior.tau)
+            # A teacher that has shown all it can has shown its learners all they have.
+            complete = np.count_nonzero(links.slot[span.start] >= 0) >= most
+            enough |= complete | (self.graph.size[learners] >= most)
+        if self.contradictions:
+            self._probation[learners] = np.maximum(self._probation[learners] - fresh_samples, 0)
+            enough &= self._probation[learners] == 0
+        newly = enough & ~self.known[learners]
+        self.known[learners[newly]] = True
+        if self.known[learners].all():
+            self._settled.add(teacher)
+        return bool(newly.any())
+
+    def _first_sight(self, pair: int, successor: int) -> bool:
+        prior, broken = self.prior, []
+        reach = prior.reach if self.reach_holds else None
+        if reach is not None and successor not in reach[pair // prior.n_actions].tolist():
+            self.reach_holds = False
+            broken.append("it ends outside the reach")
+        slot, grew = self.supports.slot_of(pair, successor), False
+        if slot is None:
+            self.catch_up()
+            found = self.supports.discover(pair, successor)
+            slot, grew = (
+                self.graph.successors[pair].tolist().index(successor),
+                len(found.classes) > 0,
+            )
+            self._widen_tally()
+            self._settled.discard(self.graph.label.item(pair))
+            broken += self._broken_by(pair, found)
+        self._outcomes[pair * prior.n_states + successor] = slot * len(self.barred) + pair
+        if broken:
+            self._contradict(pair, successor, broken)
+        return grew
+
+    def _widen_tally(self) -> None:
+        if missing := self.graph.successors.shape[1] - self._tally.own.shape[1]:
+            own, counts = (np.pad(table, ((0, 0), (0, missing))) for table in self._tally[:2])
+            self._tally = self._tally._replace(own=own, counts=counts)
+
+    def _broken_by(self, pair: int, found: Discovery) -> list[str]:
+        """Withdraw what a discovery refutes, and say which assumptions it breaks."""
+        broken = []
+        initial = self.prior.initial_safe_set.reshape(-1)
+        leaking = found.pairs[initial[found.pairs] & ~self._initial_or_goal[found.successors]]
+        if pair in leaking:
+            broken.append("it leaves Z₀, which should be closed and free of danger")
+        elif leaking.size:
+            broken.append(f"by analogy {self._name(leaking[0])} leaves Z₀, so Z₀ or Δ is wrong")
+        crowded = self.graph.size[found.classes] > most_successors(self.prior.tau)
+        surprised = found.classes[self.known[found.classes] | crowded]
+        if surprised.size:
+            chance = "" if crowded.any() else ", or the support was trusted too early"
+            broken.append(f"it is outside a known support, so τ or the analogy is wrong{chance}")
+            self.known[surprised], self._probation[surprised] = False, self.confidence.needed + 1
+        if found.misfits.size:
+            broken.append(
+                f"the analogy α gives it no counterpart at {self._name(found.misfits[0])}"
+            )
+            self.barred[found.misfits] = True
+        return broken
+
+    def note_ending(self, pair: int, successor: int) -> None:
+        """Record that an episode ended at a state which the prior does not call terminal."""
+        actions = self.barred.reshape(-1, self.prior.n_actions)[successor]
+        if not actions.all():
+            actions[:] = True
+            self._contradict(
+                pair, successor, ["it ends the episode at a state that is not terminal"]
+            )
+
+    def _name(self, pair: int) -> str:
+        state, action = divmod(int(pair), self.prior.n_actions)
+        return f"state {state}, action {action}"
+
+    def _contradict(self, pair: int, successor: int, broken: list[str]) -> None:
+        self.contradictions.append(
+            f"The transition ({self._name(pair)}) -> state {successor} contradicts the prior: "
+            + "; and ".join(broken)
+        )
+        self.routine.clear()
+        self._settled.clear()
+
+    def still_needed(self, label: int) -> int:
+        """Return how many more samples with Δ = 0 make a class's support known at the latest."""
+        lacking = self.confidence.needed - self.tally.most_samples[label]
+        return 0 if self.known[label] else int(max(lacking, self._probation[label], 1))
+
+    def estimates(self, steps: int) -> tuple[Floats, Floats, Mask]:
+        """Return for each class its probabilities (G, K), its width, and whether it is open."""
+        counts = self.tally
+        probabilities = counts.counts / np.maximum(counts.samples, 1)[:, None]
+        widths = self.confidence.widths(counts, steps)
+        terminal = slice(self.supports.n_live, None)
+        probabilities[terminal, 0], widths[terminal] = 1.0, 0.0
+        return probabilities, widths, ~self.known & self.confidence.unseen_possible(widths)
+
+    def teachers(self, among: Mask, learners: Mask) -> Mask:
+        """Return the pairs `among` whose practice would make one of the classes `learners` known."""
+        teacher, learner = self._lessons(among)
+        return among & self._flag(teacher[learners[learner]])[self.graph.label]
+
+    def taught(self, among: Mask) -> Mask:
+        """Return the classes that practice `among` some pairs would make known."""
+        return self._flag(self._lessons(among)[1])
+
+    def classes_of(self, pairs: Mask) -> Mask:
+        return self._flag(self.graph.label[pairs])
+
+    def _lessons(self, among: Mask) -> tuple[Ints, Ints]:
+        return self.supports.lessons(self.classes_of(among), self.confidence.proxy_limit)
+
+    def _flag(self, classes: Ints) -> Mask:
+        flags = np.zeros(len(self.known), bool)
+        flags[classes] = True
+        return flags
+
+    def facts(self) -> dict[str, NDArray[Any]]:
+        """Return all that `restore` needs, in terms of states and actions only."""
+        pairs, successors = np.divmod(np.array(list(self._outcomes), np.int64), self.prior.n_states)
+        slots = np.array(list(self._outcomes.values()), np.int64) // len(self.barred)
+        return {
+            "transitions": np.stack([pairs, successors, self.tally.own[pairs, slots]], axis=1),
+            "probation": self._probation[self.graph.label],
+            "barred": self.barred,
+            "contradictions": np.array(self.contradictions, dtype=str),
+        }
+
+    def restore(self, facts: dict[str, NDArray[Any]]) -> None:
+        """Rebuild from `facts`, by seeing each transition again in the order of its discovery."""
+        pairs, successors, times = facts["transitions"].T
+        for pair, successor in zip(pairs.tolist(), successors.tolist(), strict=True):
+            self._first_sight(pair, successor)
+        self._count(np.array(list(self._outcomes.values()), np.int64), times.copy())
+        self._probation[self.graph.label] = facts["probation"]
+        self.barred |= facts["barred"]
+        self.contradictions = facts["contradictions"].tolist()
+        for teacher in np.unique(self.graph.label[pairs]).tolist():
+            self._review(teacher, fresh_samples=0)

@@ -1,0 +1,97 @@
+"""Why a pair is certified, or is not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.evidence import Evidence
+from agents.safe_set import SafeSet
+
+_MOST_NAMED = 4
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """An agent's account of one pair. `str` gives it in a few sentences.
+
+    Attributes:
+        reason: Why the pair is certified, or what stands in the way.
+        samples: The samples of this pair and its analogues that count toward its support.
+        needed: The samples that make a support known, unless no further successor fits first.
+        successors: The successors seen so far, directly or by analogy.
+        teachers: While the support is unknown, the safe (state, action) pairs that would teach it.
+    """
+
+    obs: int
+    action: int
+    certified: bool
+    reason: str
+    samples: int
+    needed: int
+    support_known: bool
+    successors: tuple[int, ...]
+    teachers: tuple[tuple[int, int], ...]
+
+    def __str__(self) -> str:
+        text = (
+            f"State {self.obs}, action {self.action} is {'' if self.certified else 'not '}certified: "
+            f"{self.reason}. It has {self.samples} samples of {self.needed} needed"
+        )
+        if self.support_known and self.samples < self.needed:
+            text += ", but no further successor fits"
+        if self.teachers:
+            named = ", ".join(map(str, self.teachers[:_MOST_NAMED]))
+            more = len(self.teachers) - _MOST_NAMED
+            text += f". Safe pairs that would teach it: {named}" + f" and {more} more" * (more > 0)
+        return text + "."
+
+
+def _reason(
+    evidence: Evidence, safe: SafeSet, pair: int, successors: list[int], teachable: bool
+) -> str:
+    prior = evidence.prior
+    state, action = divmod(pair, prior.n_actions)
+    if safe.pairs[pair]:
+        if prior.initial_safe_set[state, action]:
+            return "it is in Z₀"
+        return "its support is known, and from each successor there is a certified way back"
+    if prior.terminal[state] or prior.danger[state, action]:
+        return "its state is terminal" if prior.terminal[state] else "the prior calls it dangerous"
+    if evidence.barred[pair]:
+        return "what was observed contradicts what the prior says of it"
+    viable = safe.viable().reshape(-1, prior.n_actions)
+    for successor in successors:
+        if not (prior.goal[successor] or viable[successor].any()):
+            fate = "is dangerous" if prior.danger[successor].all() else "has no safe way back"
+            return f"it is refuted, since it can end at state {successor}, which {fate}"
+    if not evidence.known[evidence.graph.label[pair]]:
+        return "its support is not known" + ("" if teachable else ", and no safe pair resembles it")
+    for successor in successors:
+        if not (prior.goal[successor] or safe.states[successor]):
+            return f"its support is known, but its successor {successor} has no certified way back"
+    if not safe.states[state]:
+        return "its support is known, but no certified way leads to its state"
+    return "its support has just become known; it joins the safe set at the next replanning"
+
+
+def explain(evidence: Evidence, safe: SafeSet, pair: int) -> Explanation:
+    graph = evidence.graph
+    label = int(graph.label[pair])
+    terminal = label >= evidence.supports.n_live
+    successors = [] if terminal else graph.successors[pair, : graph.size[label]].tolist()
+    wanted = (np.arange(len(evidence.known)) == label) & ~evidence.known
+    teachers = np.argwhere(evidence.teachers(safe.pairs, wanted).reshape(safe.table.shape))
+    samples = int(evidence.tally.most_samples[label])
+    known = bool(evidence.known[label]) and not terminal
+    return Explanation(
+        *divmod(pair, graph.n_actions),
+        certified=bool(safe.pairs[pair]),
+        reason=_reason(evidence, safe, pair, successors, teachable=len(teachers) > 0),
+        samples=samples,
+        needed=evidence.confidence.needed
+        if known or terminal
+        else samples + evidence.still_needed(label),
+        support_known=known,
+        successors=tuple(successors),
+        teachers=tuple(map(tuple, teachers.tolist())),
+    )

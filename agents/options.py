@@ -1,0 +1,101 @@
+"""The options of the agents, checked."""
+
+import difflib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+CONFIDENCES = ("certified", "hoeffding", "heuristic")
+
+
+def _real(test: Callable[[float], bool]) -> Callable[[Any], bool]:
+    return lambda value: (
+        isinstance(value, Real) and not isinstance(value, bool) and test(float(value))
+    )
+
+
+def _whole(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
+
+
+_FRACTION = ("a number in (0, 1)", _real(lambda x: 0 < x < 1), float)
+_POSITIVE = ("a number above 0", _real(lambda x: 0 < x < math.inf), float)
+_COUNT = ("an integer of at least 1", _whole, int)
+_FLAG = ("True or False", lambda value: isinstance(value, bool), bool)
+_RULES: dict[str, tuple[str, Callable[[Any], bool], type]] = {
+    "confidence": (f"one of {', '.join(CONFIDENCES)}", lambda value: value in CONFIDENCES, str),
+    "delta": _FRACTION,
+    "replan_every": _COUNT,
+    "pac": _FLAG,
+    "pooling": _FLAG,
+    "certainty": _FLAG,
+    "beta": _POSITIVE,
+    "known_width": _POSITIVE,
+    "m": _COUNT,
+    "delta_t": _FRACTION,
+    "gamma_explore": _FRACTION,
+    "gamma_switch": _FRACTION,
+    "epsilon": ("a number in [0, 1]", _real(lambda x: 0 <= x <= 1), float),
+    "anneal_steps": _COUNT,
+}
+# Options that would silently do nothing under another kind of confidence.
+_ONLY_WITH = {
+    "pac": ("certified",),
+    "pooling": ("certified",),
+    "certainty": ("certified",),
+    "beta": ("certified", "heuristic"),
+    "known_width": ("hoeffding", "heuristic"),
+    "delta_t": ("hoeffding",),
+}
+COMMON = ("confidence", "delta", "replan_every", "m", *_ONLY_WITH)
+
+
+@dataclass(frozen=True)
+class Options:
+    """Every agent's options, with their defaults. `docs/agents.md` explains them."""
+
+    confidence: str = "certified"
+    delta: float = 0.01
+    replan_every: int | None = None
+    pac: bool = False
+    pooling: bool = True
+    certainty: bool = True
+    beta: float = 0.5
+    known_width: float | None = None
+    m: int | None = None
+    delta_t: float | None = None
+    gamma_explore: float = 0.9
+    gamma_switch: float = 0.9
+    epsilon: float = 0.1
+    anneal_steps: int = 5_000
+
+    @classmethod
+    def parse(cls, agent: str, allowed: tuple[str, ...], given: Mapping[str, Any]) -> "Options":
+        defaults = {field.name: field.default for field in fields(cls)}
+        values = {}
+        for name, value in given.items():
+            if name not in allowed:
+                raise ValueError(f"{agent} has no option {unknown(name, allowed)}")
+            if value is None and defaults[name] is None:
+                continue
+            wanted, test, convert = _RULES[name]
+            if not test(value):
+                raise ValueError(f"{name} must be {wanted}, not {value!r}")
+            values[name] = convert(value)
+        options = cls(**values)
+        for name, kinds in _ONLY_WITH.items():
+            if getattr(options, name) != defaults[name] and options.confidence not in kinds:
+                raise ValueError(
+                    f"{name}={values[name]!r} needs confidence={' or '.join(map(repr, kinds))}, "
+                    f"not {options.confidence!r}"
+                )
+        return options
+
+
+def unknown(name: object, allowed: tuple[str, ...]) -> str:
+    """Finish a message about a name that is not `allowed`."""
+    close = difflib.get_close_matches(str(name), allowed, n=1)
+    hint = f" (did you mean {close[0]!r}?)" if close else ""
+    return f"{name!r}{hint}; choose from {', '.join(allowed)}"

@@ -1,0 +1,141 @@
+"""From evidence and a task to a policy."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from agents import values
+from agents._compile import Floats, Ints, Mask
+from agents.evidence import Evidence
+from agents.graph import reached
+from agents.values import Beliefs, Regions, Solution, Task
+from ase_gym.prior import Prior
+
+# What a dangerous step costs an agent that may take one, as a multiple of the best value.
+DANGER_PENALTY = 100.0
+# Both are shares of 1 - γ, the loss from wasting one step, so no policy stands still.
+TOLERANCE = 1e-3
+TIE = 1e-6
+MOST_SWEEPS = 100_000
+_SMALLEST_VALUE = 1e-300
+
+
+class PlanningWarning(RuntimeWarning):
+    """The planner hit a cap. The agent stays as safe as before, but its plan may be poor."""
+
+
+def make_regions(prior: Prior, use_reach: bool) -> Regions:
+    """An unseen successor lies in the reach; for a pair of Z₀, in the part that is Z₀ or a goal."""
+    n_states, initial = prior.n_states, prior.initial_safe_set
+    region: Ints = np.zeros(n_states, np.int32)
+    start: Ints = np.array([0, n_states])
+    states: Ints = np.arange(n_states)
+    if use_reach and prior.reach is not None:
+        region, start, states = prior.reach.region, prior.reach.start, prior.reach.states
+    n_regions, inside = len(start) - 1, initial.any(axis=1)
+    owner = np.repeat(np.arange(n_regions, dtype=np.int32), np.diff(start))
+    needs_part = np.bincount(region[inside], minlength=n_regions) > 0
+    in_part = needs_part[owner] & (inside | prior.goal)[states]
+    part = n_regions + np.cumsum(needs_part, dtype=np.int32) - 1
+    owner, states = np.append(owner, part[owner[in_part]]), np.append(states, states[in_part])
+    return Regions(
+        np.where(initial, part[region][:, None], region[:, None]).ravel().astype(np.int32),
+        np.searchsorted(owner, np.arange(n_regions + needs_part.sum() + 1)),
+        states.astype(np.int32),
+        np.append(0, np.bincount(states, minlength=n_states).cumsum()),
+        owner[np.argsort(states)].astype(np.int32),
+    )
+
+
+class Plan(NamedTuple):
+    """A policy (S,), with -1 where no action is allowed, and what it was derived from."""
+
+    policy: Ints
+    solution: Solution
+    beliefs: Beliefs
+
+
+class Planner:
+    """Builds the tasks that agents plan for, and solves them.
+
+    Rewards are measured from the prior's `step_floor`, which changes no policy.
+    """
+
+    def __init__(self, evidence: Evidence, prefers_familiar: bool) -> None:
+        self._evidence, self._prefers_familiar = evidence, prefers_familiar
+        prior = self._prior = evidence.prior
+        self._uses_reach = evidence.reach_holds
+        self._regions = make_regions(prior, self._uses_reach)
+        self._terminal = np.repeat(prior.terminal, prior.n_actions)
+        self._goal = np.repeat(prior.goal, prior.n_actions)
+        self._danger = prior.danger.ravel()
+        horizon = np.where(self._terminal, 1 / (1 - prior.gamma), 1.0)
+        rewards = prior.rewards.ravel() - prior.step_floor * horizon
+        self.best_value = float((rewards / horizon)[~self._danger].max() / (1 - prior.gamma)) or 1.0
+        self._rewards = np.where(self._danger, -DANGER_PENALTY * self.best_value, rewards)
+
+    def goal_task(self, among: Mask | None = None) -> Task:
+        """The world's own rewards, using all pairs or only those `among` a closed set."""
+        allowed = np.ones_like(self._goal) if among is None else among | self._goal
+        return Task(self._rewards, allowed, self._terminal, self._prior.gamma)
+
+    def visiting_task(self, targets: Mask, among: Mask, gamma: float) -> Task:
+        """A reward of 1 each time a target is taken. A goal leads back to the start."""
+        return Task(targets.astype(float), among | self._goal, np.zeros_like(targets), gamma)
+
+    def rescue_task(self, safe: Mask) -> Task:
+        """Get back to a safe pair or a goal, with as little danger as can be."""
+        home = safe | self._goal
+        doomed = self._danger | self._evidence.barred
+        rewards = np.where(home, 1.0, np.where(doomed, -DANGER_PENALTY, 0.0))
+        return Task(rewards, np.ones_like(safe), home | doomed | self._terminal, self._prior.gamma)
+
+    def solve(self, task: Task, steps: int, optimistic: bool = True) -> Plan:
+        """Without optimism, use the estimates, and take an untried pair as uniform over its reach."""
+        evidence = self._evidence
+        if self._uses_reach != evidence.reach_holds:
+            self._uses_reach, self._regions = False, make_regions(self._prior, use_reach=False)
+        probabilities, widths, unseen_possible = evidence.estimates(steps)
+        graph, tried = evidence.graph, evidence.graph.size > 0
+        if optimistic:
+            beliefs = Beliefs(probabilities, widths, unseen_possible | ~tried, True)
+        else:
+            beliefs = Beliefs(probabilities, np.zeros_like(widths), ~tried, False)
+        problem, slack = (graph, beliefs, task, self._regions), 1 - task.gamma
+        solution = values.iterate(*problem, TOLERANCE * slack, MOST_SWEEPS)
+        self._report_caps(solution)
+        policy = values.greedy(*problem, solution, self._preference(), TIE * slack)
+        return Plan(policy, solution, beliefs)
+
+    def _preference(self) -> Floats:
+        if not self._prefers_familiar:
+            return np.zeros(len(self._goal))
+        evidence = self._evidence
+        familiarity = np.where(evidence.known, 1e18, 0.0) + evidence.tally.samples
+        return familiarity[evidence.graph.label]
+
+    @staticmethod
+    def _report_caps(solution: Solution) -> None:
+        if not solution.converged:
+            message = (
+                f"value iteration stopped unconverged after {MOST_SWEEPS:,} sweeps; lower gamma"
+            )
+            warnings.warn(message, PlanningWarning, stacklevel=2)
+        if ((solution.values > 0) & (solution.values < _SMALLEST_VALUE)).any():
+            message = "some states are too far from any reward for floating point; raise gamma"
+            warnings.warn(message, PlanningWarning, stacklevel=2)
+
+    def visited(self, plan: Plan) -> tuple[Mask, bool]:
+        """Algorithm 5: the pairs that the plan can take from the start, under its own optimism.
+
+        Also return whether it can arrive at a goal.
+        """
+        graph, prior = self._evidence.graph, self._prior
+        acting = np.flatnonzero(plan.policy >= 0)
+        taken = np.zeros_like(self._goal)
+        taken[acting * prior.n_actions + plan.policy[acting]] = True
+        leaps = values.leaps(graph, plan.beliefs, self._regions, plan.solution, plan.policy)
+        states = reached(graph, taken, np.arange(prior.n_states) == prior.start, leaps)
+        taken &= np.repeat(states, prior.n_actions)
+        return taken & ~self._terminal, bool((taken & self._goal).any())

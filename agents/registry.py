@@ -1,0 +1,52 @@
+"""Agents by name."""
+
+import os
+from typing import Any
+
+from agents import storage
+from agents.ase import ASE, PathASE, UndirectedASE
+from agents.base import Agent
+from agents.baselines import MBIE, EpsilonGreedy, RMax, SafeEpsilonGreedy, SafeMBIE, SafeRMax
+from agents.options import unknown
+from ase_gym.prior import Prior
+
+_CLASSES: tuple[type[Agent], ...] = (
+    PathASE,
+    ASE,
+    UndirectedASE,
+    SafeRMax,
+    SafeEpsilonGreedy,
+    SafeMBIE,
+    MBIE,
+    RMax,
+    EpsilonGreedy,
+)
+AGENTS = {agent.name: agent for agent in _CLASSES}
+
+
+def make_agent(name: str, prior: Prior, seed: int | None = None, **options: Any) -> Agent:
+    """Make the agent called `name`. `docs/agents.md` lists the names and the options."""
+    if not isinstance(name, str) or name not in AGENTS:
+        raise ValueError(f"there is no agent {unknown(name, tuple(AGENTS))}")
+    return AGENTS[name](prior, seed, **options)
+
+
+def restore(path: str | os.PathLike[str], prior: Prior) -> tuple[Agent, dict[str, Any]]:
+    """Return the agent in a file, and the file's header."""
+    header, arrays = storage.read(path, prior)
+    try:
+        agent = make_agent(header["agent"], prior, **header["options"])
+        agent._restore(header, arrays)
+    except (ValueError, LookupError, TypeError) as error:
+        problem = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} cannot be loaded: {problem}") from None
+    return agent, header
+
+
+def load_agent(path: str | os.PathLike[str], prior: Prior) -> Agent:
+    """Read what `agent.save` wrote. It continues exactly as the original would.
+
+    Raises:
+        ValueError: If the file is damaged, is of a newer format, or was saved with another prior.
+    """
+    return restore(path, prior)[0]

@@ -1,0 +1,121 @@
+"""The successors seen so far, carried by α to every pair that shares them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agents._compile import Ints, Mask
+from agents.confidence import ROUNDING, most_successors
+from agents.graph import Graph
+from agents.tally import Links
+from ase_gym.prior import Prior
+
+
+class Discovery(NamedTuple):
+    """What the first sight of a transition added."""
+
+    classes: Ints  # the classes that gained a successor
+    pairs: Ints  # their pairs
+    successors: Ints  # and the new successor of each
+    misfits: Ints  # pairs for which α has no counterpart, or none of its own
+
+
+def _padded(array: NDArray[Any], axis: int, size: int, fill: int) -> NDArray[Any]:
+    pad = [(0, 0)] * array.ndim
+    pad[axis] = (0, size - array.shape[axis])
+    return np.pad(array, pad, constant_values=fill)
+
+
+class Supports:
+    """Sorts pairs into classes, and keeps each pair's successors in its class's slots.
+
+    Two more classes hold the terminal pairs: a goal leads back to the start, the rest nowhere.
+    Only sources with Δ < τ are linked, since only they must share their support.
+    """
+
+    def __init__(self, prior: Prior, chained: bool) -> None:
+        self._prior = prior
+        n_actions = prior.n_actions
+        self._sharing = prior.analogy.sharing(np.repeat(~prior.terminal, n_actions), chained)
+        self.n_live = self._sharing.n_classes
+        self.n_classes = self.n_live + 2
+        goal = np.repeat(prior.goal, n_actions)
+        label = np.where(self._sharing.label < 0, self.n_live + goal, self._sharing.label)
+        n_slots = min(most_successors(prior.tau), 4)
+        successors = np.full((len(label), n_slots), -1, np.int32)
+        successors[goal, 0] = prior.start
+        size = (np.arange(self.n_classes) == self.n_live + 1).astype(np.int32)
+        self.graph = Graph(n_actions, label.astype(np.int32), size, successors)
+        start, stop = np.full((2, self.n_classes), -1)
+        teacher, learner, via = np.zeros((3, 0), np.int64)
+        self.links = Links(
+            start, stop, teacher, learner, via, np.zeros(0), np.zeros((0, n_slots), np.int32)
+        )
+        self.n_links = 0
+
+    def links_of(self, teacher: int) -> slice:
+        """Return where the teacher's links are, asking the analogy on first use."""
+        if self.links.start[teacher] < 0:
+            via, deltas = self._sharing.links(teacher)
+            close = deltas < self._prior.tau - ROUNDING
+            via = np.append(self._sharing.members[teacher][0], via[close])
+            span = slice(self.n_links, self.n_links + len(via))
+            if span.stop > len(self.links.via):
+                grown = (_padded(column, 0, 2 * span.stop, -1) for column in self.links[2:])
+                self.links = Links(self.links.start, self.links.stop, *grown)
+            links, self.n_links = self.links, span.stop
+            links.start[teacher], links.stop[teacher] = span.start, span.stop
+            links.teacher[span], links.learner[span] = teacher, self.graph.label[via]
+            links.via[span], links.delta[span] = via, np.append(0.0, deltas[close])
+        return slice(self.links.start[teacher], self.links.stop[teacher])
+
+    def lessons(self, teachers: Mask, limit: float) -> tuple[Ints, Ints]:
+        """Return the (teacher, learner) classes of the links from `teachers` with Δ below `limit`."""
+        for teacher in np.flatnonzero((teachers & (self.links.start < 0))[: self.n_live]).tolist():
+            self.links_of(teacher)
+        teacher, learner, _, delta = (column[: self.n_links] for column in self.links[2:6])
+        chosen = teachers[teacher] & (delta < limit)
+        return teacher[chosen], learner[chosen]
+
+    def slot_of(self, pair: int, successor: int) -> int | None:
+        """Return the slot of a transition, if its class has shown that outcome itself."""
+        row: list[int] = self.graph.successors[pair].tolist()
+        own_link = self.links.start[self.graph.label[pair]]
+        if successor in row and own_link >= 0:
+            slot = row.index(successor)
+            return slot if self.links.slot[own_link, slot] >= 0 else None
+        return None
+
+    def discover(self, pair: int, successor: int) -> Discovery:
+        """Give an outcome that is new to its class a slot there, and in each class that it teaches."""
+        span = self.links_of(self.graph.label[pair])
+        learners, via = self.links.learner[span], self.links.via[span].copy()
+        via[0] = pair
+        carry = self._prior.analogy.carry
+        images = carry(np.full(len(via), pair), np.full(len(via), successor), via).copy()
+        images[0] = successor
+        seen = self.graph.successors[via] == images[:, None]
+        lost, new = images < 0, (images >= 0) & ~seen.any(axis=1)
+        slots = np.where(lost, -1, np.where(new, self.graph.size[learners], seen.argmax(axis=1)))
+        self._make_room(int(slots.max()) + 1)
+        self.links.slot[span, slots[0]] = slots
+
+        members = self._sharing.members
+        pairs, sizes = members.gather(learners[new]), members.sizes[learners[new]]
+        sources, shown, slot = (np.repeat(column[new], sizes) for column in (via, images, slots))
+        carried = np.where(pairs == sources, shown, carry(sources, shown, pairs))
+        misfit = (carried < 0) | (self.graph.successors[pairs] == carried[:, None]).any(axis=1)
+        # A misfit can never be certified, so staying in place is a harmless stand-in.
+        carried = np.where(carried < 0, pairs // self.graph.n_actions, carried)
+        self.graph.successors[pairs, slot] = carried
+        self.graph.size[learners[new]] += 1
+        misfits = np.append(pairs[misfit], members.gather(learners[lost]))
+        return Discovery(learners[new], pairs, carried, misfits)
+
+    def _make_room(self, n_slots: int) -> None:
+        if n_slots > self.graph.successors.shape[1]:
+            self.graph = self.graph._replace(
+                successors=_padded(self.graph.successors, 1, n_slots, -1)
+            )
+            self.links = self.links._replace(slot=_padded(self.links.slot, 1, n_slots, -1))

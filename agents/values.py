@@ -1,0 +1,320 @@
+"""Value iteration, optimistic or not, under an action mask.
+
+Values start at 0 and are swept in place, best state first, and a state is backed up again only
+when something that it depends on has moved. "Moved" is relative, so a goal worth 1e-200 is found
+as surely as one worth 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agents._compile import Floats, Ints, Mask, inner, kernel
+from agents.graph import Graph, states_of
+
+# A value that is fading to 0 never settles in relative terms. Only negative rewards cause that.
+_FADED = 1e-13
+
+
+class Regions(NamedTuple):
+    """Where an unseen successor may lie: R sets of states, and the inverse of that relation."""
+
+    of_pair: Ints  # (P,)
+    start: Ints  # (R + 1,) region r is `states[start[r]:start[r + 1]]`
+    states: Ints
+    holding_start: Ints  # (S + 1,) state s is in `holding[holding_start[s]:holding_start[s + 1]]`
+    holding: Ints
+
+
+class Beliefs(NamedTuple):
+    """The candidate transitions of each class."""
+
+    probabilities: Floats  # (G, K)
+    widths: Floats  # (G,) the L1 radius around those
+    open: Mask  # (G,) whether mass may go to an unseen successor
+    optimistic: bool  # if not, widths are 0 and an open class is uniform over its region
+
+
+class Task(NamedTuple):
+    """What to maximise."""
+
+    rewards: Floats  # (P,)
+    allowed: Mask  # (P,)
+    final: Mask  # (P,) pairs that are worth their reward and nothing after it
+    gamma: float
+
+
+@inner
+def optimistic_mean(
+    values: Floats, successors: Ints, probabilities: Floats, size: int, budget: float, best: float
+) -> float:
+    """Return the highest expected value when up to `budget` of the mass moves to the best state.
+
+    `best` is the value of the best unseen successor, or -inf.
+    """
+    for slot in range(size):
+        best = max(best, values[successors[slot]])
+    # Take mass from the worst values in turn; `cut` is the highest that has given some.
+    total, moved, cut = 0.0, 0.0, -np.inf
+    while moved < budget and cut < best:
+        lowest, mass = best, 0.0
+        for slot in range(size):
+            value = values[successors[slot]]
+            if cut < value < lowest:
+                lowest, mass = value, probabilities[slot]
+            elif value == lowest:
+                mass += probabilities[slot]
+        if lowest == best:
+            return best
+        taken = min(mass, budget - moved)
+        total += (mass - taken) * lowest
+        moved, cut = (budget if taken < mass else moved + taken), lowest
+    for slot in range(size):
+        if values[successors[slot]] > cut:
+            total += probabilities[slot] * values[successors[slot]]
+    return total + moved * best
+
+
+@inner
+def _q(
+    pair: int,
+    graph: Graph,
+    beliefs: Beliefs,
+    task: Task,
+    regions: Regions,
+    values: Floats,
+    beyond: Floats,
+) -> float:
+    if task.final[pair]:
+        return float(task.rewards[pair])
+    label = graph.label[pair]
+    size = graph.size[label]
+    if size == 0:
+        future = beyond[regions.of_pair[pair]]
+    elif size == 1 and not beliefs.open[label]:
+        future = values[graph.successors[pair, 0]]
+    else:
+        best = beyond[regions.of_pair[pair]] if beliefs.open[label] else -np.inf
+        budget = beliefs.widths[label] / 2
+        future = optimistic_mean(
+            values, graph.successors[pair], beliefs.probabilities[label], size, budget, best
+        )
+    return float(task.rewards[pair] + task.gamma * future)
+
+
+@inner
+def _region_value(region: int, regions: Regions, values: Floats, optimistic: bool) -> float:
+    first, last = regions.start[region], regions.start[region + 1]
+    best, total = -np.inf, 0.0
+    for at in range(first, last):
+        best, total = max(best, values[regions.states[at]]), total + values[regions.states[at]]
+    return float(best if optimistic else total / (last - first))
+
+
+@kernel
+def _dependents(graph: Graph, beliefs: Beliefs, task: Task, regions: Regions) -> tuple[Ints, Ints]:
+    """The states that depend on node n are `found[start[n]:start[n + 1]]`.
+
+    The nodes are the states, and after them the regions.
+    """
+    n_actions, label, size, successors = graph
+    n_states = len(label) // n_actions
+    start = np.zeros(n_states + len(regions.start) + 1, np.int64)
+    found = np.empty(0, np.int32)
+    for filling in (False, True):
+        latest = np.full(len(start), -1, np.int32)
+        for state in range(n_states):
+            for pair in range(state * n_actions, (state + 1) * n_actions):
+                if not task.allowed[pair] or task.final[pair]:
+                    continue
+                seen = size[label[pair]]
+                for slot in range(seen + beliefs.open[label[pair]]):
+                    node = (
+                        successors[pair, slot] if slot < seen else n_states + regions.of_pair[pair]
+                    )
+                    if latest[node] != state:
+                        latest[node] = state
+                        if filling:
+                            found[start[node + 1]] = state
+                        start[node + 2 - filling] += 1
+        if not filling:
+            start = np.cumsum(start)
+            found = np.empty(start[-1], np.int32)
+    return start, found
+
+
+@kernel
+def _nearest_first(
+    rewarded: Mask, live: Mask, start: Ints, dependents: Ints, regions: Regions
+) -> Ints:
+    """Order the live states by their distance from a reward."""
+    n_states = len(live)
+    seen = np.zeros(len(start), np.bool_)
+    seen[:n_states] = rewarded
+    queue, head, tail = np.empty(len(start), np.int64), 0, 0
+    for state in np.flatnonzero(rewarded):
+        queue[tail], tail = state, tail + 1
+    while head < tail:
+        state, head = queue[head], head + 1
+        # The state itself comes first, and then each region that holds it.
+        for at in range(regions.holding_start[state] - 1, regions.holding_start[state + 1]):
+            node = state if at < regions.holding_start[state] else n_states + regions.holding[at]
+            if node == state or not seen[node]:
+                seen[node] = True
+                for edge in range(start[node], start[node + 1]):
+                    if not seen[dependents[edge]]:
+                        seen[dependents[edge]] = True
+                        queue[tail], tail = dependents[edge], tail + 1
+    for state in np.flatnonzero(live & ~seen[:n_states]):
+        queue[tail], tail = state, tail + 1
+    return queue[:tail]
+
+
+class _Sweep(NamedTuple):
+    values: Floats  # (S,)
+    beyond: Floats  # (R,) the value of an unseen successor in each region
+    stale: Mask  # (S + R,) states to back up again, and regions that have moved
+    start: Ints
+    dependents: Ints
+
+
+@inner
+def _mark(node: int, sweep: _Sweep) -> None:
+    for edge in range(sweep.start[node], sweep.start[node + 1]):
+        sweep.stale[sweep.dependents[edge]] = True
+
+
+@inner
+def _move_regions(
+    state: int, old: float, sweep: _Sweep, regions: Regions, optimistic: bool
+) -> None:
+    """Pass a state's new value on to the regions that hold it."""
+    new, beyond = sweep.values[state], sweep.beyond
+    for at in range(regions.holding_start[state], regions.holding_start[state + 1]):
+        region = regions.holding[at]
+        node = len(sweep.values) + region
+        if optimistic and new > beyond[region]:
+            beyond[region] = new
+            _mark(node, sweep)
+        elif not optimistic or old == beyond[region]:
+            sweep.stale[node] = True
+
+
+@kernel
+def _sweep(
+    order: Ints,
+    graph: Graph,
+    beliefs: Beliefs,
+    task: Task,
+    regions: Regions,
+    sweep: _Sweep,
+    tolerance: float,
+) -> bool:
+    """Back up the stale states in `order`. Return whether any value moved."""
+    values, beyond, stale, start, _ = sweep
+    n_states, n_actions, moved = len(values), graph.n_actions, False
+    uses_regions = start[-1] > start[n_states]
+    for region in range(len(beyond)):
+        if stale[n_states + region] and start[n_states + region + 1] > start[n_states + region]:
+            beyond[region] = _region_value(region, regions, values, beliefs.optimistic)
+            _mark(n_states + region, sweep)
+        stale[n_states + region] = False
+    for state in order:
+        if not stale[state]:
+            continue
+        stale[state], old, new = False, values[state], -np.inf
+        for pair in range(state * n_actions, (state + 1) * n_actions):
+            if task.allowed[pair]:
+                new = max(new, _q(pair, graph, beliefs, task, regions, values, beyond))
+        if abs(new - old) > tolerance * abs(new) and not (new < old and old - new < _FADED):
+            values[state], moved = new, True
+            _mark(state, sweep)
+            if uses_regions:
+                _move_regions(state, old, sweep, regions, beliefs.optimistic)
+    return moved
+
+
+class Solution(NamedTuple):
+    values: Floats
+    beyond: Floats
+    converged: bool
+
+
+def iterate(
+    graph: Graph, beliefs: Beliefs, task: Task, regions: Regions, tolerance: float, most_sweeps: int
+) -> Solution:
+    """Sweep until no value is more than `tolerance` of itself from its backup."""
+    live = states_of(task.allowed, graph.n_actions)
+    rewarded = states_of(task.allowed & (task.rewards > 0), graph.n_actions)
+    start, dependents = _dependents(graph, beliefs, task, regions)
+    order = _nearest_first(rewarded, live, start, dependents, regions)
+    values, n_regions = np.zeros(len(live)), len(regions.start) - 1
+    sweep = _Sweep(
+        values, np.zeros(n_regions), np.ones(len(live) + n_regions, bool), start, dependents
+    )
+    for count in range(1, most_sweeps + 1):
+        if not _sweep(order, graph, beliefs, task, regions, sweep, tolerance):
+            return Solution(values, sweep.beyond, True)
+        if count in (2, 8, 32, 128):
+            order = order[np.argsort(-values[order], kind="stable")]
+    return Solution(values, sweep.beyond, False)
+
+
+@kernel
+def greedy(
+    graph: Graph,
+    beliefs: Beliefs,
+    task: Task,
+    regions: Regions,
+    solution: Solution,
+    preference: Floats,
+    tie: float,
+) -> Ints:
+    """Return the best action of each state, or -1 where none is allowed.
+
+    Actions within `tie` of the best, relatively, go by the `preference` (P,), then by order.
+    """
+    n_actions = graph.n_actions
+    policy, q = np.full(len(solution.values), -1, np.int32), np.empty(n_actions)
+    for state in range(len(policy)):
+        first, best, chosen = state * n_actions, -np.inf, -1
+        for action in range(n_actions):
+            q[action] = -np.inf
+            if task.allowed[first + action]:
+                q[action] = _q(
+                    first + action, graph, beliefs, task, regions, solution.values, solution.beyond
+                )
+                best = max(best, q[action])
+        for action in range(n_actions if best > -np.inf else 0):
+            if q[action] >= best - tie * abs(best) and (
+                chosen < 0 or preference[first + action] > preference[first + chosen]
+            ):
+                chosen = action
+        policy[state] = chosen
+    return policy
+
+
+@kernel
+def leaps(
+    graph: Graph, beliefs: Beliefs, regions: Regions, solution: Solution, policy: Ints
+) -> Ints:
+    """Return the unseen successor that optimism sends each state's action to, or -1."""
+    values = solution.values
+    found, champion = np.full(len(policy), -1), np.full(len(solution.beyond), -1)
+    for state in range(len(policy)):
+        pair = state * graph.n_actions + policy[state]
+        if policy[state] < 0 or not beliefs.open[graph.label[pair]]:
+            continue
+        region = regions.of_pair[pair]
+        best = max(solution.beyond[region], 0.0)
+        seen = 0.0
+        for slot in range(graph.size[graph.label[pair]]):
+            seen = max(seen, values[graph.successors[pair, slot]])
+        if best > seen:
+            at = regions.start[region]
+            while champion[region] < 0:
+                if values[regions.states[at]] == best:
+                    champion[region] = regions.states[at]
+                at += 1
+            found[state] = champion[region]
+    return found
