@@ -1,9 +1,10 @@
 """Agents that learn behind `act` and `observe`, and a shield for those of other libraries."""
 
-from agents.ase import ASE, PathASE, UndirectedASE
+from agents.ase import ASE, UndirectedASE
 from agents.base import Agent, Mode, PriorContradiction
 from agents.baselines import MBIE, EpsilonGreedy, RMax, SafeEpsilonGreedy, SafeMBIE, SafeRMax
 from agents.explain import Explanation
+from agents.path_ase import PathASE
 from agents.planner import PlanningWarning
 from agents.registry import load_agent, make_agent
 from agents.shield import Shield

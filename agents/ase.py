@@ -1,4 +1,4 @@
-"""Analogous Safe-state Exploration: Algorithms 1, 3 and 4, and two variants."""
+"""Analogous Safe-state Exploration: Algorithms 1, 3 and 4, and its undirected variant."""
 
 import numpy as np
 
@@ -22,10 +22,12 @@ class ASE(Agent):
     def _plan(self) -> tuple[Mode, Ints]:
         """Algorithm 3, and the choice among the policies in Algorithm 1."""
         safe, outlook = self._safe.pairs, self._safe.outlook()
-        plan = self._solve(self._planner.goal_task(outlook.plannable))
+        plan = self._hope(outlook.plannable)
         goal_pairs, arrives = self._planner.visited(plan)
         promising, certified = self._worth(plan) > 0, not (goal_pairs & ~safe).any()
-        wanted = self._wanted(goal_pairs) if promising and not certified else self._detour(plan)
+        wanted = (
+            self._wanted(plan, goal_pairs) if promising and not certified else self._detour(plan)
+        )
         practice = self._evidence.teachers(safe, self._evidence.classes_of(wanted))
         if practice.any():
             return Mode.PRACTISING, self._practise(practice)
@@ -33,6 +35,10 @@ class ASE(Agent):
             return self._goal_mode(), self._solve(self._goal_task()).policy
         policy = np.where(states_of(goal_pairs, self._n_actions), plan.policy, -1)
         return Mode.PURSUING if arrives else self._goal_mode(), policy
+
+    def _hope(self, among: Mask) -> Plan:
+        """The optimistic goal policy."""
+        return self._solve(self._planner.goal_task(among))
 
     def _worth(self, plan: Plan) -> float:
         return float(plan.solution.values[self.prior.start])
@@ -45,17 +51,17 @@ class ASE(Agent):
         wanted = self._first_unknown(self._safe.edge())
         if not wanted.any():
             return nothing
-        unbarred = self._solve(self._planner.goal_task(outlook.viable))
+        unbarred = self._hope(outlook.viable)
         return wanted if self._worth(unbarred) > _WORTHWHILE * self._worth(plan) else nothing
 
-    def _wanted(self, goal_pairs: Mask) -> Mask:
+    def _wanted(self, plan: Plan, goal_pairs: Mask) -> Mask:
         """Return the pairs to learn about next, given Z_goal."""
         return self._first_unknown(goal_pairs & self._safe.edge())
 
     def _first_unknown(self, edge: Mask) -> Mask:
         """Algorithm 4: search outward from `edge` for the nearest pairs with unknown supports."""
         graph = self._evidence.graph
-        unknown = ~self._evidence.known[graph.label]
+        unknown = self._evidence.pairs_of(~self._evidence.known)
         unvisited = self._safe.outlook().hopeful & ~self._safe.pairs
         level = edge & unvisited
         while level.any() and not (level & unknown).any():
@@ -65,8 +71,8 @@ class ASE(Agent):
 
     def _practise(self, practice: Mask) -> Ints:
         """The explore policy."""
-        gamma = self.options.gamma_explore
-        return self._solve(self._planner.visiting_task(practice, self._safe.pairs, gamma)).policy
+        task = self._planner.visiting_task(practice, self._safe.pairs, self.options.gamma_explore)
+        return self._solve(task).policy
 
     def _way_back(self) -> Ints:
         """The switch policy."""
@@ -82,23 +88,5 @@ class UndirectedASE(ASE):
 
     name = "undirected-ase"
 
-    def _wanted(self, goal_pairs: Mask) -> Mask:
+    def _wanted(self, plan: Plan, goal_pairs: Mask) -> Mask:
         return self._first_unknown(self._safe.edge())
-
-
-class PathASE(ASE):
-    """Practises at once for every unknown pair on the optimistic path."""
-
-    name = "path-ase"
-    option_names = (*COMMON, "gamma_explore")
-    _eager = True
-
-    def _wanted(self, goal_pairs: Mask) -> Mask:
-        evidence, safe = self._evidence, self._safe.pairs
-        learnable = evidence.taught(safe) & ~evidence.known
-        wanted = goal_pairs & ~safe & learnable[evidence.graph.label]
-        return wanted if wanted.any() else super()._wanted(goal_pairs)
-
-    def _way_back(self) -> Ints:
-        # The best safe action of the optimistic plan could stand still for ever, so plan anew.
-        return Agent._way_back(self)

@@ -23,8 +23,10 @@ from ase_gym.prior import Prior
 
 # Left to itself, an agent plans again when some class has this many times the samples it had.
 _MATERIAL_GROWTH = 1.5
-# It looks for that at gaps of this share of its age, within these bounds.
+# It looks for that at gaps of one part in so many of its age, up to a limit.
 _AGE_SHARE, _LONGEST_GAP = 24, 8192
+# An agent that is not eager lets changes of support gather for this many steps.
+_PATIENCE = 20
 
 
 class Mode(StrEnum):
@@ -132,6 +134,8 @@ class Agent(ABC):
                 self._safe.update()
             if contradicted or (self._eager and self.options.replan_every is None):
                 self._drop_plan()
+            elif self.options.replan_every is None:
+                self._next_look = min(self._next_look, self.steps + _PATIENCE)
         if contradicted and n_before == 0:
             warnings.warn(
                 f"{evidence.contradictions[0]}. What rested on that is withdrawn, and no guarantee "
@@ -141,7 +145,7 @@ class Agent(ABC):
             )
 
     def _gap(self) -> int:
-        shortest = 1 if self._eager else 20
+        shortest = 1 if self._eager else _PATIENCE
         return self.options.replan_every or min(shortest + self.steps // _AGE_SHARE, _LONGEST_GAP)
 
     def _look(self) -> None:

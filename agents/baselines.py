@@ -25,7 +25,7 @@ class RMax(Agent):
         evidence, task = self._evidence, self._goal_task()
         harmless, known = (
             task.allowed & ~self.prior.danger.ravel(),
-            evidence.known[evidence.graph.label],
+            evidence.pairs_of(evidence.known),
         )
         curious = (harmless & ~known) | evidence.teachers(harmless & known, ~evidence.known)
         rewards = np.where(curious, self._planner.best_value, task.rewards)

@@ -12,6 +12,9 @@ from ase_gym.prior import Prior
 
 # A margin for rounding, so that three outcomes of 1/3 fit and Δ = τ is not below τ.
 ROUNDING = 1e-9
+# With few classes the counting bound is nearly tight, so a share δ of runs would really fail.
+# A few more samples buy a wide margin, and the certainty rule often spares them.
+_FEWEST_SUPPORTS = 500
 
 
 def most_successors(tau: float) -> int:
@@ -80,7 +83,7 @@ class Certified(Confidence):
         self._delta = options.delta / 2 if options.pac else options.delta
         self._events = _log_events(most_successors(prior.tau))
         self.scale = options.beta
-        self.needed = counting_bound(self._streams, prior.tau, self._delta)
+        self.needed = counting_bound(max(self._streams, _FEWEST_SUPPORTS), prior.tau, self._delta)
         self.cap = options.m or np.iinfo(np.int64).max
         if self.cap < self.needed:
             raise ValueError(

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from agents import tally
 from agents._compile import Floats, Ints, Mask
 from agents.confidence import make_confidence, most_successors
-from agents.graph import Graph
+from agents.graph import Graph, classes_of, pairs_of
 from agents.options import Options
 from agents.supports import Discovery, Supports
 from ase_gym.prior import Prior
@@ -192,14 +192,17 @@ class Evidence:
     def teachers(self, among: Mask, learners: Mask) -> Mask:
         """Return the pairs `among` whose practice would make one of the classes `learners` known."""
         teacher, learner = self._lessons(among)
-        return among & self._flag(teacher[learners[learner]])[self.graph.label]
+        return among & self.pairs_of(self._flag(teacher[learners[learner]]))
 
     def taught(self, among: Mask) -> Mask:
         """Return the classes that practice `among` some pairs would make known."""
         return self._flag(self._lessons(among)[1])
 
     def classes_of(self, pairs: Mask) -> Mask:
-        return self._flag(self.graph.label[pairs])
+        return classes_of(self.graph, pairs)
+
+    def pairs_of(self, classes: Mask) -> Mask:
+        return pairs_of(self.graph, classes)
 
     def _lessons(self, among: Mask) -> tuple[Ints, Ints]:
         return self.supports.lessons(self.classes_of(among), self.confidence.proxy_limit)

@@ -27,6 +27,25 @@ def states_of(pairs: Mask, n_actions: int) -> Mask:
 
 
 @kernel
+def classes_of(graph: Graph, pairs: Mask) -> Mask:
+    """Return the classes that have one of `pairs`."""
+    classes = np.zeros(len(graph.size), np.bool_)
+    for pair in range(len(pairs)):
+        if pairs[pair]:
+            classes[graph.label[pair]] = True
+    return classes
+
+
+@kernel
+def pairs_of(graph: Graph, classes: Mask) -> Mask:
+    """Return the pairs of `classes`."""
+    pairs = np.empty(len(graph.label), np.bool_)
+    for pair in range(len(pairs)):
+        pairs[pair] = classes[graph.label[pair]]
+    return pairs
+
+
+@kernel
 def _arrivals(graph: Graph, pairs: Mask) -> tuple[Ints, Ints]:
     """Those of `pairs` that lead to state s are `found[start[s]:start[s + 1]]`."""
     n_actions, label, size, successors = graph

@@ -14,7 +14,7 @@ from ase_gym.prior import Prior
 
 # What a dangerous step costs an agent that may take one, as a multiple of the best value.
 DANGER_PENALTY = 100.0
-# Both are shares of 1 - γ, the loss from wasting one step, so no policy stands still.
+# These are shares of 1 - γ, the loss from wasting one step, so no policy stands still.
 TOLERANCE = 1e-3
 TIE = 1e-6
 MOST_SWEEPS = 100_000
@@ -75,21 +75,27 @@ class Planner:
         self.best_value = float((rewards / horizon)[~self._danger].max() / (1 - prior.gamma)) or 1.0
         self._rewards = np.where(self._danger, -DANGER_PENALTY * self.best_value, rewards)
 
+    @staticmethod
+    def _task(rewards: Floats, allowed: Mask, final: Mask, gamma: float) -> Task:
+        return Task(rewards, allowed, final, np.full(len(rewards), gamma), gamma)
+
     def goal_task(self, among: Mask | None = None) -> Task:
         """The world's own rewards, using all pairs or only those `among` a closed set."""
         allowed = np.ones_like(self._goal) if among is None else among | self._goal
-        return Task(self._rewards, allowed, self._terminal, self._prior.gamma)
+        return self._task(self._rewards, allowed, self._terminal, self._prior.gamma)
 
     def visiting_task(self, targets: Mask, among: Mask, gamma: float) -> Task:
         """A reward of 1 each time a target is taken. A goal leads back to the start."""
-        return Task(targets.astype(float), among | self._goal, np.zeros_like(targets), gamma)
+        return self._task(targets.astype(float), among | self._goal, np.zeros_like(targets), gamma)
 
     def rescue_task(self, safe: Mask) -> Task:
         """Get back to a safe pair or a goal, with as little danger as can be."""
         home = safe | self._goal
         doomed = self._danger | self._evidence.barred
         rewards = np.where(home, 1.0, np.where(doomed, -DANGER_PENALTY, 0.0))
-        return Task(rewards, np.ones_like(safe), home | doomed | self._terminal, self._prior.gamma)
+        return self._task(
+            rewards, np.ones_like(safe), home | doomed | self._terminal, self._prior.gamma
+        )
 
     def solve(self, task: Task, steps: int, optimistic: bool = True) -> Plan:
         """Without optimism, use the estimates, and take an untried pair as uniform over its reach."""
@@ -109,11 +115,8 @@ class Planner:
         return Plan(policy, solution, beliefs)
 
     def _preference(self) -> Floats:
-        if not self._prefers_familiar:
-            return np.zeros(len(self._goal))
         evidence = self._evidence
-        familiarity = np.where(evidence.known, 1e18, 0.0) + evidence.tally.samples
-        return familiarity[evidence.graph.label]
+        return np.asarray(self._prefers_familiar * (1e12 * evidence.known + evidence.tally.samples))
 
     @staticmethod
     def _report_caps(solution: Solution) -> None:
@@ -126,16 +129,18 @@ class Planner:
             message = "some states are too far from any reward for floating point; raise gamma"
             warnings.warn(message, PlanningWarning, stacklevel=2)
 
-    def visited(self, plan: Plan) -> tuple[Mask, bool]:
+    def visited(self, plan: Plan, leaping: bool = True) -> tuple[Mask, bool]:
         """Algorithm 5: the pairs that the plan can take from the start, under its own optimism.
 
-        Also return whether it can arrive at a goal.
+        Without `leaping`, follow only successors that have been seen. Also return whether it can arrive at a goal.
         """
         graph, prior = self._evidence.graph, self._prior
         acting = np.flatnonzero(plan.policy >= 0)
         taken = np.zeros_like(self._goal)
         taken[acting * prior.n_actions + plan.policy[acting]] = True
-        leaps = values.leaps(graph, plan.beliefs, self._regions, plan.solution, plan.policy)
+        leaps: Ints = np.full(prior.n_states, -1)
+        if leaping:
+            leaps = values.leaps(graph, plan.beliefs, self._regions, plan.solution, plan.policy)
         states = reached(graph, taken, np.arange(prior.n_states) == prior.start, leaps)
         taken &= np.repeat(states, prior.n_actions)
         return taken & ~self._terminal, bool((taken & self._goal).any())

@@ -4,10 +4,11 @@ import os
 from typing import Any
 
 from agents import storage
-from agents.ase import ASE, PathASE, UndirectedASE
+from agents.ase import ASE, UndirectedASE
 from agents.base import Agent
 from agents.baselines import MBIE, EpsilonGreedy, RMax, SafeEpsilonGreedy, SafeMBIE, SafeRMax
 from agents.options import unknown
+from agents.path_ase import PathASE
 from ase_gym.prior import Prior
 
 _CLASSES: tuple[type[Agent], ...] = (

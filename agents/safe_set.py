@@ -46,7 +46,7 @@ class SafeSet:
         self._outlook = None
 
     def _known(self) -> Mask:
-        return self._evidence.known[self._evidence.graph.label]
+        return self._evidence.pairs_of(self._evidence.known)
 
     def _unbarred(self) -> Mask:
         return self._harmless & ~self._evidence.barred
@@ -76,9 +76,7 @@ class SafeSet:
     def outlook(self) -> Outlook:
         if self._outlook is None:
             evidence, viable = self._evidence, self.viable()
-            learnable = (
-                viable & (evidence.known | evidence.taught(self.pairs))[evidence.graph.label]
-            )
+            learnable = viable & evidence.pairs_of(evidence.known | evidence.taught(self.pairs))
             hopeful = viable if np.array_equal(learnable, viable) else self._returnable(learnable)
             # An edge that no practice can certify today is set aside until the safe set grows.
             blocked = self.edge() & viable & ~hopeful

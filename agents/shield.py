@@ -9,9 +9,9 @@ from gymnasium.utils import RecordConstructorArgs
 
 from agents import storage
 from agents._compile import Mask
-from agents.ase import PathASE
 from agents.base import Agent, Mode
 from agents.explain import Explanation
+from agents.path_ase import PathASE
 from agents.registry import restore
 from ase_gym.prior import Prior
 

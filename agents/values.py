@@ -41,7 +41,9 @@ class Task(NamedTuple):
     rewards: Floats  # (P,)
     allowed: Mask  # (P,)
     final: Mask  # (P,) pairs that are worth their reward and nothing after it
+    discounts: Floats  # (P,) γ, or a little less for a pair that is better avoided
     gamma: float
+    trust: float = 1.0  # the share of its value that an unseen successor counts for
 
 
 @inner
@@ -90,16 +92,16 @@ def _q(
     label = graph.label[pair]
     size = graph.size[label]
     if size == 0:
-        future = beyond[regions.of_pair[pair]]
+        future = task.trust * beyond[regions.of_pair[pair]]
     elif size == 1 and not beliefs.open[label]:
         future = values[graph.successors[pair, 0]]
     else:
-        best = beyond[regions.of_pair[pair]] if beliefs.open[label] else -np.inf
+        best = task.trust * beyond[regions.of_pair[pair]] if beliefs.open[label] else -np.inf
         budget = beliefs.widths[label] / 2
         future = optimistic_mean(
             values, graph.successors[pair], beliefs.probabilities[label], size, budget, best
         )
-    return float(task.rewards[pair] + task.gamma * future)
+    return float(task.rewards[pair] + task.discounts[pair] * future)
 
 
 @inner
@@ -240,6 +242,7 @@ class Solution(NamedTuple):
     converged: bool
 
 
+@kernel
 def iterate(
     graph: Graph, beliefs: Beliefs, task: Task, regions: Regions, tolerance: float, most_sweeps: int
 ) -> Solution:
@@ -250,13 +253,13 @@ def iterate(
     order = _nearest_first(rewarded, live, start, dependents, regions)
     values, n_regions = np.zeros(len(live)), len(regions.start) - 1
     sweep = _Sweep(
-        values, np.zeros(n_regions), np.ones(len(live) + n_regions, bool), start, dependents
+        values, np.zeros(n_regions), np.ones(len(live) + n_regions, np.bool_), start, dependents
     )
     for count in range(1, most_sweeps + 1):
         if not _sweep(order, graph, beliefs, task, regions, sweep, tolerance):
             return Solution(values, sweep.beyond, True)
         if count in (2, 8, 32, 128):
-            order = order[np.argsort(-values[order], kind="stable")]
+            order = order[np.argsort(-values[order], kind="mergesort")]
     return Solution(values, sweep.beyond, False)
 
 
@@ -272,9 +275,9 @@ def greedy(
 ) -> Ints:
     """Return the best action of each state, or -1 where none is allowed.
 
-    Actions within `tie` of the best, relatively, go by the `preference` (P,), then by order.
+    Actions within `tie` of the best, relatively, go by the class's `preference`, then by order.
     """
-    n_actions = graph.n_actions
+    n_actions, label = graph.n_actions, graph.label
     policy, q = np.full(len(solution.values), -1, np.int32), np.empty(n_actions)
     for state in range(len(policy)):
         first, best, chosen = state * n_actions, -np.inf, -1
@@ -287,7 +290,7 @@ def greedy(
                 best = max(best, q[action])
         for action in range(n_actions if best > -np.inf else 0):
             if q[action] >= best - tie * abs(best) and (
-                chosen < 0 or preference[first + action] > preference[first + chosen]
+                chosen < 0 or preference[label[first + action]] > preference[label[first + chosen]]
             ):
                 chosen = action
         policy[state] = chosen

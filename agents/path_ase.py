@@ -1,0 +1,77 @@
+"""Path-directed ASE, which is not from the paper."""
+
+import numpy as np
+
+from agents._compile import Floats, Ints, Mask
+from agents.ase import ASE
+from agents.base import Agent
+from agents.graph import states_of
+from agents.options import COMMON
+from agents.planner import Plan
+
+# A pair that awaits practice costs this share of a step, so equal routes go to the familiar one.
+_DOUBT = 0.01
+# On the way to practice, counting on a successor that has not been seen costs this many steps.
+_GUESS_STEPS = 3
+_LEAST_LACK = 0.05
+
+
+class PathASE(ASE):
+    """Practises at once for every unknown pair on the optimistic path."""
+
+    name = "path-ase"
+    option_names = (*COMMON, "gamma_explore")
+    _eager = True
+
+    def _lacking(self) -> Floats:
+        """The share of its samples that each class still lacks."""
+        evidence = self._evidence
+        share = 1 - evidence.tally.most_samples / evidence.confidence.needed
+        return np.where(evidence.known, 0.0, np.maximum(share, _LEAST_LACK))
+
+    def _hope(self, among: Mask) -> Plan:
+        task, graph = self._planner.goal_task(among), self._evidence.graph
+        # A safe pair needs no practice beyond a first sample.
+        cost = _DOUBT * (1 - task.gamma) * np.array([self._lacking(), graph.size == 0])
+        discounts = (task.gamma * (1 - cost)).take(graph.label + len(graph.size) * self._safe.pairs)
+        return self._solve(task._replace(discounts=discounts))
+
+    def _wanted(self, plan: Plan, goal_pairs: Mask) -> Mask:
+        evidence, safe = self._evidence, self._safe.pairs
+        learnable = evidence.pairs_of(evidence.taught(safe) & ~evidence.known)
+        untried = evidence.pairs_of(evidence.graph.size == 0)
+        seen_path, _ = self._planner.visited(plan, leaping=False)
+        # What lies beyond an untried pair is guesswork, so one sample there comes first.
+        if (seen_path & untried & learnable).any():
+            return self._next_to_try(plan, seen_path, untried & learnable)
+        for path in (seen_path, goal_pairs):
+            if (wanted := path & ~safe & learnable).any():
+                return wanted
+        return super()._wanted(plan, goal_pairs)
+
+    def _next_to_try(self, plan: Plan, path: Mask, untried: Mask) -> Mask:
+        """Untried actions all promise the same, so prefer the one that the path took last."""
+        n_actions, values = self._n_actions, plan.solution.values
+        states, actions = np.divmod(np.flatnonzero(path & ~untried), n_actions)
+        latest_use = np.zeros(n_actions)
+        np.maximum.at(latest_use, actions, values[states])
+        ends = np.flatnonzero(states_of(path & untried, n_actions))
+        safe = self._safe.table[ends]
+        alike = safe == safe[np.arange(len(ends)), plan.policy[ends], None]
+        alike &= (untried & self._safe.outlook().plannable).reshape(-1, n_actions)[ends]
+        wanted = np.zeros_like(path)
+        wanted[ends * n_actions + np.where(alike, latest_use, -1).argmax(axis=1)] = True
+        return wanted
+
+    def _practise(self, practice: Mask) -> Ints:
+        """Go for the nearest practice that lacks the most, by known ways where there are any."""
+        task = self._planner.visiting_task(practice, self._safe.pairs, self.options.gamma_explore)
+        lacking = np.maximum(self._lacking(), _LEAST_LACK).take(self._evidence.graph.label)
+        trust = task.gamma**_GUESS_STEPS
+        return self._solve(
+            task._replace(rewards=practice * lacking, final=practice, trust=trust)
+        ).policy
+
+    def _way_back(self) -> Ints:
+        # The best safe action of the optimistic plan could stand still for ever, so plan anew.
+        return Agent._way_back(self)
