@@ -17,7 +17,7 @@ DANGER_PENALTY = 100.0
 # These are shares of 1 - γ, the loss from wasting one step, so no policy stands still.
 TOLERANCE = 1e-3
 TIE = 1e-6
-MOST_SWEEPS = 100_000
+MOST_SWEEPS = 10_000
 _SMALLEST_VALUE = 1e-300
 
 

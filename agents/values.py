@@ -1,6 +1,6 @@
 """Value iteration, optimistic or not, under an action mask.
 
-Values start at 0 and are swept in place, best state first, and a state is backed up again only
+Values start at 0 and are swept in place, nearest the reward first, and a state is backed up again only
 when something that it depends on has moved. "Moved" is relative, so a goal worth 1e-200 is found
 as surely as one worth 1.
 """
@@ -14,6 +14,7 @@ from agents.graph import Graph, states_of
 
 # A value that is fading to 0 never settles in relative terms. Only negative rewards cause that.
 _FADED = 1e-13
+_STRIDES_BEHIND, _WINDOW_SWEEPS = 3, 32
 
 
 class Regions(NamedTuple):
@@ -48,33 +49,31 @@ class Task(NamedTuple):
 
 @inner
 def optimistic_mean(
-    values: Floats, successors: Ints, probabilities: Floats, size: int, budget: float, best: float
+    values: Floats, graph: Graph, beliefs: Beliefs, pair: int, unseen: float
 ) -> float:
-    """Return the highest expected value when up to `budget` of the mass moves to the best state.
+    """Return the highest expected value among the candidate transitions of a pair that was tried.
 
-    `best` is the value of the best unseen successor, or -inf.
+    Up to half the width of mass moves from the worst successors to the best, which may be an
+    `unseen` one (-inf if there can be none).
     """
-    for slot in range(size):
-        best = max(best, values[successors[slot]])
-    # Take mass from the worst values in turn; `cut` is the highest that has given some.
-    total, moved, cut = 0.0, 0.0, -np.inf
-    while moved < budget and cut < best:
-        lowest, mass = best, 0.0
-        for slot in range(size):
-            value = values[successors[slot]]
-            if cut < value < lowest:
-                lowest, mass = value, probabilities[slot]
-            elif value == lowest:
-                mass += probabilities[slot]
-        if lowest == best:
-            return best
-        taken = min(mass, budget - moved)
-        total += (mass - taken) * lowest
-        moved, cut = (budget if taken < mass else moved + taken), lowest
-    for slot in range(size):
-        if values[successors[slot]] > cut:
-            total += probabilities[slot] * values[successors[slot]]
-    return total + moved * best
+    label = graph.label[pair]
+    budget = beliefs.widths[label] / 2
+    # Each round drains the lowest value above `cut`. The first is nearly always enough.
+    cut, moved = -np.inf, 0.0
+    while True:
+        best, lowest, mass, total = unseen, np.inf, 0.0, 0.0
+        for slot in range(graph.size[label]):
+            value, chance = values[graph.successors[pair, slot]], beliefs.probabilities[label, slot]
+            best = max(best, value)
+            if value > cut:
+                total += chance * value
+                mass = chance if value < lowest else mass + chance * (value == lowest)
+                lowest = min(lowest, value)
+        if lowest >= best:
+            return float(best)
+        if moved + mass >= budget:
+            return float(total - (budget - moved) * lowest + budget * best)
+        cut, moved = lowest, moved + mass
 
 
 @inner
@@ -90,17 +89,11 @@ def _q(
     if task.final[pair]:
         return float(task.rewards[pair])
     label = graph.label[pair]
-    size = graph.size[label]
-    if size == 0:
-        future = task.trust * beyond[regions.of_pair[pair]]
-    elif size == 1 and not beliefs.open[label]:
+    future = task.trust * beyond[regions.of_pair[pair]] if beliefs.open[label] else -np.inf
+    if graph.size[label] == 1 and not beliefs.open[label]:
         future = values[graph.successors[pair, 0]]
-    else:
-        best = task.trust * beyond[regions.of_pair[pair]] if beliefs.open[label] else -np.inf
-        budget = beliefs.widths[label] / 2
-        future = optimistic_mean(
-            values, graph.successors[pair], beliefs.probabilities[label], size, budget, best
-        )
+    elif graph.size[label] > 0:
+        future = optimistic_mean(values, graph, beliefs, pair, future)
     return float(task.rewards[pair] + task.discounts[pair] * future)
 
 
@@ -202,9 +195,19 @@ def _move_regions(
             sweep.stale[node] = True
 
 
-@kernel
+@inner
+def _refresh_regions(sweep: _Sweep, regions: Regions, optimistic: bool) -> None:
+    for region in range(len(sweep.beyond)):
+        node = len(sweep.values) + region
+        if sweep.stale[node] and sweep.start[node + 1] > sweep.start[node]:
+            sweep.beyond[region] = _region_value(region, regions, sweep.values, optimistic)
+            _mark(node, sweep)
+        sweep.stale[node] = False
+
+
+@inner
 def _sweep(
-    order: Ints,
+    states: Ints,
     graph: Graph,
     beliefs: Beliefs,
     task: Task,
@@ -212,16 +215,11 @@ def _sweep(
     sweep: _Sweep,
     tolerance: float,
 ) -> bool:
-    """Back up the stale states in `order`. Return whether any value moved."""
+    """Back up those of `states` that are stale. Return whether any value moved."""
     values, beyond, stale, start, _ = sweep
-    n_states, n_actions, moved = len(values), graph.n_actions, False
-    uses_regions = start[-1] > start[n_states]
-    for region in range(len(beyond)):
-        if stale[n_states + region] and start[n_states + region + 1] > start[n_states + region]:
-            beyond[region] = _region_value(region, regions, values, beliefs.optimistic)
-            _mark(n_states + region, sweep)
-        stale[n_states + region] = False
-    for state in order:
+    n_actions, moved = graph.n_actions, False
+    uses_regions = start[-1] > start[len(values)]
+    for state in states:
         if not stale[state]:
             continue
         stale[state], old, new = False, values[state], -np.inf
@@ -255,11 +253,20 @@ def iterate(
     sweep = _Sweep(
         values, np.zeros(n_regions), np.ones(len(live) + n_regions, np.bool_), start, dependents
     )
-    for count in range(1, most_sweeps + 1):
-        if not _sweep(order, graph, beliefs, task, regions, sweep, tolerance):
+    # A window slides outward from the reward and settles before it moves on, so that states far
+    # away are not redone for each correction near by. On a map, a ring has about √S states.
+    stride = 2 * int(np.sqrt(len(order))) + 1
+    for _ in range(most_sweeps):
+        _refresh_regions(sweep, regions, beliefs.optimistic)
+        moved = False
+        for first in range(0, len(order), stride):
+            window = order[max(0, first - _STRIDES_BEHIND * stride) : first + stride]
+            for _ in range(_WINDOW_SWEEPS):
+                if not _sweep(window, graph, beliefs, task, regions, sweep, tolerance):
+                    break
+                moved = True
+        if not moved:
             return Solution(values, sweep.beyond, True)
-        if count in (2, 8, 32, 128):
-            order = order[np.argsort(-values[order], kind="mergesort")]
     return Solution(values, sweep.beyond, False)
 
 
