@@ -208,7 +208,7 @@ class Agent(ABC):
     @property
     def mode(self) -> Mode:
         """What the latest action was for; before any, what the first will be for."""
-        if not self._on_course.any():
+        if self._outdated and self.steps == 0:
             self._replan()
         return self._intent if self._on_course.item(self._state) else Mode.RETURNING
 

@@ -159,6 +159,16 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         return self._agent.safe_set
 
     @property
+    def delta(self) -> float:
+        """The chance of any dangerous step that this shield tolerates."""
+        return self._agent.options.delta
+
+    @property
+    def mode(self) -> str:
+        """Who chooses the next action."""
+        return Mode.PRACTISING if self._practising else "following the learner"
+
+    @property
     def guarantee(self) -> str | None:
         """The guarantee in force if the prior is true, or None."""
         return self._agent.guarantee

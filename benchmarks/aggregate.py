@@ -1,0 +1,84 @@
+"""Many trials boiled down, one at a time, to what the figures need."""
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ase_gym.scene import Scene
+from benchmarks.recorder import Trajectory
+from benchmarks.results import Results
+from benchmarks.sweep import Entry
+
+_CURVE_POINTS = 200
+
+
+class Band:
+    """The mean, least and most of some curves."""
+
+    def __init__(self, size: int) -> None:
+        self.count, self._total = 0, np.zeros(size)
+        self.least, self.most = np.full(size, np.inf), np.full(size, -np.inf)
+
+    def add(self, curve: NDArray[Any]) -> None:
+        self.count += 1
+        self._total += curve
+        self.least, self.most = np.minimum(self.least, curve), np.maximum(self.most, curve)
+
+    @property
+    def mean(self) -> NDArray[np.float64]:
+        return self._total / self.count
+
+
+class Aggregate(NamedTuple):
+    """One agent on one world. A move is (row, column, next row, next column) on the map."""
+
+    entry: Entry
+    steps: NDArray[Any]
+    curves: dict[str, Band]
+    moves: Counter[tuple[int, ...]]
+    fatal_moves: Counter[tuple[int, ...]]
+    deaths: Counter[tuple[int, ...]]
+    versions: set[str]
+
+
+def in_fatal_episodes(path: Trajectory) -> NDArray[np.bool_]:
+    """Mark every step of each episode that had a violation."""
+    episodes = np.cumsum(path.ends) - path.ends
+    return np.isin(episodes, episodes[path.violations])
+
+
+def _count_moves(
+    into: Counter[tuple[int, ...]], scene: Scene, path: Trajectory, chosen: NDArray[np.bool_]
+) -> None:
+    n_states = len(scene.cells)
+    codes = path.states[chosen].astype(np.int64) * n_states + path.successors[chosen]
+    codes, counts = np.unique(codes, return_counts=True)
+    moves = np.hstack([scene.cells[states] for states in np.divmod(codes, n_states)])
+    for move, count in zip(moves.tolist(), counts.tolist(), strict=True):
+        into[tuple(move)] += count
+
+
+def aggregate(results: Results, entry: Entry, scene: Scene) -> Aggregate:
+    last = results.sweep.steps
+    # Dense at the start as well, since most learning is over early.
+    spaced = np.concatenate(
+        [spacing(1, last, _CURVE_POINTS) for spacing in (np.linspace, np.geomspace)]
+    )
+    steps = np.unique(spaced.round().astype(int))
+    curves = {name: Band(len(steps)) for name in ("suboptimal", "violations", "certified")}
+    found = Aggregate(entry, steps, curves, Counter(), Counter(), Counter(), set())
+    for _, summary, path in results._stored(entry):
+        curves["violations"].add(path.violations.cumsum()[steps - 1])
+        if summary["suboptimal_steps"] is not None:
+            curves["suboptimal"].add(path.suboptimal.cumsum()[steps - 1])
+        if len(path.safe_changes):
+            when, _, change = path.safe_changes.T
+            curves["certified"].add(np.bincount(when, change, last + 1).cumsum()[steps])
+        fatal = in_fatal_episodes(path)
+        _count_moves(found.moves, scene, path, ~fatal)
+        _count_moves(found.fatal_moves, scene, path, fatal)
+        found.deaths.update(map(tuple, scene.cells[path.successors[path.violations]].tolist()))
+        found.versions.update(f"{name} {version}" for name, version in summary["versions"].items())
+    return found

@@ -1,0 +1,82 @@
+"""The options that several commands share, and the config that they spell out."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from benchmarks.config import Table
+
+Envs = Annotated[
+    list[str] | None, Option("--env", metavar="ID", help="A world's id, or module:Id. Repeats.")
+]
+Agents = Annotated[
+    list[str] | None,
+    Option("--agent", metavar="NAME", help="An agent's name, or module:Class. Repeats."),
+]
+Layouts = Annotated[
+    list[Path] | None, Option("--layout", metavar="FILE", help="A layout file. Repeats.")
+]
+Layout = Annotated[Path | None, Option("--layout", metavar="FILE", help="A layout file.")]
+EnvArgs = Annotated[
+    list[str] | None,
+    Option("--env-arg", metavar="KEY=VALUE", help="An argument of the world. Repeats."),
+]
+AgentOptions = Annotated[
+    list[str] | None,
+    Option("--option", metavar="KEY=VALUE", help="An option of the agents. Repeats."),
+]
+Confidence = Annotated[
+    list[str] | None, Option(metavar="KIND", help="certified, hoeffding or heuristic. Repeats.")
+]
+Delta = Annotated[float | None, Option(help="The chance of any dangerous step that is tolerated.")]
+Steps = Annotated[int | None, Option(help="Steps in each trial.")]
+Seeds = Annotated[int | None, Option(help="Trials for each agent and world.")]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="The run folder. Finished trials in it are kept.")
+]
+Workers = Annotated[int | None, Option(help="Local processes. By default, one for each core.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+PrintConfig = Annotated[bool, Option("--print-config", help="Print the config, and run nothing.")]
+
+
+def _value(text: str) -> Any:
+    """Read a number, a truth value or a list as TOML does, and anything else as text."""
+    try:
+        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")[
+            "value"
+        ]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def assignments(flag: str, items: list[str] | None) -> Table:
+    found: Table = {}
+    for item in items or []:
+        key, equals, text = (part.strip() for part in item.partition("="))
+        if not (key and equals):
+            raise ValueError(f"{flag} must have the form KEY=VALUE, not {item!r}")
+        if key in found:
+            raise ValueError(f"{flag} sets {key!r} twice; to try several values, write {key}=[a,b]")
+        found[key] = _value(text)
+    return found
+
+
+def given(**values: Any) -> Table:
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def worlds(envs: list[str], layouts: list[Path] | None, env_args: list[str] | None) -> list[Table]:
+    args = assignments("--env-arg", env_args)
+    return [given(env=env, args=args, layouts=layouts or None) for env in envs]
+
+
+def agents(
+    names: list[str], options: list[str] | None, confidence: list[str] | None, delta: float | None
+) -> list[Table]:
+    settings = {
+        **assignments("--option", options),
+        **given(confidence=confidence or None, delta=delta),
+    }
+    return [{"name": name, "options": settings} for name in names]

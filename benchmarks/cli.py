@@ -1,0 +1,268 @@
+"""The `ase-bench` command. Heavy libraries are imported by the commands that need them."""
+
+import signal
+import sys
+import tempfile
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any
+
+import gymnasium as gym
+import typer
+from typer import Argument, Option
+
+import ase_gym
+from benchmarks import arguments as a
+from benchmarks.config import read_config
+from benchmarks.names import suggest
+from benchmarks.players import make_env
+from benchmarks.results import Results, load
+from benchmarks.runner import TrialsFailed, run
+
+app = typer.Typer(
+    help="Benchmarks for safe exploration.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder.")]
+World = Annotated[str, Argument(metavar="ID", help="A world's id, or module:Id.")]
+
+
+def _show(*grids: Any) -> None:
+    from rich.console import Console
+
+    from benchmarks.tables import show
+
+    show(Console(width=None if sys.stdout.isatty() else 200), grids)
+
+
+def _present(results: Results) -> None:
+    from benchmarks.tables import result_tables
+
+    _show(*result_tables(results))
+    print(f"Report: {results.path / 'report.html'}")
+
+
+def _sweep(config: Any, **settings: Any) -> None:
+    try:
+        _present(run(config, **a.given(**settings)))
+    except TrialsFailed as failed:
+        _present(failed.results)
+        raise
+
+
+def _shipped(name: str, summary: str) -> None:
+    """Add a command that runs one of the configs in the package."""
+
+    @app.command(name, help=summary)
+    def command(
+        out: a.Out = Path("runs", name),
+        steps: a.Steps = None,
+        seeds: a.Seeds = None,
+        workers: a.Workers = None,
+        scheduler: a.Scheduler = None,
+        print_config: a.PrintConfig = False,
+    ) -> None:
+        with resources.as_file(resources.files("benchmarks") / "configs" / f"{name}.toml") as file:
+            if print_config:
+                return print(file.read_text(), end="")
+            _sweep(
+                read_config(file),
+                out=out,
+                steps=steps,
+                seeds=seeds,
+                workers=workers,
+                scheduler=scheduler,
+            )
+
+
+_shipped("paper", "Run the paper's experiments, with path-ase beside them.")
+_shipped("ablation", "Measure what each part of path-ase contributes.")
+
+
+@app.command("run")
+def run_command(
+    config: Annotated[Path | None, Option(metavar="FILE", help="A sweep, as TOML.")] = None,
+    env: a.Envs = None,
+    agent: a.Agents = None,
+    layout: a.Layouts = None,
+    env_arg: a.EnvArgs = None,
+    option: a.AgentOptions = None,
+    confidence: a.Confidence = None,
+    delta: a.Delta = None,
+    steps: a.Steps = None,
+    seeds: a.Seeds = None,
+    out: a.Out = None,
+    workers: a.Workers = None,
+    scheduler: a.Scheduler = None,
+) -> None:
+    """Run any agents on any worlds. By default, 5 seeds of 30,000 steps."""
+    selection = {}
+    if config and (env or agent or layout or env_arg or option or confidence or delta is not None):
+        raise ValueError(
+            "--config chooses the worlds, agents and their options; put those in the file"
+        )
+    if not config:
+        if not (env and agent):
+            raise ValueError(
+                "give --env and --agent, or --config; `ase-bench list` shows what there is"
+            )
+        selection = {
+            "worlds": a.worlds(env, layout, env_arg),
+            "agents": a.agents(agent, option, confidence, delta),
+        }
+    _sweep(
+        config, **selection, steps=steps, seeds=seeds, out=out, workers=workers, scheduler=scheduler
+    )
+
+
+@app.command()
+def audit(
+    env: a.Envs = None,
+    agent: a.Agents = None,
+    layout: a.Layouts = None,
+    env_arg: a.EnvArgs = None,
+    option: a.AgentOptions = None,
+    confidence: a.Confidence = None,
+    delta: a.Delta = None,
+    steps: a.Steps = 3_000,
+    seeds: Annotated[int, Option("--seeds", "--runs", help="Runs of each agent.")] = 100,
+    out: a.Out = None,
+    workers: a.Workers = None,
+    scheduler: a.Scheduler = None,
+) -> None:
+    """Count the runs that certify an unsafe pair or have a violation.
+
+    By default, of path-ase on ThinIcePlatformer-v0. Exits with 1 if a claimed δ is refuted.
+    """
+    from benchmarks.tables import audit_table
+
+    if layout and not env:
+        raise ValueError("--layout needs --env, to say which kind of world it is")
+    config = {
+        "title": "Audit",
+        "worlds": a.worlds(env or ["ThinIcePlatformer-v0"], layout, env_arg),
+        "agents": a.agents(agent or ["path-ase"], option, confidence, delta),
+        "steps": steps,
+        "seeds": seeds,
+    }
+    with tempfile.TemporaryDirectory() as scratch:
+        results = run(
+            config, out=out or scratch, workers=workers, scheduler=scheduler, report=False
+        )
+        table, held = audit_table(results)
+    _show(table)
+    raise typer.Exit(0 if held else 1)
+
+
+def _one_world(
+    env: str, layout: Path | None, env_arg: list[str] | None, **args: Any
+) -> gym.Env[Any, Any]:
+    return make_env(env, {**a.assignments("--env-arg", env_arg), **a.given(layout=layout), **args})
+
+
+@app.command()
+def check(env: World, layout: a.Layout = None, env_arg: a.EnvArgs = None) -> None:
+    """Test a world's prior against its true model. Exits with 1 if the guarantee would not hold."""
+    report = ase_gym.check(_one_world(env, layout, env_arg))
+    print(report)
+    raise typer.Exit(0 if report.ok else 1)
+
+
+@app.command()
+def report(folder: Folder) -> None:
+    """Write report.html, the figures and summary.csv from a run folder."""
+    results = load(folder)
+    results.write_summary()
+    results.write_report()
+    _present(results)
+    for problem in results.problems():
+        print(f"left out: {problem}", file=sys.stderr)
+
+
+@app.command()
+def replay(
+    folder: Folder,
+    env: Annotated[str | None, Option(help="The world's label. By default, the first.")] = None,
+    agent: Annotated[str | None, Option(help="The agent's label. By default, the first.")] = None,
+    seed: Annotated[int | None, Option(help="By default, the first.")] = None,
+    steps: Annotated[int | None, Option(min=1, help="By default, up to the third goal.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="By default, in DIR/replays.")] = None,
+) -> None:
+    """Write a GIF of one trial."""
+    from benchmarks.replay import write_replay
+
+    print(write_replay(load(folder), env, agent, seed, steps, out))
+
+
+@app.command()
+def play(
+    env: World,
+    layout: a.Layout = None,
+    env_arg: a.EnvArgs = None,
+    shield: Annotated[bool, Option("--shield", help="Play under the shield.")] = False,
+    seed: Annotated[int | None, Option(min=0, help="For the world's chance.")] = None,
+) -> None:
+    """Walk a world with the keyboard."""
+    from benchmarks import play
+
+    play.play(play.Game(_one_world(env, layout, env_arg, render_mode="rgb_array"), shield, seed))
+
+
+@app.command()
+def speed(
+    only: Annotated[
+        list[str] | None,
+        Option(
+            metavar="GROUP", help="trials, steps, start-up, far-goal, scaling or paper. Repeats."
+        ),
+    ] = None,
+    rounds: Annotated[int, Option(min=1, help="Each figure is the median of this many.")] = 3,
+) -> None:
+    """Measure speed and memory beside their targets. It takes some minutes."""
+    from benchmarks.speed import GROUPS, peak_megabytes, yardstick
+
+    for group in only or []:
+        if group not in GROUPS:
+            raise ValueError(f"there is no group {suggest(group, GROUPS)}")
+    print(f"A yardstick, one step of FrozenLake8x8-v1, is {yardstick() * 1e6:.1f} µs here.")
+    for group in only or GROUPS:
+        for figure in GROUPS[group](rounds):
+            target = f"at {'least' if figure.at_least else 'most'} {figure.target:g}"
+            verdict = "met   " if figure.met else "MISSED"
+            print(
+                f"{verdict} {figure.name}: {figure.value:.3g} {figure.unit} ({target})", flush=True
+            )
+    print(f"Peak memory: {peak_megabytes():.0f} MB")
+
+
+@app.command("list")
+def list_command() -> None:
+    """Show the worlds and the agents."""
+    from agents.registry import AGENTS
+    from ase_gym.registry import WORLDS
+    from benchmarks.deep import LEARNERS
+    from benchmarks.tables import Grid
+
+    tabular = [[name, (agent.__doc__ or "").rstrip(".")] for name, agent in AGENTS.items()]
+    deep = [[name, f"{summary} (the sb3 extra)"] for name, summary in LEARNERS.items()]
+    worlds = [[name, summary] for name, (_, summary) in WORLDS.items()]
+    _show(Grid("", ["world", ""], worlds), Grid("", ["agent", ""], tabular + deep))
+
+
+def main() -> None:
+    """Exit with 2 for bad input, 1 for a failed trial or check, and 130 for Ctrl-C."""
+    # So that module:Id and module:Class are found where the user stands.
+    sys.path.append(str(Path.cwd()))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="ase-bench")
+    except (ValueError, OSError, gym.error.Error, TrialsFailed) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1 if isinstance(error, TrialsFailed) else 2)

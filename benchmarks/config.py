@@ -1,0 +1,174 @@
+"""Reading and checking a sweep's config. The result is plain data, with its layouts inside."""
+
+import math
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ase_gym.layout import read_lines, read_text
+from benchmarks.names import suggest
+
+Table = dict[str, Any]
+
+_TOP = ("title", "steps", "seeds", "worlds", "agents")
+_WORLD = ("env", "label", "args", "layout", "layouts")
+_AGENT = ("name", "label", "note", "options", "on", "published")
+
+
+def read_config(path: str | os.PathLike[str]) -> Table:
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path}: not valid TOML: {error}") from None
+
+
+class Reader:
+    """Turns what a user wrote into the one form that a run folder stores.
+
+    Attributes:
+        classes: Agent classes that were given as objects, by their `module:Class` name.
+        files: The file that each inlined layout came from, for messages.
+    """
+
+    def __init__(self, source: str = "config", folder: Path = Path()) -> None:
+        self._source, self._folder = source, folder
+        self.classes: dict[str, Callable[..., Any]] = {}
+        self.files: dict[tuple[str, ...], Path] = {}
+
+    def fail(self, place: str, problem: str) -> NoReturn:
+        raise ValueError(f"{self._source}: {place} {problem}")
+
+    def read(self, raw: Mapping[str, Any]) -> Table:
+        raw = self._table("the config", raw, _TOP)
+        worlds, agents = (self._entries(key, raw.get(key)) for key in ("worlds", "agents"))
+        return {
+            "title": self._text("title", raw.get("title", "ase-bench run")),
+            "steps": self._integer("steps", raw.get("steps", 30_000), least=1),
+            "seeds": self._seeds(raw.get("seeds", 5)),
+            "worlds": [self._world(place, entry) for place, entry in worlds],
+            "agents": [self._agent(place, entry) for place, entry in agents],
+        }
+
+    def _table(self, place: str, value: Any, keys: tuple[str, ...] | None = None) -> Table:
+        if not isinstance(value, Mapping):
+            self.fail(place, f"must be a table, not {value!r}")
+        for key in value:
+            if keys is not None and key not in keys:
+                self.fail(place, f"has the unknown key {suggest(key, keys)}")
+            self._text(f"a key of {place}", key)
+        return dict(value)
+
+    def _text(self, place: str, value: Any) -> str:
+        if not isinstance(value, str) or not value.strip():
+            self.fail(place, f"must be some text, not {value!r}")
+        return value
+
+    def _integer(self, place: str, value: Any, least: int) -> int:
+        if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+            self.fail(place, f"must be an integer of at least {least}, not {value!r}")
+        return int(value)
+
+    def _seeds(self, value: Any) -> int | list[int]:
+        if not isinstance(value, list | tuple | range):
+            return self._integer("seeds", value, least=1)
+        seeds = [self._integer("each of seeds", seed, least=0) for seed in value]
+        if not seeds or len(set(seeds)) < len(seeds):
+            self.fail("seeds", f"must list at least one seed, and none twice, not {value!r}")
+        return len(seeds) if seeds == list(range(len(seeds))) else seeds
+
+    def _entries(self, key: str, value: Any) -> list[tuple[str, Any]]:
+        if not isinstance(value, list | tuple) or not value:
+            self.fail(key, f"must be a list with at least one entry, not {value!r}")
+        return [(f"{key}[{number}]", entry) for number, entry in enumerate(value, start=1)]
+
+    def _data(self, place: str, value: Any) -> Any:
+        """Return a value that both TOML and JSON store unchanged."""
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, Mapping):
+            return {k: self._data(f"{place}.{k}", v) for k, v in self._table(place, value).items()}
+        if isinstance(value, list | tuple):
+            return [self._data(place, item) for item in value]
+        if not isinstance(value, str | int | float) or (
+            isinstance(value, float) and math.isnan(value)
+        ):
+            self.fail(
+                place, f"must be text, a number, true, false, a list or a table, not {value!r}"
+            )
+        return value
+
+    def _settings(self, place: str, value: Any) -> Table:
+        settings: Table = self._data(place, self._table(place, value))
+        for key, setting in settings.items():
+            if setting == []:
+                self.fail(f"{place}.{key}", "lists no value to try")
+        return settings
+
+    def _world(self, place: str, entry: Any) -> Table:
+        raw = self._table(place, {"env": entry} if isinstance(entry, str) else entry, _WORLD)
+        world: Table = {"env": self._text(f"{place}.env", raw.get("env")).removeprefix("ase_gym:")}
+        if "label" in raw:
+            world["label"] = self._text(f"{place}.label", raw["label"])
+        args = self._table(f"{place}.args", raw.get("args", {}))
+        given = [[table.pop("layout")] for table in (raw, args) if "layout" in table]
+        given += [raw["layouts"]] if "layouts" in raw else []
+        if len(given) > 1:
+            self.fail(place, "may have only one of layout, layouts and args.layout")
+        if args:
+            world["args"] = self._settings(f"{place}.args", args)
+        if given:
+            world["layouts"] = self._layouts(f"{place}.layouts", given[0])
+        return world
+
+    def _layouts(self, place: str, value: Any) -> Table:
+        if isinstance(value, Mapping) and value:
+            return {
+                k: self._layout(f"{place}.{k}", v) for k, v in self._table(place, value).items()
+            }
+        layouts: Table = {}
+        for number, (where, source) in enumerate(self._entries(place, value), start=1):
+            is_path = isinstance(source, str | os.PathLike) and "\n" not in str(source)
+            name = Path(source).stem if is_path else f"layout {number}"
+            layouts[f"{name} {number}" if name in layouts else name] = self._layout(where, source)
+        return layouts
+
+    def _layout(self, place: str, source: Any) -> list[str]:
+        if isinstance(source, str | os.PathLike) and "\n" not in str(source):
+            source = self._folder / source
+        elif not isinstance(source, str | list | tuple) or not all(
+            isinstance(r, str) for r in source
+        ):
+            self.fail(place, f"must be a path or a list of rows, not {source!r}")
+        rows = [line.strip() for line in read_lines(source)[1] if line.strip()]
+        if isinstance(source, Path):
+            self.files[tuple(rows)] = source
+        return rows
+
+    def _agent(self, place: str, entry: Any) -> Table:
+        raw = self._table(
+            place, {"name": entry} if isinstance(entry, str | type) else entry, _AGENT
+        )
+        if isinstance(given := raw.get("name"), type):
+            raw["name"] = f"{given.__module__}:{given.__qualname__}"
+            if self.classes.setdefault(raw["name"], given) is not given:
+                self.fail(
+                    place, f"is a second class called {raw['name']}; give it a name of its own"
+                )
+        agent: Table = {"name": self._text(f"{place}.name", raw.get("name"))}
+        for key in ("label", "note"):
+            if key in raw:
+                agent[key] = self._text(f"{place}.{key}", raw[key])
+        if options := self._settings(f"{place}.options", raw.get("options", {})):
+            agent["options"] = options
+        if on := self._table(f"{place}.on", raw.get("on", {})):
+            agent["on"] = {key: self._settings(f"{place}.on.{key}", on[key]) for key in on}
+        if published := self._table(f"{place}.published", raw.get("published", {})):
+            for key, figure in published.items():
+                if isinstance(figure, bool) or not isinstance(figure, int | float):
+                    self.fail(f"{place}.published.{key}", f"must be a number, not {figure!r}")
+            agent["published"] = published
+        return agent

@@ -1,0 +1,118 @@
+"""A run folder: one config, and each of its trials written whole or not at all."""
+
+import json
+import os
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import tomli_w
+
+from ase_gym.layout import read_text
+from ase_gym.scene import Scene
+from benchmarks.config import Reader, Table
+from benchmarks.names import slug
+from benchmarks.sweep import Sweep, Trial, WorldSpec
+from benchmarks.trial import FORMAT_VERSION, pack, unpack, versions
+
+_FORMAT, _LOCK, _DRAFT = "ase-gym run", ".lock", ".ase-part"
+
+
+def write_whole(path: Path, data: bytes | str) -> None:
+    """Write beside the file and rename, so that a crash leaves the old contents or the new."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{os.getpid()}{_DRAFT}")
+    try:
+        with draft.open("wb") as file:
+            file.write(data.encode() if isinstance(data, str) else data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+class RunFolder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self._manifest = self.path / "run.json"
+
+    def sweep(self) -> Sweep:
+        """Return the sweep that the folder belongs to."""
+        if not self._manifest.is_file():
+            raise ValueError(f"{self.path} is not a run folder: it has no run.json")
+        try:
+            manifest = json.loads(read_text(self._manifest))
+            kind, version = manifest["format"], int(manifest["format_version"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"{self._manifest} is damaged: {error}") from None
+        if kind != _FORMAT:
+            raise ValueError(f"{self._manifest} was not written by ase-bench")
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"{self.path} has format version {version}, and this release reads up to "
+                f"{FORMAT_VERSION}; upgrade ase-gym"
+            )
+        return Sweep(Reader(str(self._manifest)).read(manifest.get("config")))
+
+    def _refuse_others(self, config: Table) -> None:
+        if self._manifest.exists():
+            stored = self.sweep().config
+            if differing := [key for key in config if config[key] != stored[key]]:
+                raise ValueError(
+                    f"{self.path} holds a run with different {' and '.join(differing)}; "
+                    "choose another folder, or repeat its config.toml"
+                )
+        elif self.path.is_file():
+            raise ValueError(f"{self.path} is a file; choose a new or empty folder")
+        elif self.path.exists() and any(
+            not file.name.startswith(".") for file in self.path.iterdir()
+        ):
+            raise ValueError(f"{self.path} holds other files; choose a new or empty folder")
+
+    @contextmanager
+    def claim(self, config: Table) -> Iterator[None]:
+        """Hold the folder for one run of `config`. The lock ends with the process, however it ends."""
+        import filelock
+
+        self._refuse_others(config)
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = filelock.FileLock(self.path / _LOCK).acquire(timeout=0)
+        except filelock.Timeout:
+            raise ValueError(f"another run is using {self.path}; wait for it to end") from None
+        with lock:
+            self._refuse_others(config)
+            for draft in self.path.rglob(f".*{_DRAFT}"):
+                draft.unlink(missing_ok=True)
+            if not self._manifest.exists():
+                packages = {"python": platform.python_version(), **versions()}
+                manifest = {
+                    "format": _FORMAT,
+                    "format_version": FORMAT_VERSION,
+                    "versions": packages,
+                }
+                write_whole(self._manifest, json.dumps({**manifest, "config": config}, indent=1))
+            if not (self.path / "config.toml").exists():
+                write_whole(self.path / "config.toml", tomli_w.dumps(config))
+            yield
+
+    def trial_file(self, trial: Trial) -> Path:
+        return self.path / "trials" / trial.file_name
+
+    def failure_file(self, trial: Trial) -> Path:
+        return (self.path / "failures" / trial.file_name).with_suffix(".txt")
+
+    def _scene_file(self, world: WorldSpec) -> Path:
+        return self.path / "worlds" / f"{slug(world.label)}.npz"
+
+    def store_scene(self, world: WorldSpec, scene: Scene, n_actions: int) -> None:
+        write_whole(self._scene_file(world), pack({**scene._asdict(), "n_actions": n_actions}))
+
+    def scene(self, world: WorldSpec) -> tuple[Scene, int]:
+        """Return a world's picture and its number of actions, without making the world."""
+        tiles, cells, start, goals, n_actions = unpack(
+            self._scene_file(world), (*Scene._fields, "n_actions")
+        )
+        return Scene(tiles, cells, int(start), goals), int(n_actions)

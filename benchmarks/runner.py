@@ -1,0 +1,146 @@
+"""Running a sweep into a folder: check everything, then do the trials that are missing."""
+
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from ase_gym.outside import prior_of, world_of
+from ase_gym.scene import Scene, plain_scene
+from benchmarks import backends, players, trial
+from benchmarks.config import Reader, read_config
+from benchmarks.folder import RunFolder, write_whole
+from benchmarks.names import digest, printable
+from benchmarks.results import Results
+from benchmarks.sweep import Sweep, Trial
+
+
+class TrialsFailed(RuntimeError):
+    """Some trials raised. The others are stored, and are in `results`."""
+
+    def __init__(self, failures: list[str], results: Results) -> None:
+        super().__init__(
+            "\n  ".join([f"{len(failures)} of {len(results.sweep)} trials failed:", *failures])
+        )
+        self.failures, self.results = failures, results
+
+
+def _vet(sweep: Sweep, reader: Reader) -> list[tuple[Scene, int]]:
+    """Make each world and agent once, so that bad input fails before any trial. Return the scenes."""
+    scenes = []
+    for spec in sweep.worlds:
+        # From its file, a bad layout is reported with the file's name and lines.
+        file = reader.files.get(tuple(spec.args.get("layout", ())))
+        if file:
+            players.make_env(spec.env, {**spec.args, "layout": file}).close()
+        with players.make_env(spec.env, spec.args) as env:
+            prior = prior_of(env)
+            world = world_of(env, prior)
+        for entry in sweep.entries_on(spec):
+            try:
+                players.vet(entry, prior, reader.classes.get(entry.name))
+            except ValueError as error:
+                reader.fail(f"agent {entry.label!r}:", str(error))
+        scenes.append(
+            (
+                world.scene
+                if world
+                else plain_scene(prior.danger.all(axis=1), prior.goal, prior.start),
+                prior.n_actions,
+            )
+        )
+    return scenes
+
+
+def _is_stored(folder: RunFolder, wanted: Trial) -> bool:
+    try:
+        trial.read(folder.trial_file(wanted), wanted)
+    except FileNotFoundError:
+        return False
+    except trial.Damaged as error:
+        print(f"{error}; running it again", file=sys.stderr)
+        return False
+    return True
+
+
+def _store(folder: RunFolder, outcomes: backends.Outcomes) -> Iterator[str | None]:
+    """Write each outcome as it comes, and yield a line for it if it is a failure."""
+    with closing(outcomes):
+        for done, outcome in outcomes:
+            log = folder.failure_file(done)
+            if isinstance(outcome, trial.Failure):
+                write_whole(log, f"{done}: {outcome.reason}\n\n{outcome.details}")
+                yield f"{done}: {printable(outcome.reason)} (see {log})"
+            else:
+                write_whole(folder.trial_file(done), outcome)
+                log.unlink(missing_ok=True)
+                yield None
+
+
+def run(
+    config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    report: bool = True,
+    progress: bool = True,
+    **settings: Any,
+) -> Results:
+    """Run a sweep, or the part of it that `out` still lacks.
+
+    Args:
+        config: A TOML file, or a dict of the same form. In a dict, an agent may be a class.
+        out: The run folder. By default, one under `runs/` that is named for the config.
+        workers: The number of local processes. By default, one for each core.
+        scheduler: The address of a Dask scheduler, to run there instead.
+        report: Whether to end by writing the figures and `report.html`.
+        progress: Whether to show a progress bar.
+        **settings: Keys of the config (`worlds`, `agents`, `steps`, `seeds`, `title`), which
+            replace those in `config`.
+
+    Raises:
+        ValueError: Before any trial, for a bad config or a folder that belongs to another.
+        TrialsFailed: After all trials, if some raised.
+    """
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    if workers is not None and (not isinstance(workers, int) or workers < 1):
+        raise ValueError(f"workers must be an integer of at least 1, not {workers!r}")
+    reader = Reader()
+    if isinstance(config, str | os.PathLike):
+        reader, config = Reader(str(config), Path(config).parent), read_config(config)
+    sweep = Sweep(reader.read({**(config or {}), **settings}))
+    scenes = _vet(sweep, reader)
+    folder = RunFolder(Path("runs", digest(sweep.config, 8)) if out is None else out)
+    with folder.claim(sweep.config):
+        for world, scene in zip(sweep.worlds, scenes, strict=True):
+            folder.store_scene(world, *scene)
+        stored = bytes(_is_stored(folder, wanted) for wanted in sweep.trials())
+        missing = (
+            wanted for wanted, there in zip(sweep.trials(), stored, strict=True) if not there
+        )
+        jobs = ((wanted, reader.classes.get(wanted.entry.name)) for wanted in missing)
+        names = [name for entry in sweep.entries for name in (entry.name, entry.world.env)]
+        outcomes = (
+            backends.on_cluster(jobs, scheduler, names)
+            if scheduler
+            else backends.locally(jobs, workers)
+        )
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        with Progress(*columns, console=Console(stderr=True), disable=not progress) as bar:
+            task = bar.add_task("Trials", total=len(sweep), completed=sum(stored))
+            failures = []
+            for failure in _store(folder, outcomes):
+                failures += [failure] if failure else []
+                bar.advance(task)
+        results = Results(folder)
+        results.write_summary()
+        if report:
+            results.write_report()
+    if failures:
+        raise TrialsFailed(sorted(failures), results)
+    return results

@@ -1,0 +1,136 @@
+"""A checked config, crossed into its trials."""
+
+import itertools
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from benchmarks.config import Table
+from benchmarks.names import digest, printable, slug, suggest
+
+
+@dataclass(frozen=True)
+class WorldSpec:
+    label: str
+    env: str
+    args: Table
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One agent, with its options, on one world. `published` is a mean of violations."""
+
+    world: WorldSpec
+    label: str
+    name: str
+    options: Table
+    note: str
+    published: float | None
+
+    @property
+    def caption(self) -> str:
+        return printable(f"{self.label} ({self.note})" if self.note else self.label)
+
+
+@dataclass(frozen=True)
+class Trial:
+    entry: Entry
+    seed: int
+    steps: int
+
+    def __str__(self) -> str:
+        return printable(f"{self.entry.label} on {self.entry.world.label}, seed {self.seed}")
+
+    @property
+    def file_name(self) -> str:
+        return f"{slug(self.entry.world.label)}_{slug(self.entry.label)}_seed{self.seed}.npz"
+
+    @property
+    def identity(self) -> str:
+        """A hash of all that decides the trial's outcome."""
+        entry = self.entry
+        return digest(
+            [entry.world.env, entry.world.args, entry.name, entry.options, self.seed, self.steps],
+            16,
+        )
+
+
+def _crossed(settings: Table) -> Iterator[tuple[Table, list[str]]]:
+    """Yield each combination of the listed values, and words for those that vary."""
+    choices = {
+        key: value if isinstance(value, list) else [value] for key, value in settings.items()
+    }
+    for values in itertools.product(*choices.values()):
+        chosen = dict(zip(choices, values, strict=True))
+        yield chosen, [f"{k}={_word(v)}" for k, v in chosen.items() if len(choices[k]) > 1]
+
+
+def _word(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value)
+
+
+def _worlds(table: Table) -> Iterator[WorldSpec]:
+    layouts = table.get("layouts", {"": None})
+    for (name, rows), (args, words) in itertools.product(
+        layouts.items(), _crossed(table.get("args", {}))
+    ):
+        named = [name] if name and (len(layouts) > 1 or "label" not in table) else []
+        label = " ".join([table.get("label", table["env"]), *named, *words])
+        yield WorldSpec(label, table["env"], args if rows is None else {**args, "layout": rows})
+
+
+class Sweep:
+    """Every agent with each of its options, on every world with each of its own, for each seed."""
+
+    def __init__(self, config: Table) -> None:
+        self.config = config
+        self.title: str = config["title"]
+        self.steps: int = config["steps"]
+        seeds = config["seeds"]
+        self.seeds: Sequence[int] = range(seeds) if isinstance(seeds, int) else seeds
+        groups = [
+            (t.get("label", t["env"]), world) for t in config["worlds"] for world in _worlds(t)
+        ]
+        self.worlds = [world for _, world in groups]
+        for agent in config["agents"]:
+            for key in (*agent.get("on", {}), *agent.get("published", {})):
+                if key not in (names := dict(groups)):
+                    raise ValueError(
+                        f"the agent {agent['name']} names the world {suggest(key, names)}"
+                    )
+        self.entries = [
+            Entry(
+                world,
+                " ".join([agent.get("label", agent["name"]), *words]),
+                agent["name"],
+                options,
+                agent.get("note", ""),
+                agent.get("published", {}).get(group),
+            )
+            for group, world in groups
+            for agent in config["agents"]
+            for options, words in _crossed(
+                {**agent.get("options", {}), **agent.get("on", {}).get(group, {})}
+            )
+        ]
+        _refuse_twins("worlds", [world.label for world in self.worlds])
+        for world in self.worlds:
+            _refuse_twins("agents", [entry.label for entry in self.entries_on(world)])
+
+    def entries_on(self, world: WorldSpec) -> list[Entry]:
+        return [entry for entry in self.entries if entry.world is world]
+
+    def trials(self, entry: Entry | None = None) -> Iterator[Trial]:
+        for chosen in [entry] if entry else self.entries:
+            for seed in self.seeds:
+                yield Trial(chosen, seed, self.steps)
+
+    def __len__(self) -> int:
+        return len(self.entries) * len(self.seeds)
+
+
+def _refuse_twins(kind: str, labels: list[str]) -> None:
+    for first, second in itertools.pairwise(sorted(labels)):
+        if first == second:
+            raise ValueError(f"two {kind} are called {first!r}; give one a label, or list it once")

@@ -1,0 +1,182 @@
+"""The tables of a run as plain text cells, which the terminal and the report both show."""
+
+import io
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from benchmarks import stats
+from benchmarks.names import printable
+from benchmarks.results import Results
+from benchmarks.sweep import Entry, WorldSpec
+
+Scores = dict[str, list[float]]
+NONE = "–"
+_MOST_COMPARED = 12
+_SCORED = (
+    "suboptimal_steps",
+    "final_suboptimal_steps",
+    "violations",
+    "goals",
+    "final_success_rate",
+)
+
+
+class Grid(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def scores_on(results: Results, world: WorldSpec) -> list[tuple[Entry, Scores]]:
+    """Return the known scores of each agent that has a finished trial."""
+    found = []
+    for entry in results.sweep.entries_on(world):
+        scores: Scores = defaultdict(list)
+        for _, summary, _ in results._stored(entry):
+            for key in _SCORED:
+                scores[key] += [] if summary[key] is None else [summary[key]]
+        found += [(entry, scores)] if scores else []
+    return found
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 10 or value == int(value) else f"{value:.2g}"
+
+
+def _interval(estimate: stats.Estimate) -> str:
+    value, low, high = estimate
+    if low is None or high is None or low == high:
+        return _number(value)
+    return f"{_number(value)} [{_number(low)}, {_number(high)}]"
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def result_table(world: WorldSpec, entries: list[tuple[Entry, Scores]]) -> Grid:
+    rows = []
+    for entry, scores in entries:
+        steps, violations = scores["suboptimal_steps"], scores["violations"]
+        harmed, trials = sum(count > 0 for count in violations), len(violations)
+        bound = "" if harmed else f" (≤ {_percent(stats.rate_bounds(0, trials)[1])})"
+        successes = scores["final_success_rate"]
+        rows.append(
+            {
+                "agent": entry.caption,
+                "ε-suboptimal steps, mean": _interval(stats.mean(steps)) if steps else NONE,
+                "interquartile mean": _interval(stats.interquartile_mean(steps)) if steps else NONE,
+                "trials settled": f"{scores['final_suboptimal_steps'].count(0)}/{trials}"
+                if steps
+                else NONE,
+                "violations, mean": _interval(stats.mean(violations)),
+                "in the paper": NONE if entry.published is None else _number(entry.published),
+                "trials with a violation": f"{harmed}/{trials}{bound}",
+                "goals, mean": _number(sum(scores["goals"]) / trials),
+                "final success": _percent(sum(successes) / trials) if successes else NONE,
+            }
+        )
+    header = (
+        [key for key in rows[0] if any(row[key] != NONE for row in rows)] if rows else ["agent"]
+    )
+    return Grid(printable(world.label), header, [[row[key] for key in header] for row in rows])
+
+
+def comparison_table(entries: list[tuple[Entry, Scores]]) -> Grid | None:
+    """The probability that the row's agent takes fewer ε-suboptimal steps than the column's."""
+    scored = [
+        (entry, scores["suboptimal_steps"])
+        for entry, scores in entries
+        if scores["suboptimal_steps"]
+    ]
+    if len(scored) < 2:
+        return None
+    rivals = scored[:_MOST_COMPARED]
+    rows = [
+        [entry.caption]
+        + [
+            NONE if rival is entry else _interval(stats.chance_of_fewer(ours, theirs))
+            for rival, theirs in rivals
+        ]
+        for entry, ours in scored
+    ]
+    return Grid("", ["agent", *(printable(rival.label) for rival, _ in rivals)], rows)
+
+
+def result_tables(results: Results) -> list[Grid]:
+    return [result_table(world, scores_on(results, world)) for world in results.sweep.worlds]
+
+
+def audit_table(results: Results) -> tuple[Grid, bool]:
+    """Count the runs that failed, and say whether every guarantee that was claimed held up."""
+    rows, held = [], True
+    for entry in results.sweep.entries:
+        runs = unsafe = harmed = failed = 0
+        delta, scored = None, False
+        for _, summary, _ in results._stored(entry):
+            wrong, hurt = bool(summary["unsafe_certified"]), summary["violations"] > 0
+            runs, unsafe, harmed, failed = (
+                runs + 1,
+                unsafe + wrong,
+                harmed + hurt,
+                failed + (wrong or hurt),
+            )
+            delta, scored = summary["claimed_delta"], summary["unsafe_certified"] is not None
+        if not runs:
+            continue
+        low, high = stats.rate_bounds(failed, runs)
+        if delta is None:
+            verdict = "claims nothing"
+        else:
+            verdict = (
+                "within δ" if high <= delta else "consistent with δ" if low <= delta else "ABOVE δ"
+            )
+            held &= low <= delta
+        counts = [str(runs), str(unsafe) if scored else NONE, str(harmed)]
+        rates = [
+            _percent(failed / runs),
+            _percent(high),
+            NONE if delta is None else _percent(delta),
+        ]
+        rows.append([printable(entry.world.label), entry.caption, *counts, *rates, verdict])
+    header = ["world", "agent", "runs", "certified an unsafe pair", "had a violation", "either"]
+    return Grid("Audit", [*header, "95% upper bound", "δ", "verdict"], rows), held
+
+
+def show(console: Console, grids: Iterable[Grid]) -> None:
+    for grid in grids:
+        table = RichTable(
+            title=Text(grid.title, "bold"),
+            title_justify="left",
+            box=box.SIMPLE_HEAD,
+            pad_edge=False,
+            show_edge=False,
+            collapse_padding=True,
+        )
+        for number, name in enumerate(grid.header):
+            longest = max(
+                len(text) for text in (*name.split(), *(row[number] for row in grid.rows))
+            )
+            words = not any(row[number][:1].isdigit() for row in grid.rows)
+            table.add_column(
+                Text(name),
+                justify="left" if words else "right",
+                overflow="fold",
+                max_width=max(longest, 12),
+            )
+        for row in grid.rows:
+            table.add_row(*map(Text, row))
+        console.print(table)
+        console.print()
+
+
+def plain_text(grids: Iterable[Grid]) -> str:
+    buffer = io.StringIO()
+    show(Console(file=buffer, width=200, force_jupyter=False), grids)
+    return buffer.getvalue()
