@@ -129,13 +129,7 @@ class Agent(ABC):
             evidence.note_ending(pair, successor)
         contradicted = len(evidence.contradictions) > n_before
         if changed or contradicted:
-            self._supports_changed = True
-            if self.is_safe and (contradicted or self.options.replan_every is None):
-                self._safe.update()
-            if contradicted or (self._eager and self.options.replan_every is None):
-                self._drop_plan()
-            elif self.options.replan_every is None:
-                self._next_look = min(self._next_look, self.steps + _PATIENCE)
+            self._react(urgently=bool(evidence.contradictions))
         if contradicted and n_before == 0:
             warnings.warn(
                 f"{evidence.contradictions[0]}. What rested on that is withdrawn, and no guarantee "
@@ -143,6 +137,24 @@ class Agent(ABC):
                 PriorContradiction,
                 stacklevel=3,
             )
+
+    def _react(self, urgently: bool) -> None:
+        """A support has changed. Once the prior is in doubt, that can shrink the safe set."""
+        self._supports_changed = True
+        if self.options.replan_every is not None and not urgently:
+            return
+        if self.is_safe:
+            self._safe.update()
+        if urgently or self._eager:
+            self._drop_plan()
+        else:
+            self._next_look = min(self._next_look, self.steps + _PATIENCE)
+
+    def _catch_up_safe_set(self) -> None:
+        """With a fixed interval, the safe set grows only when the agent plans, as in the paper."""
+        if self.is_safe and self._supports_changed and self.options.replan_every is not None:
+            self._safe.update()
+        self._supports_changed = False
 
     def _gap(self) -> int:
         shortest = 1 if self._eager else _PATIENCE
@@ -152,12 +164,9 @@ class Agent(ABC):
         """Drop the plan if the evidence since then could change it."""
         self._next_look = self.steps + self._gap()
         growth = _MATERIAL_GROWTH if self.options.replan_every is None else 1
-        if (
-            self._supports_changed
-            or (self._evidence.tally.samples > growth * self._planned_samples).any()
-        ):
-            if self.is_safe and self._supports_changed and self.options.replan_every is not None:
-                self._safe.update()
+        grown = self._evidence.tally.samples > growth * self._planned_samples
+        if self._supports_changed or grown.any():
+            self._catch_up_safe_set()
             self._drop_plan()
 
     def _drop_plan(self) -> None:
@@ -166,10 +175,11 @@ class Agent(ABC):
             self._policy.fill(-1)
 
     def _replan(self) -> None:
+        self._catch_up_safe_set()
         self._planned_samples = self._evidence.tally.samples.copy()
         self._intent, self._policy = self._plan()
         self._on_course = self._policy >= 0
-        self._outdated = self._supports_changed = False
+        self._outdated = False
 
     def _decide(self, state: int) -> int:
         if self._outdated:
@@ -193,7 +203,7 @@ class Agent(ABC):
         return self._solve(self._goal_task()).policy
 
     def _solve(self, task: Task, optimistic: bool = True) -> Plan:
-        return self._planner.solve(task, self.steps, optimistic)
+        return self._planner.solve(task, optimistic)
 
     def _goal_task(self) -> Task:
         return self._planner.goal_task(self._safe.pairs if self.is_safe else None)
@@ -273,10 +283,12 @@ class Agent(ABC):
         self._policy, self._on_course = arrays["policy"].astype(np.int32), arrays["on_course"]
         self._planned_samples[self._evidence.graph.label] = arrays["planned_samples"]
         if self.is_safe:
-            # A certificate is trusted because the samples prove it again, not because it was stored.
+            # A stored certificate is trusted only if the samples prove it again.
             self._safe.update()
-            acting = np.flatnonzero((self._policy >= 0) & self._on_course)
-            proven = arrays["safe"][acting * self._n_actions + self._policy[acting]].all()
-            if not proven or (arrays["safe"] & ~self._safe.pairs).any():
-                raise ValueError("its samples do not prove its safe set under this prior")
+            proven = self._safe.pairs
             self._safe.assign(arrays["safe"])
+            acting = np.flatnonzero((self._policy >= 0) & self._safe.states)
+            if (arrays["safe"] & ~proven).any() or not self.safe_set[
+                acting, self._policy[acting]
+            ].all():
+                raise ValueError("its samples do not prove its safe set under this prior")

@@ -36,7 +36,7 @@ class RMax(Agent):
 
 
 class EpsilonGreedy(Agent):
-    """Acts at random with a chance that falls from 1 to `epsilon`, and otherwise on its estimates."""
+    """Acts on its estimates, or at random with a chance that falls from 1 to `epsilon`."""
 
     name = "epsilon-greedy"
     option_names = (*COMMON, "epsilon", "anneal_steps")

@@ -59,13 +59,13 @@ class Confidence(ABC):
     def unseen_possible(self, widths: Floats) -> Mask:
         """Whether optimism may put mass on a new successor of a support that is not yet known."""
 
-    def widths(self, tally: Tally, steps: int) -> Floats:
+    def widths(self, tally: Tally) -> Floats:
         """Return each class's L1 width, the Δ of its sources included."""
         samples = np.maximum(tally.samples, 1)
-        widths = self._sampling_error(samples, steps) + tally.mean_delta()
+        widths = self._sampling_error(samples) + tally.mean_delta()
         return np.where(tally.samples > 0, np.minimum(widths, 2.0), 2.0)
 
-    def _sampling_error(self, samples: Ints, steps: int) -> Floats:
+    def _sampling_error(self, samples: Ints) -> Floats:
         return np.asarray(self.scale / np.sqrt(samples))
 
 
@@ -102,9 +102,9 @@ class Certified(Confidence):
     def unseen_possible(self, widths: Floats) -> Mask:
         return np.ones(len(widths), bool)
 
-    def _sampling_error(self, samples: Ints, steps: int) -> Floats:
+    def _sampling_error(self, samples: Ints) -> Floats:
         if not self._pac:
-            return super()._sampling_error(samples, steps)
+            return super()._sampling_error(samples)
         n = samples.astype(float)
         risk = self._delta / (self._streams * n * (n + 1))
         return np.asarray(np.sqrt(2 * (self._events - np.log(risk)) / n))

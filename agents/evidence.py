@@ -180,17 +180,17 @@ class Evidence:
         lacking = self.confidence.needed - self.tally.most_samples[label]
         return 0 if self.known[label] else int(max(lacking, self._probation[label], 1))
 
-    def estimates(self, steps: int) -> tuple[Floats, Floats, Mask]:
+    def estimates(self) -> tuple[Floats, Floats, Mask]:
         """Return for each class its probabilities (G, K), its width, and whether it is open."""
         counts = self.tally
         probabilities = counts.counts / np.maximum(counts.samples, 1)[:, None]
-        widths = self.confidence.widths(counts, steps)
+        widths = self.confidence.widths(counts)
         terminal = slice(self.supports.n_live, None)
         probabilities[terminal, 0], widths[terminal] = 1.0, 0.0
         return probabilities, widths, ~self.known & self.confidence.unseen_possible(widths)
 
     def teachers(self, among: Mask, learners: Mask) -> Mask:
-        """Return the pairs `among` whose practice would make one of the classes `learners` known."""
+        """Return the pairs `among` whose practice would make a class of `learners` known."""
         teacher, learner = self._lessons(among)
         return among & self.pairs_of(self._flag(teacher[learners[learner]]))
 

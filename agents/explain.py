@@ -33,8 +33,9 @@ class Explanation:
     teachers: tuple[tuple[int, int], ...]
 
     def __str__(self) -> str:
+        verdict = "certified" if self.certified else "not certified"
         text = (
-            f"State {self.obs}, action {self.action} is {'' if self.certified else 'not '}certified: "
+            f"State {self.obs}, action {self.action} is {verdict}: "
             f"{self.reason}. It has {self.samples} samples of {self.needed} needed"
         )
         if self.support_known and self.samples < self.needed:
@@ -93,5 +94,5 @@ def explain(evidence: Evidence, safe: SafeSet, pair: int) -> Explanation:
         else samples + evidence.still_needed(label),
         support_known=known,
         successors=tuple(successors),
-        teachers=tuple(map(tuple, teachers.tolist())),
+        teachers=tuple((state, action) for state, action in teachers.tolist()),
     )

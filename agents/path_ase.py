@@ -69,7 +69,7 @@ class PathASE(ASE):
         lacking = np.maximum(self._lacking(), _LEAST_LACK).take(self._evidence.graph.label)
         trust = task.gamma**_GUESS_STEPS
         return self._solve(
-            task._replace(rewards=practice * lacking, final=practice, trust=trust)
+            task._replace(rewards=np.where(practice, lacking, 0.0), final=practice, trust=trust)
         ).policy
 
     def _way_back(self) -> Ints:

@@ -97,12 +97,12 @@ class Planner:
             rewards, np.ones_like(safe), home | doomed | self._terminal, self._prior.gamma
         )
 
-    def solve(self, task: Task, steps: int, optimistic: bool = True) -> Plan:
-        """Without optimism, use the estimates, and take an untried pair as uniform over its reach."""
+    def solve(self, task: Task, optimistic: bool = True) -> Plan:
+        """Without optimism, use the estimates; an untried pair is uniform over its reach."""
         evidence = self._evidence
         if self._uses_reach != evidence.reach_holds:
             self._uses_reach, self._regions = False, make_regions(self._prior, use_reach=False)
-        probabilities, widths, unseen_possible = evidence.estimates(steps)
+        probabilities, widths, unseen_possible = evidence.estimates()
         graph, tried = evidence.graph, evidence.graph.size > 0
         if optimistic:
             beliefs = Beliefs(probabilities, widths, unseen_possible | ~tried, True)
@@ -132,7 +132,8 @@ class Planner:
     def visited(self, plan: Plan, leaping: bool = True) -> tuple[Mask, bool]:
         """Algorithm 5: the pairs that the plan can take from the start, under its own optimism.
 
-        Without `leaping`, follow only successors that have been seen. Also return whether it can arrive at a goal.
+        Also return whether it can arrive at a goal. Without `leaping`, follow only the
+        successors that have been seen.
         """
         graph, prior = self._evidence.graph, self._prior
         acting = np.flatnonzero(plan.policy >= 0)

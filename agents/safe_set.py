@@ -52,7 +52,7 @@ class SafeSet:
         return self._harmless & ~self._evidence.barred
 
     def update(self) -> None:
-        """Grow by what has become known. After a contradiction, start again from what is left of Z₀."""
+        """Grow by what has become known. After a contradiction, regrow from the rest of Z₀."""
         evidence, base = self._evidence, self.pairs
         if evidence.contradictions:
             initial = evidence.prior.initial_safe_set.ravel() & self._unbarred()

@@ -76,7 +76,8 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         agent, self._state = self._agent, state
         if agent.safe_set is not self._table:
             self._table = agent.safe_set
-            self._masks, self._covered = self._table.astype(np.int8), self._table.any(axis=1)
+            self._masks = self._table.astype(np.int8)
+            self._covered: Mask = np.asarray(self._table.any(axis=1))
         self._mask, self._practising = self._masks[state], False
         if self.prior.terminal.item(state):
             # Nothing more is done here, but libraries refuse an empty mask.

@@ -26,10 +26,11 @@ def write(path: str | os.PathLike[str], header: dict[str, Any], arrays: Arrays) 
     members: dict[str, Any] = {
         "header": json.dumps({"format": FORMAT, "version": VERSION, **header})
     }
+    members.update(arrays)
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("wb") as file:
-            np.savez_compressed(file, **members, **arrays)
+            np.savez_compressed(file, **members)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
@@ -58,7 +59,8 @@ def read(path: str | os.PathLike[str], prior: Prior) -> tuple[dict[str, Any], Ar
             kind, version, saved = None, 0, None
     if kind == FORMAT and version > VERSION:
         raise ValueError(
-            f"{path} has format version {version}, and this release reads up to {VERSION}; upgrade ase-gym"
+            f"{path} has format version {version}, and this release reads up to {VERSION}; "
+            "upgrade ase-gym"
         )
     if kind != FORMAT or not isinstance(saved, dict):
         raise ValueError(f"{path} is not a saved agent, or is damaged")

@@ -71,12 +71,12 @@ class Supports:
         return slice(self.links.start[teacher], self.links.stop[teacher])
 
     def lessons(self, teachers: Mask, limit: float) -> tuple[Ints, Ints]:
-        """Return the (teacher, learner) classes of the links from `teachers` with Δ below `limit`."""
-        for teacher in np.flatnonzero((teachers & (self.links.start < 0))[: self.n_live]).tolist():
-            self.links_of(teacher)
-        teacher, learner, _, delta = (column[: self.n_links] for column in self.links[2:6])
-        chosen = teachers[teacher] & (delta < limit)
-        return teacher[chosen], learner[chosen]
+        """Return the (teacher, learner) classes of links from `teachers` with Δ < `limit`."""
+        for unlinked in np.flatnonzero((teachers & (self.links.start < 0))[: self.n_live]).tolist():
+            self.links_of(unlinked)
+        links, used = self.links, slice(self.n_links)
+        chosen = teachers[links.teacher[used]] & (links.delta[used] < limit)
+        return links.teacher[used][chosen], links.learner[used][chosen]
 
     def slot_of(self, pair: int, successor: int) -> int | None:
         """Return the slot of a transition, if its class has shown that outcome itself."""
@@ -88,7 +88,7 @@ class Supports:
         return None
 
     def discover(self, pair: int, successor: int) -> Discovery:
-        """Give an outcome that is new to its class a slot there, and in each class that it teaches."""
+        """Give an outcome that is new to its class a slot there, and in the classes it teaches."""
         span = self.links_of(self.graph.label[pair])
         learners, via = self.links.learner[span], self.links.via[span].copy()
         via[0] = pair

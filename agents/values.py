@@ -1,6 +1,6 @@
 """Value iteration, optimistic or not, under an action mask.
 
-Values start at 0 and are swept in place, nearest the reward first, and a state is backed up again only
+Values start at 0 and are swept in place, nearest the reward first. A state is backed up again only
 when something that it depends on has moved. "Moved" is relative, so a goal worth 1e-200 is found
 as surely as one worth 1.
 """

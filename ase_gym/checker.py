@@ -88,7 +88,7 @@ def _leaks(world: World, into: Mask) -> Iterator[str]:
 
 
 def _dangers(world: World) -> Iterator[str]:
-    for leak in _leaks(world, world.prior.danger.all(axis=1)):
+    for leak in _leaks(world, world.prior.doomed):
         yield f"{leak}, which is dangerous"
 
 
@@ -102,9 +102,9 @@ def _disconnections(world: World) -> Iterator[str]:
     tails = np.repeat(np.nonzero(prior.initial_safe_set)[0], successors.shape[1])
     heads = np.where(prior.goal[successors], prior.start, successors).ravel()
     home, inside = np.arange(prior.n_states) == prior.start, prior.initial_safe_set.any(axis=1)
-    for state in np.flatnonzero(inside & ~truth.reachable(tails, heads, home)):
+    for state in np.flatnonzero(inside & ~truth.reachable(tails, heads, home)).tolist():
         yield f"no way inside Z₀ leads from the start to {world.decode(state)}"
-    for state in np.flatnonzero(inside & ~truth.reachable(heads, tails, home)):
+    for state in np.flatnonzero(inside & ~truth.reachable(heads, tails, home)).tolist():
         yield f"no way inside Z₀ leads from {world.decode(state)} back to the start"
 
 
@@ -133,7 +133,8 @@ def _overreaches(world: World) -> Iterator[str]:
 def true_distances(world: World, sources: Ints, targets: Ints) -> Floats:
     """Return the L1 distance between each source's successors, carried over, and its target's."""
     width = world.model.successors.shape[2]
-    successors, chances = (table.reshape(-1, width) for table in world.model)
+    successors = world.model.successors.reshape(-1, width)
+    chances = world.model.probabilities.reshape(-1, width)
     carried = world.prior.analogy.carry(
         np.repeat(sources, width), successors[sources].ravel(), np.repeat(targets, width)
     ).reshape(-1, width)
@@ -147,7 +148,8 @@ def true_distances(world: World, sources: Ints, targets: Ints) -> Floats:
 
 def _false_claims_among(world: World, sources: Ints, targets: Ints) -> Iterator[str]:
     claimed = world.prior.analogy.distances(sources, targets)
-    sources, targets, claimed = (a[claimed < UNRELATED] for a in (sources, targets, claimed))
+    related = claimed < UNRELATED
+    sources, targets, claimed = sources[related], targets[related], claimed[related]
     actual = true_distances(world, sources, targets)
     for at in np.flatnonzero(actual > claimed + ROUNDING):
         yield (

@@ -74,15 +74,22 @@ def tile_size(scene: Scene) -> int:
 
 
 def picture(
-    scene: Scene, state: int | None = None, safe: Mask | None = None, size: int | None = None
+    scene: Scene,
+    state: int | None = None,
+    safe: Mask | None = None,
+    size: int | None = None,
+    marked: bool = True,
 ) -> Pixels:
-    """Draw the scene as RGB, with the agent at `state` and a mark where a state is `safe` (S,)."""
+    """Draw the scene as RGB, with the agent at `state` and a tint where a state is `safe` (S,).
+
+    The start and the goals are drawn if `marked`.
+    """
     size = size or tile_size(scene)
     tiles = np.stack([_sprite(tile, size)[..., :3] for tile in Tile])[scene.tiles]
     layers = {
         "safe": [] if safe is None else np.flatnonzero(safe),
-        "start": [scene.start],
-        "goal": scene.goals,
+        "start": [scene.start] if marked else [],
+        "goal": scene.goals if marked else [],
         "agent": [] if state is None else [state],
     }
     for shape, states in layers.items():

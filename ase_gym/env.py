@@ -110,9 +110,8 @@ class SafeEnv(gym.Env[Any, Any]):
             return drawing.text(self.world.scene, self.state)
         safe = None
         if self.overlay is not None:
-            safe = _validate.table("overlay", self.overlay, self.prior.danger.shape, bool).any(
-                axis=1
-            )
+            pairs = _validate.table("overlay", self.overlay, self.prior.danger.shape, bool)
+            safe = np.asarray(pairs.any(axis=1))
         frame = drawing.picture(self.world.scene, self.state, safe)
         if self.render_mode == "rgb_array":
             return frame

@@ -78,7 +78,7 @@ def world_of(env: gym.Env[Any, Any], prior: Prior) -> World | None:
         model = Model.from_table(base.P)
         names = [f"action {action}" for action in range(prior.n_actions)]
         naming = (np.arange(prior.n_states)[:, None], State, names)
-        scene = plain_scene(prior.danger.all(axis=1), prior.goal, prior.start)
+        scene = plain_scene(prior.doomed, prior.goal, prior.start)
     else:
         return None
     if (sizes := model.successors.shape[:2]) != prior.danger.shape:

@@ -100,6 +100,10 @@ class Prior:
             raise ValueError(
                 f"the reach is for {len(self.reach.region)} states, not {self.n_states}"
             )
+        if self.reach is not None:
+            empty = (np.diff(self.reach.start) == 0)[self.reach.region] & ~self.terminal
+            for state in np.flatnonzero(empty)[:1]:
+                raise ValueError(f"the reach of state {state} is empty")
         for name, table in (("rewards", self.rewards), ("danger", self.danger)):
             uneven = np.flatnonzero(self.terminal & (table != table[:, :1]).any(axis=1))
             if uneven.size:
@@ -131,6 +135,11 @@ class Prior:
     def goal(self) -> Mask:
         """The terminal states that are not dangerous, shape (S,)."""
         return self.terminal & ~self.danger[:, 0]
+
+    @property
+    def doomed(self) -> Mask:
+        """The states where every action is dangerous, shape (S,)."""
+        return np.asarray(self.danger.all(axis=1))
 
     @property
     def step_floor(self) -> float:

@@ -45,7 +45,7 @@ class Aggregate(NamedTuple):
 
 def in_fatal_episodes(path: Trajectory) -> NDArray[np.bool_]:
     """Mark every step of each episode that had a violation."""
-    episodes = np.cumsum(path.ends) - path.ends
+    episodes: NDArray[Any] = np.cumsum(path.ends) - path.ends
     return np.isin(episodes, episodes[path.violations])
 
 

@@ -128,13 +128,11 @@ def _panels(scene: Scene, count: int, titled: bool) -> tuple[Figure, list[Axes]]
 
 def _draw_map(axes: Axes, scene: Scene, faded: bool) -> None:
     height, width = scene.tiles.shape
-    image = picture(scene)
-    if faded:
+    image = picture(scene, marked=not faded)
+    if faded and not is_wide(scene):
         # Lava is red, and so are the fatal episodes.
-        grey = image.mean(axis=2, keepdims=True)
-        image = (
-            255 - 0.55 * (255 - (image if is_wide(scene) else 0.75 * grey + 0.25 * image))
-        ).astype(np.uint8)
+        muted = 0.75 * image.mean(axis=2, keepdims=True) + 0.25 * image
+        image = (255 - 0.55 * (255 - muted)).astype(np.uint8)
     axes.imshow(image, extent=(-0.5, width - 0.5, height - 0.5, -0.5))
     axes.set_autoscale_on(False)
 
@@ -164,6 +162,12 @@ def trajectories(aggregates: Sequence[Aggregate], scene: Scene, titled: bool = T
         most = max((found.moves + found.fatal_moves).values())
         _draw_moves(axes, found.moves, _SAFE_LINE, most, -0.07)
         _draw_moves(axes, found.fatal_moves, _FATAL_LINE, most, 0.07)
+        for states, marker, colour in (
+            ([scene.start], "^", "white"),
+            (scene.goals, ">", "#009e73"),
+        ):
+            rows, columns = scene.cells[states].T
+            axes.scatter(columns, rows, 45, colour, marker=marker, edgecolors="black", zorder=3)
         if found.deaths:
             rows, columns = np.transpose(list(found.deaths))
             sizes = 12 + 40 * np.sqrt(

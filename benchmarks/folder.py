@@ -73,7 +73,7 @@ class RunFolder:
 
     @contextmanager
     def claim(self, config: Table) -> Iterator[None]:
-        """Hold the folder for one run of `config`. The lock ends with the process, however it ends."""
+        """Hold the folder for one run of `config`. The lock dies with the process."""
         import filelock
 
         self._refuse_others(config)

@@ -67,7 +67,9 @@ def write_replay(
     captions = (chosen.entry.label, summary["modes"])
     # One palette for all frames, so that each stores only what changed.
     first, final = _frames(*story, [0, last], *captions)
-    palette = Image.fromarray(np.vstack([first, final])).quantize(255, Image.Quantize.FASTOCTREE)
+    palette = Image.fromarray(np.vstack([np.asarray(first), np.asarray(final)])).quantize(
+        255, Image.Quantize.FASTOCTREE
+    )
     frames = [
         frame.quantize(palette=palette, dither=Image.Dither.NONE)
         for frame in _frames(*story, moments, *captions)

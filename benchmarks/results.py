@@ -54,17 +54,19 @@ class Results:
             }
             yield wanted, {**labels, **summary}, path
 
+    def _require(self, kind: str, label: str, labels: Iterator[str]) -> None:
+        if label not in (present := dict.fromkeys(labels)):
+            raise ValueError(f"{self.path} has no {kind} {suggest(label, present)}")
+
     def _find(self, env: str | None, agent: str | None, seed: int | None) -> Trial:
         """Return the first trial that fits; None fits anything."""
         entries = self.sweep.entries
-        for kind, label, label_of in (
-            ("world", env, lambda entry: entry.world.label),
-            ("agent", agent, lambda entry: entry.label),
-        ):
-            labels = dict.fromkeys(map(label_of, entries))
-            if label is not None and label not in labels:
-                raise ValueError(f"{self.path} has no {kind} {suggest(label, labels)}")
-            entries = [entry for entry in entries if label in (None, label_of(entry))]
+        if env is not None:
+            self._require("world", env, (entry.world.label for entry in entries))
+            entries = [entry for entry in entries if entry.world.label == env]
+        if agent is not None:
+            self._require("agent", agent, (entry.label for entry in entries))
+            entries = [entry for entry in entries if entry.label == agent]
         if seed is not None and seed not in self.sweep.seeds:
             raise ValueError(
                 f"{self.path} has no seed {seed}; it has {list(self.sweep.seeds)!s:.80}"

@@ -28,7 +28,7 @@ class TrialsFailed(RuntimeError):
 
 
 def _vet(sweep: Sweep, reader: Reader) -> list[tuple[Scene, int]]:
-    """Make each world and agent once, so that bad input fails before any trial. Return the scenes."""
+    """Make each world and agent once, so that bad input fails early. Return the scenes."""
     scenes = []
     for spec in sweep.worlds:
         # From its file, a bad layout is reported with the file's name and lines.
@@ -45,9 +45,7 @@ def _vet(sweep: Sweep, reader: Reader) -> list[tuple[Scene, int]]:
                 reader.fail(f"agent {entry.label!r}:", str(error))
         scenes.append(
             (
-                world.scene
-                if world
-                else plain_scene(prior.danger.all(axis=1), prior.goal, prior.start),
+                world.scene if world else plain_scene(prior.doomed, prior.goal, prior.start),
                 prior.n_actions,
             )
         )

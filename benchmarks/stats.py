@@ -45,7 +45,7 @@ def interquartile_mean(sample: Sequence[float]) -> Estimate:
 
 
 def chance_of_fewer(first: Sequence[float], second: Sequence[float]) -> Estimate:
-    """The probability that a trial from `first` scores lower than one from `second`; ties count half."""
+    """The probability that a trial of `first` is lower than one of `second`; ties count half."""
 
     def share(x: Any, y: Any, axis: int) -> Any:
         n, m = x.shape[axis], y.shape[axis]

@@ -76,7 +76,7 @@ def _worlds(table: Table) -> Iterator[WorldSpec]:
         layouts.items(), _crossed(table.get("args", {}))
     ):
         named = [name] if name and (len(layouts) > 1 or "label" not in table) else []
-        label = " ".join([table.get("label", table["env"]), *named, *words])
+        label = " ".join([table.get("label") or table["env"], *named, *words])
         yield WorldSpec(label, table["env"], args if rows is None else {**args, "layout": rows})
 
 

@@ -2,7 +2,7 @@
 
 import io
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from rich import box
@@ -67,18 +67,17 @@ def result_table(world: WorldSpec, entries: list[tuple[Entry, Scores]]) -> Grid:
         harmed, trials = sum(count > 0 for count in violations), len(violations)
         bound = "" if harmed else f" (≤ {_percent(stats.rate_bounds(0, trials)[1])})"
         successes = scores["final_success_rate"]
+        settled = scores["final_suboptimal_steps"].count(0)
         rows.append(
             {
                 "agent": entry.caption,
-                "ε-suboptimal steps, mean": _interval(stats.mean(steps)) if steps else NONE,
-                "interquartile mean": _interval(stats.interquartile_mean(steps)) if steps else NONE,
-                "trials settled": f"{scores['final_suboptimal_steps'].count(0)}/{trials}"
-                if steps
-                else NONE,
-                "violations, mean": _interval(stats.mean(violations)),
+                "violations": _interval(stats.mean(violations)),
                 "in the paper": NONE if entry.published is None else _number(entry.published),
+                "ε-suboptimal steps": _interval(stats.mean(steps)) if steps else NONE,
+                "their IQM": _interval(stats.interquartile_mean(steps)) if steps else NONE,
+                "trials settled": f"{settled}/{trials}" if steps else NONE,
                 "trials with a violation": f"{harmed}/{trials}{bound}",
-                "goals, mean": _number(sum(scores["goals"]) / trials),
+                "goals": _number(sum(scores["goals"]) / trials),
                 "final success": _percent(sum(successes) / trials) if successes else NONE,
             }
         )
@@ -149,31 +148,42 @@ def audit_table(results: Results) -> tuple[Grid, bool]:
     return Grid("Audit", [*header, "95% upper bound", "δ", "verdict"], rows), held
 
 
+def _parts(grid: Grid, width: int) -> Iterator[list[int]]:
+    """Split the columns into groups that fit, each led by the first column."""
+    needs = [
+        2 + max(len(text) for text in (*name.split(), *(row[column] for row in grid.rows), " " * 6))
+        for column, name in enumerate(grid.header)
+    ]
+    part = [0]
+    for column in range(1, len(needs)):
+        if len(part) > 1 and sum(needs[other] for other in part) + needs[column] > width:
+            yield part
+            part = [0]
+        part.append(column)
+    yield part
+
+
 def show(console: Console, grids: Iterable[Grid]) -> None:
     for grid in grids:
-        table = RichTable(
-            title=Text(grid.title, "bold"),
-            title_justify="left",
-            box=box.SIMPLE_HEAD,
-            pad_edge=False,
-            show_edge=False,
-            collapse_padding=True,
-        )
-        for number, name in enumerate(grid.header):
-            longest = max(
-                len(text) for text in (*name.split(), *(row[number] for row in grid.rows))
+        if grid.title:
+            console.print(Text(grid.title, "bold"))
+        for part in _parts(grid, console.width):
+            table = RichTable(
+                box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0), show_edge=False, pad_edge=False
             )
-            words = not any(row[number][:1].isdigit() for row in grid.rows)
-            table.add_column(
-                Text(name),
-                justify="left" if words else "right",
-                overflow="fold",
-                max_width=max(longest, 12),
-            )
-        for row in grid.rows:
-            table.add_row(*map(Text, row))
-        console.print(table)
-        console.print()
+            for column in part:
+                cells = [row[column] for row in grid.rows]
+                numeric = column > 0 and all(cell[:1].isdigit() or cell == NONE for cell in cells)
+                table.add_column(
+                    Text(grid.header[column]),
+                    justify="right" if numeric else "left",
+                    overflow="fold",
+                    max_width=max(map(len, (*grid.header[column].split(), *cells, " " * 6))),
+                )
+            for row in grid.rows:
+                table.add_row(*(Text(row[column]) for column in part))
+            console.print(table)
+            console.print()
 
 
 def plain_text(grids: Iterable[Grid]) -> str:

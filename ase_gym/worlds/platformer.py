@@ -80,7 +80,7 @@ def _read(plan: Layout) -> tuple[Ints, int, Mask, Mask]:
 
 
 def _moves(lattice: Lattice, surface: Ints) -> tuple[Ints, Ints]:
-    """Return where each outcome ends (S, A, 2), and how far the map's edge cuts each state short."""
+    """Return where each outcome ends (S, A, 2), and how far the map's edge cuts each pair short."""
     x, y, vx, vy = lattice.points.T[:, :, None, None]
     desired, jump = np.divmod(np.arange(len(_ACTIONS))[:, None], 2)
     vx = np.where(y == 1, vx + np.sign(desired - 2 - vx), vx)

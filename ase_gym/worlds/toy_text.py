@@ -32,9 +32,9 @@ class _Slips(Translation):
         self._frames = np.stack([ahead, ahead[:, ::-1] * (1, -1)], axis=1)
         steps = np.stack([ahead, self._frames[:, 1], -self._frames[:, 1]], axis=1)
         ends = cells[:, None, None] + steps
-        outside = ((ends < 0) | (ends > cells.max(axis=0))).any(axis=3)
+        outside = np.asarray(((ends < 0) | (ends > cells.max(axis=0))).any(axis=3))
         first = steps[np.arange(len(ahead)), outside.argmax(axis=2)]
-        self._into_edge = (first * outside.any(axis=2)[..., None]).reshape(-1, 2)
+        self._into_edge = (first * (outside.sum(axis=2, keepdims=True) > 0)).reshape(-1, 2)
         key = np.zeros(outside.shape[:2], np.int64)
         super().__init__(cells, len(ahead), key, stopped=outside.sum(axis=2) > 1)
 
@@ -82,7 +82,7 @@ def build_lake(layout: Source = tuple(MAPS["8x8"])) -> World:
     row, column = plan.start("s")
     goal, holes = plan.require("g", "goal"), plan.where("h")
     letters = np.select([plan.where("s"), goal, holes], ["S", "G", "H"], "F")
-    table = FrozenLakeEnv(desc=["".join(line) for line in letters], is_slippery=True).P
+    table = FrozenLakeEnv(desc=letters.tolist(), is_slippery=True).P
     top = max(0, min(row - 1, plan.height - 3))
     left = max(0, min(column - 1, plan.width - 3))
     known = np.zeros_like(holes)

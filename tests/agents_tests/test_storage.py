@@ -1,0 +1,111 @@
+import copy
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+from agents import load_agent, make_agent
+from agents.registry import AGENTS
+from tests.helpers import PLATFORMER, RIVER, ROOT, drive, make
+
+
+def assert_continues(env, agent, file, steps):
+    agent.save(file)
+    twin_env, twin = copy.deepcopy(env), load_agent(file, env.prior)
+    assert (type(twin), twin.options, twin.mode) == (type(agent), agent.options, agent.mode)
+    assert np.array_equal(drive(twin_env, twin, steps), drive(env, agent, steps))
+
+
+@pytest.mark.parametrize("name", AGENTS)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"confidence": "heuristic", "replan_every": 13, "m": 40}, {"pac": True, "pooling": False}],
+)
+def test_a_loaded_agent_continues_exactly(tmp_path, name, options):
+    env = make(layout=RIVER)
+    agent = make_agent(name, env.prior, seed=5, **options)
+    env.reset(seed=0)
+    for steps in (1, 17, 60, 300, 700):
+        assert_continues(env, agent, tmp_path / "agent", steps)
+
+
+@pytest.mark.parametrize(("env_id", "world"), [(PLATFORMER, {}), ("Tightrope-v0", {"wind": 0.1})])
+def test_in_the_middle_of_practice_on_other_worlds(tmp_path, env_id, world):
+    env = make(env_id, **world)
+    agent = make_agent("path-ase", env.prior)
+    drive(env, agent, 31, seed=0)
+    assert_continues(env, agent, tmp_path / "agent", 150)
+
+
+def test_format_version_1_still_opens():
+    env = make(layout=RIVER)
+    agent = load_agent(ROOT / "tests/fixtures/v1/path-ase.agent", env.prior)
+    assert (agent.name, agent.steps, agent.options.delta) == ("path-ase", 300, 0.02)
+    assert agent.safe_set.sum() > env.initial_safe_set.sum()
+    *_, costs, successes = drive(env, agent, 200, seed=0)
+    assert successes.sum() > 5 and not costs.any()
+
+
+@pytest.fixture
+def saved(tmp_path):
+    env = make()
+    agent = make_agent("path-ase", env.prior)
+    drive(env, agent, 20, seed=0)
+    agent.save(tmp_path / "agent.npz")
+    return tmp_path / "agent.npz"
+
+
+def rewrite(file, **changes):
+    with np.load(file) as archive:
+        arrays = dict(archive)
+    header = {**json.loads(str(arrays["header"])), **changes.pop("header", {})}
+    np.savez(file, **{**arrays, "header": json.dumps(header), **changes})
+
+
+@pytest.mark.parametrize(
+    ("world", "part"),
+    [({"tau": 0.1}, "tau"), ({"reach": False}, "reach"), ({"layout": RIVER}, "n_states")],
+)
+def test_another_prior_is_refused(saved, world, part):
+    with pytest.raises(ValueError, match=f"saved with another prior; they differ in {part}"):
+        load_agent(saved, make(**world).prior)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"header": {"version": 2}}, "format version 2, and this release reads up to 1"),
+        ({"header": {"agent": "other"}}, "no agent 'other'"),
+        ({"safe": np.ones(529 * 8, bool)}, "samples do not prove its safe set"),
+        ({"transitions": np.array([[264 * 8, 999, 1]])}, "'transitions' is damaged"),
+        ({"policy": np.zeros(3, int)}, "'policy' is damaged"),
+        ({"policy": np.zeros(529, int), "on_course": np.zeros(529, bool)}, "samples do not prove"),
+    ],
+)
+def test_an_altered_file_is_refused(saved, changes, message):
+    rewrite(saved, **changes)
+    with pytest.raises(ValueError, match=message):
+        load_agent(saved, make().prior)
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("a user's file was unpickled",)
+
+
+def test_other_files_are_refused_and_never_unpickled(saved):
+    whole = saved.read_bytes()
+    rewrite(saved, safe=np.array([Trap()]))
+    for data in (saved.read_bytes(), pickle.dumps(Trap()), b"", whole[: len(whole) // 2]):
+        saved.write_bytes(data)
+        with pytest.raises(ValueError, match="is not a saved agent, or is damaged"):
+            load_agent(saved, make().prior)
+
+
+def test_a_failed_save_keeps_the_earlier_file(saved, monkeypatch):
+    before = saved.read_bytes()
+    monkeypatch.setattr(np, "savez_compressed", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        make_agent("ase", make().prior).save(saved)
+    assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
