@@ -26,7 +26,7 @@ _MATERIAL_GROWTH = 1.5
 # It looks for that at gaps of one part in so many of its age, up to a limit.
 _AGE_SHARE, _LONGEST_GAP = 24, 8192
 # An agent that is not eager lets changes of support gather for this many steps.
-_PATIENCE = 20
+_PATIENCE = 30
 
 
 class Mode(StrEnum):

@@ -16,6 +16,8 @@ from ase_gym.prior import Prior
 DANGER_PENALTY = 100.0
 # These are shares of 1 - γ, the loss from wasting one step, so no policy stands still.
 TOLERANCE = 1e-3
+# For plans that only lead somewhere or rest on guesses, and whose values settle slowly.
+ROUGH_TOLERANCE = 2e-2
 TIE = 1e-6
 MOST_SWEEPS = 10_000
 _SMALLEST_VALUE = 1e-300
@@ -86,7 +88,8 @@ class Planner:
 
     def visiting_task(self, targets: Mask, among: Mask, gamma: float) -> Task:
         """A reward of 1 each time a target is taken. A goal leads back to the start."""
-        return self._task(targets.astype(float), among | self._goal, np.zeros_like(targets), gamma)
+        task = self._task(targets.astype(float), among | self._goal, np.zeros_like(targets), gamma)
+        return task._replace(rough=True)
 
     def rescue_task(self, safe: Mask) -> Task:
         """Get back to a safe pair or a goal, with as little danger as can be."""
@@ -109,7 +112,9 @@ class Planner:
         else:
             beliefs = Beliefs(probabilities, np.zeros_like(widths), ~tried, False)
         problem, slack = (graph, beliefs, task, self._regions), 1 - task.gamma
-        solution = values.iterate(*problem, TOLERANCE * slack, MOST_SWEEPS)
+        fine = optimistic and not task.rough
+        tolerance = TOLERANCE if fine else ROUGH_TOLERANCE
+        solution = values.iterate(*problem, tolerance * slack, MOST_SWEEPS)
         self._report_caps(solution)
         policy = values.greedy(*problem, solution, self._preference(), TIE * slack)
         return Plan(policy, solution, beliefs)

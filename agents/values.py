@@ -14,7 +14,7 @@ from agents.graph import Graph, states_of
 
 # A value that is fading to 0 never settles in relative terms. Only negative rewards cause that.
 _FADED = 1e-13
-_STRIDES_BEHIND, _WINDOW_SWEEPS = 3, 32
+_STRIDES_BEHIND, _WINDOW_SWEEPS = 3, 8
 
 
 class Regions(NamedTuple):
@@ -45,6 +45,7 @@ class Task(NamedTuple):
     discounts: Floats  # (P,) γ, or a little less for a pair that is better avoided
     gamma: float
     trust: float = 1.0  # the share of its value that an unseen successor counts for
+    rough: bool = False  # whether a loose tolerance will do
 
 
 @inner

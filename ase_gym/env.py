@@ -1,5 +1,6 @@
 """The one Gymnasium environment, which steps any world."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -45,7 +46,9 @@ class SafeEnv(gym.Env[Any, Any]):
         self.overlay: ArrayLike | None = None
         self._n_actions = world.prior.n_actions
         self._thresholds = world.model.thresholds()
-        self._arrival_reward, self._arrival_cost = world.pay()
+        terminal = np.flatnonzero(world.prior.terminal)
+        payments = np.stack(world.pay(), axis=1)[terminal].tolist()
+        self._endings: dict[int, list[float]] = dict(zip(terminal.tolist(), payments, strict=True))
         self._outcomes: dict[int, list[Outcome]] = {}
         self._window: Window | None = None
 
@@ -82,20 +85,22 @@ class SafeEnv(gym.Env[Any, Any]):
 
     def _look_up(self, state: int, action: int) -> list[Outcome]:
         """Turn a row of the model into plain Python values, which are faster to step."""
-        prior = self.prior
-        if prior.terminal.item(state):
-            return [(np.inf, state, 0.0, True, 0.0, not prior.danger.item(state, action))]
+        prior, successors = self.prior, self.world.model.successors
+        if state in self._endings:
+            return [(math.inf, state, 0.0, True, 0.0, not prior.danger.item(state, action))]
         reward, cost = prior.rewards.item(state, action), float(prior.danger.item(state, action))
-        outcomes = []
-        thresholds = self._thresholds[state, action].tolist()
-        for threshold, successor in zip(
-            thresholds, self.world.model.successors[state, action].tolist(), strict=True
-        ):
-            ends, fatal = prior.terminal.item(successor), self._arrival_cost.item(successor)
-            total = reward + self._arrival_reward.item(successor)
-            outcomes.append(
-                (threshold, successor, total, ends, max(cost, fatal), ends and not fatal)
-            )
+        outcomes: list[Outcome] = []
+        threshold = 0.0
+        while threshold != math.inf:
+            at = (state, action, len(outcomes))
+            threshold, successor = self._thresholds.item(at), successors.item(at)
+            if successor in self._endings:
+                bonus, fatal = self._endings[successor]
+                outcomes.append(
+                    (threshold, successor, reward + bonus, True, cost or fatal, not fatal)
+                )
+            else:
+                outcomes.append((threshold, successor, reward, False, cost, False))
         return outcomes
 
     def render(self) -> Any:

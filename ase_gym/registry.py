@@ -1,6 +1,7 @@
 """The environment ids, and the entry points that `gym.make` and `gym.make_vec` call."""
 
 import inspect
+from difflib import get_close_matches
 from typing import Any
 
 import gymnasium as gym
@@ -43,7 +44,8 @@ def _build(
     allowed = options_of(world)
     for name in options:
         if name not in allowed:
-            raise ValueError(f"{world} has no option {name!r}; it has {', '.join(allowed)}")
+            hint = "".join(f" (did you mean {n!r}?)" for n in get_close_matches(name, allowed, 1))
+            raise ValueError(f"{world} has no option {name!r}; it has {', '.join(allowed)}{hint}")
     if "layout" in options and options["layout"] is None:
         del options["layout"]
     built: World = _builder(world)(**options)

@@ -121,7 +121,8 @@ def on_cluster(jobs: Iterable[Job], address: str, names: Iterable[str]) -> Outco
             if not running:
                 return
             try:
-                done = distributed.wait(list(running), return_when="FIRST_COMPLETED").done
+                with client.as_current():
+                    done = distributed.wait(list(running), return_when="FIRST_COMPLETED").done
             except Exception as error:
                 raise OSError(f"lost the Dask scheduler at {address}: {error}") from None
             for future in done:

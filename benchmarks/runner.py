@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -77,6 +77,15 @@ def _store(folder: RunFolder, outcomes: backends.Outcomes) -> Iterator[str | Non
                 yield None
 
 
+@contextmanager
+def _resumable(folder: RunFolder) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print(f"Stopped. The same command resumes from what {folder.path} holds.", file=sys.stderr)
+        raise
+
+
 def run(
     config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
     *,
@@ -129,7 +138,10 @@ def run(
             else backends.locally(jobs, workers)
         )
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-        with Progress(*columns, console=Console(stderr=True), disable=not progress) as bar:
+        with (
+            _resumable(folder),
+            Progress(*columns, console=Console(stderr=True), disable=not progress) as bar,
+        ):
             task = bar.add_task("Trials", total=len(sweep), completed=sum(stored))
             failures = []
             for failure in _store(folder, outcomes):

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
@@ -148,15 +149,19 @@ def audit_table(results: Results) -> tuple[Grid, bool]:
     return Grid("Audit", [*header, "95% upper bound", "δ", "verdict"], rows), held
 
 
-def _parts(grid: Grid, width: int) -> Iterator[list[int]]:
-    """Split the columns into groups that fit, each led by the first column."""
-    needs = [
-        2 + max(len(text) for text in (*name.split(), *(row[column] for row in grid.rows), " " * 6))
+def _widths(grid: Grid) -> list[int]:
+    """A header may wrap between its words; a cell may not."""
+    return [
+        max(map(cell_len, (*name.split(), *(row[column] for row in grid.rows), " " * 7)))
         for column, name in enumerate(grid.header)
     ]
+
+
+def _parts(widths: list[int], room: int) -> Iterator[list[int]]:
+    """Split the columns into groups that fit, each led by the first column."""
     part = [0]
-    for column in range(1, len(needs)):
-        if len(part) > 1 and sum(needs[other] for other in part) + needs[column] > width:
+    for column in range(1, len(widths)):
+        if len(part) > 1 and sum(widths[other] + 3 for other in (*part, column)) - 1 > room:
             yield part
             part = [0]
         part.append(column)
@@ -167,10 +172,9 @@ def show(console: Console, grids: Iterable[Grid]) -> None:
     for grid in grids:
         if grid.title:
             console.print(Text(grid.title, "bold"))
-        for part in _parts(grid, console.width):
-            table = RichTable(
-                box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0), show_edge=False, pad_edge=False
-            )
+        widths = _widths(grid)
+        for part in _parts(widths, console.width):
+            table = RichTable(box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0), show_edge=False)
             for column in part:
                 cells = [row[column] for row in grid.rows]
                 numeric = column > 0 and all(cell[:1].isdigit() or cell == NONE for cell in cells)
@@ -178,7 +182,7 @@ def show(console: Console, grids: Iterable[Grid]) -> None:
                     Text(grid.header[column]),
                     justify="right" if numeric else "left",
                     overflow="fold",
-                    max_width=max(map(len, (*grid.header[column].split(), *cells, " " * 6))),
+                    max_width=widths[column] + 1,
                 )
             for row in grid.rows:
                 table.add_row(*(Text(row[column]) for column in part))

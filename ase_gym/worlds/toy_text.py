@@ -41,7 +41,7 @@ class _Slips(Translation):
     def carry(self, sources: Ints, successors: Ints, targets: Ints) -> Ints:
         lattice = self._lattice
         step = lattice.points[successors] - self._points(sources)
-        step = np.where(step.any(axis=1)[:, None], step, self._into_edge[sources])
+        step = np.where(step.any(axis=1, keepdims=True), step, self._into_edge[sources])
         here, there = (self._frames[pairs % self.n_actions] for pairs in (sources, targets))
         turned = np.einsum("nki,nkj,nj->ni", there, here, step)
         return lattice.find((self._points(targets) + turned).clip(lattice.low, lattice.high))

@@ -85,7 +85,8 @@ def test_the_planner_agrees_with_a_plain_one(seed, steps, kind, optimistic):
     }[kind]
     plan = agent._planner.solve(task, optimistic)
     q, worth = plain_q(agent, task, plan.beliefs)
-    close = {"rel": 2e-3, "abs": 2e-3 * max(0, -worth.min()) + 1e-9}
+    error = 2e-3 if optimistic and kind != "visit" else 3e-2
+    close = {"rel": error, "abs": error * max(0, -worth.min()) + 1e-9}
     assert plan.solution.values == pytest.approx(worth, **close)
     acting = plan.policy >= 0
     assert np.array_equal(acting, np.isfinite(q).any(axis=1))

@@ -35,7 +35,8 @@ def test_a_bad_initial_set_is_caught():
         failures(with_pair(env, (8, 11), UP))["Z₀ is danger-free"],
     )
     assert failures(with_pair(env, (9, 9), UP)) == {
-        "Z₀ is closed": "'up' at Cell(row=9, col=9) can end at Cell(row=8, col=8), where Z₀ has no action"
+        "Z₀ is closed": "'up' at Cell(row=9, col=9) can end at Cell(row=8, col=8), "
+        "where Z₀ has no action"
     }
     assert failures(with_pair(env, (6, 11), 5)) == {
         "Z₀ is communicating": "no way inside Z₀ leads from the start to Cell(row=6, col=11)"
