@@ -1,6 +1,7 @@
 """The tables of a run as plain text cells, which the terminal and the report both show."""
 
 import io
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from benchmarks.sweep import Entry, WorldSpec
 Scores = dict[str, list[float]]
 NONE = "–"
 _MOST_COMPARED = 12
+_INTERVAL = re.compile(r"(?<=\d) \[[\d., ]+\]$")
 _SCORED = (
     "suboptimal_steps",
     "final_suboptimal_steps",
@@ -172,6 +174,11 @@ def show(console: Console, grids: Iterable[Grid]) -> None:
     for grid in grids:
         if grid.title:
             console.print(Text(grid.title, "bold"))
+        if len(list(_parts(_widths(grid), console.width))) > 1:
+            # The intervals are the first to go. The report has them.
+            grid = grid._replace(
+                rows=[[row[0], *(_INTERVAL.sub("", cell) for cell in row[1:])] for row in grid.rows]
+            )
         widths = _widths(grid)
         for part in _parts(widths, console.width):
             table = RichTable(box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0), show_edge=False)

@@ -1,0 +1,76 @@
+"""The examples in the README and the docs run, and their links lead somewhere."""
+
+import os
+import re
+import shlex
+
+import pytest
+
+import benchmarks
+from agents.confidence import counting_bound
+from tests.helpers import ROOT, python
+
+PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+
+
+def blocks(name, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[name].read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
+def test_examples_run(name, tmp_path):
+    if name == "shield.md":
+        pytest.importorskip("sb3_contrib")
+    code = blocks(name, "python")
+    for block in code:
+        if file := re.match(r"# (\w+\.py)\n", block):
+            (tmp_path / file[1]).write_text(block, "utf-8")
+    (tmp_path / "page.py").write_text(
+        "\n".join(code).replace("STEPS = 20_000", "STEPS = 500"), "utf-8"
+    )
+    commands = [line for block in blocks(name, "sh") for line in block.splitlines()]
+    runs = [
+        ("-m", "benchmarks", *shlex.split(line)[1:])
+        for line in commands
+        if line.startswith("ase-bench")
+    ]
+    for arguments in (("page.py",), *runs):
+        done = python(*arguments, cwd=tmp_path, env={**os.environ, "PYTHONIOENCODING": "utf-8"})
+        assert done.returncode == 0, done.stderr
+        if name == "agents.md":
+            assert " ".join(blocks(name, "text")[0].split()) in done.stdout
+
+
+def test_the_example_config_runs(tmp_path):
+    (tmp_path / "sweep.toml").write_text(blocks("benchmarks.md", "toml")[0], "utf-8")
+    results = benchmarks.run(tmp_path / "sweep.toml", out=tmp_path / "out", seeds=1, report=False)
+    assert len(list(results.rows())) == 6
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links(name):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", PAGES[name].read_text("utf-8")):
+        file = PAGES[name].parent / target if target else PAGES[name]
+        assert file.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", file.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_table_of_counts():
+    counts = " | ".join(str(counting_bound(500, tau, 0.01)) for tau in (0.5, 0.3, 0.2, 0.1, 0.03))
+    assert f"| {counts} |" in PAGES["guarantee.md"].read_text("utf-8")
+
+
+def test_ci_calls_the_readmes_test_command():
+    (command,) = [
+        line
+        for block in blocks("README.md", "sh")
+        for line in block.splitlines()
+        if "pytest" in line
+    ]
+    assert command in (ROOT / ".ci/run").read_text()
+
+
+def test_the_readmes_picture_is_small():
+    assert (ROOT / "docs/images/path-ase.gif").stat().st_size < 1e6
