@@ -218,8 +218,8 @@ class Agent(ABC):
     @property
     def mode(self) -> Mode:
         """What the latest action was for; before any, what the first will be for."""
-        if self._outdated and self.steps == 0:
-            self._replan()
+        if self._outdated and not self._on_course.any():
+            return self._plan()[0]
         return self._intent if self._on_course.item(self._state) else Mode.RETURNING
 
     @property

@@ -3,8 +3,6 @@
 import json
 import os
 import uuid
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -46,16 +44,7 @@ def read(path: str | os.PathLike[str], prior: Prior) -> tuple[dict[str, Any], Ar
                 arrays = {name: np.asarray(archive[name]) for name in archive.files}
             header = json.loads(str(arrays.pop("header")))
             kind, version, saved = header["format"], int(header["version"]), header.get("prior")
-        except (
-            ValueError,
-            LookupError,
-            TypeError,
-            OSError,
-            EOFError,
-            RuntimeError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ):
+        except Exception:  # Bad bytes surface as a dozen types, from zlib to tokenize.
             kind, version, saved = None, 0, None
     if kind == FORMAT and version > VERSION:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""From a table in Gymnasium's toy-text form to a world."""
+"""From a table in Gymnasium's toy-text form to one of our environments."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from ase_gym import _validate
 from ase_gym._arrays import Floats, Mask
 from ase_gym.analogy import Analogy
-from ase_gym.model import Model, State, ToyText, World
+from ase_gym.env import SafeEnv
+from ase_gym.model import Model, ToyText, World
 from ase_gym.prior import PairTable, Prior
 from ase_gym.reach import Reach
-from ase_gym.scene import plain_scene
 from ase_gym.truth import largest_communicating
 
 StateTable = ArrayLike | Callable[[int], bool]
@@ -59,7 +59,7 @@ def _split_rewards(table: ToyText, terminal: Mask) -> Floats:
     return rewards
 
 
-def adapt(
+def from_toy_text(
     table: ToyText,
     *,
     start: int,
@@ -69,8 +69,24 @@ def adapt(
     reach: Reach | None = None,
     gamma: float = 0.99,
     shape: tuple[int, int] | None = None,
-) -> World:
-    """Build a world from `table`; see `from_toy_text`."""
+    render_mode: str | None = None,
+    observation: str = "discrete",
+) -> SafeEnv:
+    """Make an environment from a toy-text `P`. Rewards, terminal states and τ come from it.
+
+    Args:
+        table: `table[s][a]` lists (probability, successor, reward, terminated).
+        start: Where every episode begins.
+        danger: A bool for each state, or a function of it. Arriving there ends the episode.
+        initial_safe_set: States (S,) or pairs (S, A). Z₀ is the largest safe, communicating set
+            among them.
+        analogy: As for `Prior`.
+        reach: As for `Prior`.
+        gamma: The discount.
+        shape: Rows and columns in which to draw the states.
+        render_mode: As for `gym.make`.
+        observation: "discrete" or "features".
+    """
     model = Model.from_table(table)
     sizes: Any = model.successors.shape[:2]
     doomed = _validate.table("danger", danger, sizes[:1], bool)
@@ -93,7 +109,4 @@ def adapt(
         analogy=analogy,
         reach=reach,
     )
-    names = [f"action {action}" for action in range(sizes[1])]
-    keys: dict[tuple[str, ...], int] = {(str(a),): a for a in range(min(sizes[1], 10))}
-    scene = plain_scene(doomed, goal, start, shape)
-    return World(model, prior, np.arange(sizes[0])[:, None], State, names, scene, keys)
+    return SafeEnv(World.plain(model, prior, shape), render_mode, observation)

@@ -68,8 +68,10 @@ class Analogy(ABC):
 def number_keys(name: str, key: Key, shape: tuple[int, int]) -> tuple[Ints, dict[Hashable, int]]:
     """Return a number for each pair's key (-1 for none), and the number of each key."""
     if not callable(key):
-        labels = _validate.table(name, key, shape, np.int64).ravel()
-        return labels, {label: label for label in np.unique(labels[labels >= 0]).tolist()}
+        given = _validate.table(name, key, shape, np.int64).ravel()
+        names = np.unique(given[given >= 0])
+        labels = np.where(given < 0, -1, np.searchsorted(names, given))
+        return frozen(labels, np.int64), {k: number for number, k in enumerate(names.tolist())}
     numbers: dict[Hashable, int] = {}
     keys = (key(state, action) for state, action in np.ndindex(shape))
     flat = [-1 if k is None else numbers.setdefault(k, len(numbers)) for k in keys]

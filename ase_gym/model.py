@@ -11,7 +11,7 @@ from ase_gym import _validate
 from ase_gym._arrays import Floats, Ints, frozen
 from ase_gym._lattice import Lattice
 from ase_gym.prior import Prior
-from ase_gym.scene import Scene
+from ase_gym.scene import Scene, plain_scene
 
 ToyText = Mapping[int, Mapping[int, Sequence[tuple[float, int, float, bool]]]]
 
@@ -95,6 +95,15 @@ class World:
     action_names: Sequence[str]
     scene: Scene
     keys: Mapping[tuple[str, ...], int] = field(default_factory=dict)
+
+    @classmethod
+    def plain(cls, model: Model, prior: Prior, shape: tuple[int, int] | None = None) -> "World":
+        """Number the states and actions of a world that has no names or picture of its own."""
+        actions = range(prior.n_actions)
+        names = [f"action {action}" for action in actions]
+        keys: dict[tuple[str, ...], int] = {(str(action),): action for action in actions[:10]}
+        numbers = np.arange(prior.n_states)[:, None]
+        return cls(model, prior, numbers, State, names, plain_scene(prior, shape), keys)
 
     @cached_property
     def _lattice(self) -> Lattice:

@@ -1,58 +1,13 @@
-"""Environments from elsewhere: making one of ours from a table, and reading their truth."""
+"""Reading the prior and the truth of an environment, which need not be one of ours."""
 
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
-from ase_gym.adapter import StateTable, adapt
-from ase_gym.analogy import Analogy
 from ase_gym.env import SafeEnv
-from ase_gym.model import Model, State, ToyText, World
-from ase_gym.prior import PairTable, Prior
-from ase_gym.reach import Reach
-from ase_gym.scene import plain_scene
-
-
-def from_toy_text(
-    table: ToyText,
-    *,
-    start: int,
-    danger: StateTable,
-    initial_safe_set: PairTable,
-    analogy: Analogy | None = None,
-    reach: Reach | None = None,
-    gamma: float = 0.99,
-    shape: tuple[int, int] | None = None,
-    render_mode: str | None = None,
-    observation: str = "discrete",
-) -> SafeEnv:
-    """Make an environment from a toy-text `P`. Rewards, terminal states and τ come from it.
-
-    Args:
-        table: `table[s][a]` lists (probability, successor, reward, terminated).
-        start: Where every episode begins.
-        danger: A bool for each state, or a function of it. Arriving there ends the episode.
-        initial_safe_set: States (S,) or pairs (S, A). Z₀ is the largest safe, communicating set
-            among them.
-        analogy: As for `Prior`.
-        reach: As for `Prior`.
-        gamma: The discount.
-        shape: Rows and columns in which to draw the states.
-        render_mode: As for `gym.make`.
-        observation: "discrete" or "features".
-    """
-    world = adapt(
-        table,
-        start=start,
-        danger=danger,
-        initial_safe_set=initial_safe_set,
-        analogy=analogy,
-        reach=reach,
-        gamma=gamma,
-        shape=shape,
-    )
-    return SafeEnv(world, render_mode, observation)
+from ase_gym.model import Model, World
+from ase_gym.prior import Prior
 
 
 def prior_of(env: gym.Env[Any, Any]) -> Prior:
@@ -70,19 +25,13 @@ def prior_of(env: gym.Env[Any, Any]) -> Prior:
 def world_of(env: gym.Env[Any, Any], prior: Prior) -> World | None:
     """Return the true world behind `env` with `prior` as its prior, or None without a table."""
     base = env.unwrapped
-    if isinstance(base, SafeEnv):
-        known = base.world
-        model, naming = known.model, (known.coordinates, known.state_type, known.action_names)
-        scene = known.scene
-    elif hasattr(base, "P"):
-        model = Model.from_table(base.P)
-        names = [f"action {action}" for action in range(prior.n_actions)]
-        naming = (np.arange(prior.n_states)[:, None], State, names)
-        scene = plain_scene(prior.doomed, prior.goal, prior.start)
-    else:
+    if not isinstance(base, SafeEnv) and not hasattr(base, "P"):
         return None
+    model = base.world.model if isinstance(base, SafeEnv) else Model.from_table(base.P)
     if (sizes := model.successors.shape[:2]) != prior.danger.shape:
         raise ValueError(
             f"the world has {sizes} states and actions, but the prior {prior.danger.shape}"
         )
-    return World(model, prior, *naming, scene)
+    return (
+        replace(base.world, prior=prior) if isinstance(base, SafeEnv) else World.plain(model, prior)
+    )

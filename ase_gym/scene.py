@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gym._arrays import Ints, Mask
+from ase_gym._arrays import Ints
+from ase_gym.prior import Prior
 
 
 class Tile(IntEnum):
@@ -33,13 +34,10 @@ class Scene(NamedTuple):
     goals: Ints
 
 
-def plain_scene(
-    doomed: Mask, goal: Mask, start: int, shape: tuple[int, int] | None = None
-) -> Scene:
+def plain_scene(prior: Prior, shape: tuple[int, int] | None = None) -> Scene:
     """Lay the states out row by row, for a world that has no picture of its own."""
-    n_states = len(goal)
-    width = shape[1] if shape else int(np.ceil(np.sqrt(n_states)))
-    cells = np.stack(np.divmod(np.arange(n_states), width), axis=1)
+    width = shape[1] if shape else int(np.ceil(np.sqrt(prior.n_states)))
+    cells = np.stack(np.divmod(np.arange(prior.n_states), width), axis=1)
     tiles = np.full((cells[-1, 0] + 1, width), Tile.SKY)
-    tiles[tuple(cells.T)] = np.where(doomed, Tile.PIT, Tile.GROUND)
-    return Scene(tiles, cells, start, np.flatnonzero(goal))
+    tiles[tuple(cells.T)] = np.where(prior.doomed, Tile.PIT, Tile.GROUND)
+    return Scene(tiles, cells, prior.start, np.flatnonzero(prior.goal))

@@ -108,22 +108,28 @@ def on_cluster(jobs: Iterable[Job], address: str, names: Iterable[str]) -> Outco
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"no Dask scheduler answers at {address}: {error}") from None
-    waiting, release = iter(jobs), versions().get("ase-gym")
-    running: dict[Any, Trial] = {}
     with client:
-        for file in _own_modules(names):
-            client.upload_file(file)
-        while True:
-            # A short queue keeps the workers busy and the parent small.
-            room = 2 * max(1, sum(client.nthreads().values())) - len(running)
-            for job in itertools.islice(waiting, max(room, 0)):
-                running[client.submit(attempt, *job, release, pure=False)] = job[0]
-            if not running:
-                return
-            try:
-                with client.as_current():
-                    done = distributed.wait(list(running), return_when="FIRST_COMPLETED").done
-            except Exception as error:
-                raise OSError(f"lost the Dask scheduler at {address}: {error}") from None
-            for future in done:
-                yield running.pop(future), _outcome(future)
+        try:
+            for file in _own_modules(names):
+                client.upload_file(file)
+            yield from _feed(client, iter(jobs))
+        except Exception as error:
+            raise OSError(f"the Dask cluster at {address} failed: {error!r}") from error
+
+
+def _feed(client: Any, waiting: Iterator[Job]) -> Outcomes:
+    import distributed
+
+    release = versions().get("ase-gym")
+    running: dict[Any, Trial] = {}
+    while True:
+        # A short queue keeps the workers busy and the parent small.
+        room = 2 * max(1, sum(client.nthreads().values())) - len(running)
+        for job in itertools.islice(waiting, max(room, 0)):
+            running[client.submit(attempt, *job, release, pure=False)] = job[0]
+        if not running:
+            return
+        with client.as_current():
+            done = distributed.wait(list(running), return_when="FIRST_COMPLETED").done
+        for future in done:
+            yield running.pop(future), _outcome(future)

@@ -42,9 +42,17 @@ class Reader:
     def fail(self, place: str, problem: str) -> NoReturn:
         raise ValueError(f"{self._source}: {place} {problem}")
 
+    def _required(self, place: str, table: Table, key: str) -> Any:
+        if key not in table:
+            self.fail(place, f"needs the key {key!r}")
+        return table[key]
+
     def read(self, raw: Mapping[str, Any]) -> Table:
         raw = self._table("the config", raw, _TOP)
-        worlds, agents = (self._entries(key, raw.get(key)) for key in ("worlds", "agents"))
+        worlds, agents = (
+            self._entries(key, self._required("the config", raw, key))
+            for key in ("worlds", "agents")
+        )
         return {
             "title": self._text("title", raw.get("title", "ase-bench run")),
             "steps": self._integer("steps", raw.get("steps", 30_000), least=1),
@@ -110,7 +118,11 @@ class Reader:
 
     def _world(self, place: str, entry: Any) -> Table:
         raw = self._table(place, {"env": entry} if isinstance(entry, str) else entry, _WORLD)
-        world: Table = {"env": self._text(f"{place}.env", raw.get("env")).removeprefix("ase_gym:")}
+        world: Table = {
+            "env": self._text(f"{place}.env", self._required(place, raw, "env")).removeprefix(
+                "ase_gym:"
+            )
+        }
         if "label" in raw:
             world["label"] = self._text(f"{place}.label", raw["label"])
         args = self._table(f"{place}.args", raw.get("args", {}))
@@ -158,7 +170,7 @@ class Reader:
                 self.fail(
                     place, f"is a second class called {raw['name']}; give it a name of its own"
                 )
-        agent: Table = {"name": self._text(f"{place}.name", raw.get("name"))}
+        agent: Table = {"name": self._text(f"{place}.name", self._required(place, raw, "name"))}
         for key in ("label", "note"):
             if key in raw:
                 agent[key] = self._text(f"{place}.{key}", raw[key])

@@ -45,7 +45,7 @@ def _vet(sweep: Sweep, reader: Reader) -> list[tuple[Scene, int]]:
                 reader.fail(f"agent {entry.label!r}:", str(error))
         scenes.append(
             (
-                world.scene if world else plain_scene(prior.doomed, prior.goal, prior.start),
+                world.scene if world else plain_scene(prior),
                 prior.n_actions,
             )
         )

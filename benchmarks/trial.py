@@ -5,8 +5,6 @@ import json
 import time
 import traceback
 import warnings
-import zipfile
-import zlib
 from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
@@ -119,15 +117,7 @@ def unpack(path: Path, names: tuple[str, ...]) -> list[NDArray[Any]]:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 return [np.asarray(archive[name]) for name in names]
-        except (
-            ValueError,
-            KeyError,
-            OSError,
-            EOFError,
-            RuntimeError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except Exception as error:  # Bad bytes surface as a dozen types, from zlib to tokenize.
             raise Damaged(f"{path} is damaged ({error})") from None
 
 

@@ -10,9 +10,8 @@ import numpy as np
 from hypothesis import strategies as st
 
 from ase_gym import Functions, Prior, Reach, SafeEnv
-from ase_gym.model import Model, State, World
+from ase_gym.model import Model, World
 from ase_gym.registry import WORLDS
-from ase_gym.scene import plain_scene
 
 ROOT = Path(__file__).parent.parent
 GRID, PLATFORMER, THIN_ICE = "UnsafeGridWorld-v0", "DiscretePlatformer-v0", "ThinIcePlatformer-v0"
@@ -91,9 +90,7 @@ def is_communicating(support, pairs, start, goal):
 def env_from(successors, probabilities, **prior):
     prior = Prior(n_states=len(successors), n_actions=len(successors[0]), start=0, **prior)
     model = Model.merged(np.array(successors), np.array(probabilities)).absorbing(prior.terminal)
-    names = [f"action {action}" for action in range(prior.n_actions)]
-    scene = plain_scene(prior.doomed, prior.goal, 0)
-    return SafeEnv(World(model, prior, np.arange(prior.n_states)[:, None], State, names, scene))
+    return SafeEnv(World.plain(model, prior))
 
 
 def random_env(seed, inexact=False, orphans=0.0, costs=False):

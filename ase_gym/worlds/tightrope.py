@@ -128,7 +128,7 @@ def build(length: int = 12, wind: float = 0.0) -> World:
         initial_safe_set=initial,
         analogy=analogy,
         reach=Reach.of(
-            [start] if abs(walker.lean) == FALLEN else [*nearby[state], *ladder.get(state, [])]
+            [*nearby[state], *([start] if abs(walker.lean) == FALLEN else ladder.get(state, []))]
             for state, walker in enumerate(walkers)
         ),
     )

@@ -8,7 +8,7 @@ from gymnasium.envs.toy_text.cliffwalking import CliffWalkingEnv
 from gymnasium.envs.toy_text.frozen_lake import MAPS, FrozenLakeEnv
 
 from ase_gym._arrays import Ints, Mask
-from ase_gym.adapter import adapt
+from ase_gym.adapter import from_toy_text
 from ase_gym.layout import Layout, Source
 from ase_gym.model import Model, ToyText, World
 from ase_gym.reach import Reach
@@ -51,7 +51,7 @@ def _slippery_grid(
     table: ToyText, actions: Sequence[str], start: int, danger: Mask, known: Mask, floor: Tile
 ) -> World:
     cells = np.argwhere(np.ones_like(danger))
-    world = adapt(
+    world = from_toy_text(
         table,
         start=start,
         danger=danger.ravel(),
@@ -59,7 +59,7 @@ def _slippery_grid(
         analogy=_Slips(cells, np.array([_AHEAD[name] for name in actions])),
         reach=Reach.within(cells, 1),
         shape=(danger.shape[0], danger.shape[1]),
-    )
+    ).world
     return replace(
         world,
         coordinates=cells,

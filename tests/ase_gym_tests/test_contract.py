@@ -84,6 +84,15 @@ def test_copies_continue_identically(env_id, mode):
 
 
 @every_id
+def test_in_a_spawned_worker(env_id):
+    remote = gym.make_vec(f"ase_gym:{env_id}", 1, "async", {"context": "spawn"})
+    local = gym.make_vec(env_id, 1, "sync")
+    runs = [[envs.reset(seed=1), *(envs.step([1]) for _ in range(20))] for envs in (remote, local)]
+    remote.close()
+    np.testing.assert_equal(*runs)
+
+
+@every_id
 def test_encode_and_decode_are_inverse(env_id):
     env = make(env_id)
     assert all(env.encode(env.decode(obs)) == obs for obs in range(0, env.prior.n_states, 3))

@@ -79,6 +79,7 @@ def test_a_config_crosses_everything(tmp_path, encode):
         ),
         ({"worlds": [{"env": GRID, "args": {"slip": []}}]}, "lists no value"),
         ({"worlds": [{"env": GRID, "layouts": 3}]}, "layouts must be a list"),
+        ({"agents": [{"label": "x"}]}, r"agents\[1\] needs the key 'name'"),
         ({"agents": [{"name": 3}]}, r"agents\[1\].name must be some text"),
         ({"agents": [{"name": "ase", "options": {"bta": 1}}]}, "did you mean 'beta'"),
         (
