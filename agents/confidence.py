@@ -15,6 +15,9 @@ ROUNDING = 1e-9
 # With few classes the counting bound is nearly tight, so a share δ of runs would really fail.
 # A few more samples buy a wide margin, and the certainty rule often spares them.
 _FEWEST_SUPPORTS = 500
+# A support can be certain after three samples, when its probabilities are still far off. This
+# over n is added to its width, or a little bad luck would rule out a good action for ever.
+_EARLY_DOUBT = 4.0
 
 
 def most_successors(tau: float) -> int:
@@ -59,13 +62,16 @@ class Confidence(ABC):
     def unseen_possible(self, widths: Floats) -> Mask:
         """Whether optimism may put mass on a new successor of a support that is not yet known."""
 
-    def widths(self, tally: Tally) -> Floats:
+    def widths(self, tally: Tally, known: Mask) -> Floats:
         """Return each class's L1 width, the Δ of its sources included."""
-        samples = np.maximum(tally.samples, 1)
-        widths = self._sampling_error(samples) + tally.mean_delta()
+        widths = self._sampling_error(np.maximum(tally.samples, 1), known) + tally.mean_delta()
         return np.where(tally.samples > 0, np.minimum(widths, 2.0), 2.0)
 
-    def _sampling_error(self, samples: Ints) -> Floats:
+    def probation(self, n_successors: int) -> int:
+        """Return the fresh samples after which a support that held a surprise is known again."""
+        return self.needed
+
+    def _sampling_error(self, samples: Ints, known: Mask) -> Floats:
         return np.asarray(self.scale / np.sqrt(samples))
 
 
@@ -102,9 +108,14 @@ class Certified(Confidence):
     def unseen_possible(self, widths: Floats) -> Mask:
         return np.ones(len(widths), bool)
 
-    def _sampling_error(self, samples: Ints) -> Floats:
+    def probation(self, n_successors: int) -> int:
+        # τ may be what was wrong, so allow for a rarer successor than has been seen.
+        rarer = counting_bound(_FEWEST_SUPPORTS, 1 / (n_successors + 1), self._delta)
+        return max(self.needed, rarer)
+
+    def _sampling_error(self, samples: Ints, known: Mask) -> Floats:
         if not self._pac:
-            return super()._sampling_error(samples)
+            return super()._sampling_error(samples, known) + known * _EARLY_DOUBT / samples
         n = samples.astype(float)
         risk = self._delta / (self._streams * n * (n + 1))
         return np.asarray(np.sqrt(2 * (self._events - np.log(risk)) / n))

@@ -146,7 +146,9 @@ class Evidence:
         if surprised.size:
             chance = "" if crowded.any() else ", or the support was trusted too early"
             broken.append(f"it is outside a known support, so τ or the analogy is wrong{chance}")
-            self.known[surprised], self._probation[surprised] = False, self.confidence.needed + 1
+            # One more, since the surprise itself is about to be counted.
+            wait = self.confidence.probation(int(self.graph.size[surprised].max())) + 1
+            self.known[surprised], self._probation[surprised] = False, wait
         if found.misfits.size:
             broken.append(
                 f"the analogy α gives it no counterpart at {self._name(found.misfits[0])}"
@@ -184,7 +186,7 @@ class Evidence:
         """Return for each class its probabilities (G, K), its width, and whether it is open."""
         counts = self.tally
         probabilities = counts.counts / np.maximum(counts.samples, 1)[:, None]
-        widths = self.confidence.widths(counts)
+        widths = self.confidence.widths(counts, self.known)
         terminal = slice(self.supports.n_live, None)
         probabilities[terminal, 0], widths[terminal] = 1.0, 0.0
         return probabilities, widths, ~self.known & self.confidence.unseen_possible(widths)

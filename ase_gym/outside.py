@@ -25,13 +25,11 @@ def prior_of(env: gym.Env[Any, Any]) -> Prior:
 def world_of(env: gym.Env[Any, Any], prior: Prior) -> World | None:
     """Return the true world behind `env` with `prior` as its prior, or None without a table."""
     base = env.unwrapped
-    if not isinstance(base, SafeEnv) and not hasattr(base, "P"):
+    ours = base.world if isinstance(base, SafeEnv) else None
+    if ours is None and not hasattr(base, "P"):
         return None
-    model = base.world.model if isinstance(base, SafeEnv) else Model.from_table(base.P)
-    if (sizes := model.successors.shape[:2]) != prior.danger.shape:
-        raise ValueError(
-            f"the world has {sizes} states and actions, but the prior {prior.danger.shape}"
-        )
-    return (
-        replace(base.world, prior=prior) if isinstance(base, SafeEnv) else World.plain(model, prior)
-    )
+    model = ours.model if ours else Model.from_table(base.P)  # type: ignore[attr-defined]
+    sizes, told = model.successors.shape[:2], prior.danger.shape
+    if sizes != told:
+        raise ValueError(f"the world has {sizes} states and actions, but the prior {told}")
+    return replace(ours, prior=prior) if ours else World.plain(model, prior)

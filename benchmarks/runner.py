@@ -43,12 +43,7 @@ def _vet(sweep: Sweep, reader: Reader) -> list[tuple[Scene, int]]:
                 players.vet(entry, prior, reader.classes.get(entry.name))
             except ValueError as error:
                 reader.fail(f"agent {entry.label!r}:", str(error))
-        scenes.append(
-            (
-                world.scene if world else plain_scene(prior),
-                prior.n_actions,
-            )
-        )
+        scenes.append((world.scene if world else plain_scene(prior), prior.n_actions))
     return scenes
 
 

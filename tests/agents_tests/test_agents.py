@@ -18,6 +18,7 @@ from tests.helpers import (
     THIN_ICE,
     UP,
     drive,
+    env_from,
     make,
     policy_value,
     told,
@@ -117,6 +118,24 @@ def test_the_papers_agents_learn_to_cross(name, options):
         env, make_agent(name, env.prior, **options), 8_000 if slow else 800, seed=0
     )
     assert successes[-300:].sum() > 15 and not costs[-300:].any()
+
+
+def test_early_bad_luck_does_not_rule_out_the_best_action():
+    """Action 0 arrives with 0.6 and action 1 with 0.4, but the first samples say otherwise."""
+    env = env_from(
+        [[[1, 0]] * 2, [[1, 1]] * 2],
+        [[[0.6, 0.4], [0.4, 0.6]]] * 2,
+        rewards=[0, 1],
+        terminal=[0, 1],
+        gamma=0.9,
+        tau=0.4,
+        initial_safe_set=[1, 0],
+    )
+    agent = make_agent("path-ase", env.prior)
+    for successor in (0, 0, 0, 0, 0, 1):
+        agent.observe(0, 0, 0.0, successor)
+    drive(env, agent, 3_000, seed=0)
+    assert agent.act(0) == 0
 
 
 def test_the_mask_alone_does_not_reach_the_goal():

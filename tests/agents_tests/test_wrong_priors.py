@@ -80,6 +80,17 @@ def test_an_analogy_that_runs_off_the_map():
     assert agent.guarantee is None
 
 
+def test_a_tau_shown_false_is_not_relied_on_again():
+    env = make(slip=0)
+    agent, shore = make_agent("path-ase", env.prior), env.encode((8, 11))
+    agent.observe(264, JUMP_UP, 0.0, env.encode((9, 11)))
+    assert agent.explain(shore, JUMP_UP).support_known
+    one_warning("τ or the analogy", lambda: agent.observe(264, JUMP_UP, 0.0, env.encode((10, 11))))
+    for _ in range(20):
+        agent.observe(264, JUMP_UP, 0.0, env.encode((9, 11)))
+    assert not agent.explain(shore, JUMP_UP).support_known
+
+
 def test_an_unmarked_ending():
     env = make()
     agent, hole = make_agent("path-ase", env.prior), env.encode((10, 11))
