@@ -134,6 +134,8 @@ def test_early_bad_luck_does_not_rule_out_the_best_action():
     agent = make_agent("path-ase", env.prior)
     for successor in (0, 0, 0, 0, 0, 1):
         agent.observe(0, 0, 0.0, successor)
+    for successor in (0, 0, 0, 1, 1) * 100:
+        agent.observe(0, 1, 0.0, successor)
     drive(env, agent, 3_000, seed=0)
     assert agent.act(0) == 0
 
