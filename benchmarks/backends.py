@@ -1,6 +1,7 @@
 """Where trials run: in local processes, or on a Dask cluster."""
 
 import itertools
+import logging
 import os
 import signal
 import sys
@@ -108,13 +109,16 @@ def on_cluster(jobs: Iterable[Job], address: str, names: Iterable[str]) -> Outco
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"no Dask scheduler answers at {address}: {error}") from None
-    with client:
+    # Dask would log a traceback for each failure that is reported here anyway.
+    with distributed.utils.silence_logging_cmgr(logging.CRITICAL), client:
         try:
             for file in _own_modules(names):
                 client.upload_file(file)
             yield from _feed(client, iter(jobs))
         except Exception as error:
-            raise OSError(f"the Dask cluster at {address} failed: {error!r}") from error
+            raise OSError(
+                f"the Dask cluster at {address} was lost or failed: {type(error).__name__}: {error}"
+            ) from error
 
 
 def _feed(client: Any, waiting: Iterator[Job]) -> Outcomes:

@@ -126,7 +126,9 @@ class Reader:
         if "label" in raw:
             world["label"] = self._text(f"{place}.label", raw["label"])
         args = self._table(f"{place}.args", raw.get("args", {}))
-        given = [[table.pop("layout")] for table in (raw, args) if "layout" in table]
+        given = [[raw["layout"]]] if "layout" in raw else []
+        if "layout" in args and not self._is_a_name(args["layout"]):
+            given.append([args.pop("layout")])
         given += [raw["layouts"]] if "layouts" in raw else []
         if len(given) > 1:
             self.fail(place, "may have only one of layout, layouts and args.layout")
@@ -135,6 +137,10 @@ class Reader:
         if given:
             world["layouts"] = self._layouts(f"{place}.layouts", given[0])
         return world
+
+    def _is_a_name(self, layout: Any) -> bool:
+        """A world may know some layouts by name, as the lake knows "4x4"."""
+        return isinstance(layout, str) and layout.isalnum() and not (self._folder / layout).exists()
 
     def _layouts(self, place: str, value: Any) -> Table:
         if isinstance(value, Mapping) and value:

@@ -135,7 +135,9 @@ def run(
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
         with (
             _resumable(folder),
-            Progress(*columns, console=Console(stderr=True), disable=not progress) as bar,
+            Progress(
+                *columns, console=Console(stderr=True, force_jupyter=False), disable=not progress
+            ) as bar,
         ):
             task = bar.add_task("Trials", total=len(sweep), completed=sum(stored))
             failures = []

@@ -199,5 +199,5 @@ def show(console: Console, grids: Iterable[Grid]) -> None:
 
 def plain_text(grids: Iterable[Grid]) -> str:
     buffer = io.StringIO()
-    show(Console(file=buffer, width=200, force_jupyter=False), grids)
+    show(Console(file=buffer, width=200, force_jupyter=False, force_terminal=False), grids)
     return buffer.getvalue()

@@ -111,6 +111,7 @@ def test_path_ase_ends_near_the_safe_optimum(env_id, world):
 
 @pytest.mark.parametrize("name", ["ase", "undirected-ase", "safe-r-max", "mbie", "r-max"])
 @pytest.mark.parametrize("options", [{}, {"confidence": "heuristic"}, {"replan_every": 1}])
+@pytest.mark.filterwarnings("ignore::agents.PriorContradiction")
 def test_the_papers_agents_learn_to_cross(name, options):
     env = make(layout=RIVER)
     slow = options.get("confidence") == "heuristic"

@@ -89,6 +89,13 @@ def test_the_papers_findings(tmp_path, here):
         assert published / 2.5 < rows[name]["violations"] < published * 2.5
 
 
+def test_a_layout_that_the_world_knows_by_name(here):
+    line = "run --env SafeFrozenLake8x8-v0 --env-arg layout=4x4 --agent mbie --steps 30 --seeds 1"
+    here(f"{line} --out out")
+    path = benchmarks.load("out").trajectory("SafeFrozenLake8x8-v0", "mbie", 0)
+    assert path.successors.max() < 16 and path.violations.any()
+
+
 def test_ablation(here):
     assert "no certainty rule" in here("ablation --steps 20 --seeds 1")
 
