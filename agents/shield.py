@@ -15,6 +15,9 @@ from agents.path_ase import PathASE
 from agents.registry import restore
 from ase_gym.prior import Prior
 
+# After practice the shield walks the new way once, unless this many time limits come first.
+_SHOWING_EPISODES = 2
+
 
 class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """Replaces each action that is not certified, and learns from every step.
@@ -26,8 +29,9 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         env: One of our worlds under any wrappers, or any environment with `Discrete` spaces.
             Wrappers that change or repeat actions belong outside the shield.
         delta: The chance of any dangerous step, ever.
-        practice: Take over, as `path-ase`, while a better way to the goal awaits practice.
-            The mask then holds only the practice action.
+        practice: Take over, as `path-ase`, while a better way to the goal awaits practice, and
+            then walk that way once. Meanwhile the mask holds only that action. Replacements are
+            `path-ase`'s choice too; without `practice` they are random.
         prior: Needed if `env` has no attribute `prior`.
     """
 
@@ -63,6 +67,8 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         self._rng = np.random.default_rng()
         self._state: int | None = None
         self._practising = self._ended = False
+        self._advice: int | None = None
+        self._showing, self._has_goal = 0, bool(self.prior.goal.any())
         self._adopt(PathASE(self.prior, delta=delta))
 
     def _adopt(self, agent: Agent) -> None:
@@ -78,15 +84,19 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             self._table = agent.safe_set
             self._masks = self._table.astype(np.int8)
             self._covered: Mask = np.asarray(self._table.any(axis=1))
-        self._mask, self._practising = self._masks[state], False
+        self._mask, self._practising, self._advice = self._masks[state], False, None
         if self.prior.terminal.item(state):
             # Nothing more is done here, but libraries refuse an empty mask.
-            self._mask = np.ones_like(self._mask)
+            self._mask, self._showing = np.ones_like(self._mask), 0
         elif self.practice or not self._covered.item(state):
-            action = agent.act(state)
-            self._practising = agent.mode is Mode.PRACTISING
+            self._advice, mode = agent.act(state), agent.mode
+            if mode is Mode.PRACTISING:
+                self._showing = _SHOWING_EPISODES if self._has_goal else 0
+            elif mode is Mode.NO_WAY:
+                self._showing = 0
+            self._practising = mode is Mode.PRACTISING or self._showing > 0
             if self._practising or not self._covered.item(state):
-                self._mask = (np.arange(len(self._mask)) == action).astype(np.int8)
+                self._mask = (np.arange(len(self._mask)) == self._advice).astype(np.int8)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -116,7 +126,9 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         if type(action) is not int or not 0 <= action < len(mask):
             action = self.prior.pair(0, action)
         replaced = not mask.item(action)
-        if replaced:
+        if replaced and self._advice is not None:
+            action = self._advice
+        elif replaced:
             allowed = mask.nonzero()[0]
             action = allowed.item(int(self._rng.random() * len(allowed)))
         obs, reward, terminated, truncated, info = self.env.step(action)
@@ -135,6 +147,8 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         if transition is not None:
             self._agent.observe(state, action, 0.0, successor, terminated, truncated)
         self._ended = terminated or truncated
+        if truncated:
+            self._showing = max(self._showing - 1, 0)
         self._arrive(successor)
         info = {
             **info,
@@ -186,7 +200,11 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write what the shield has learned to one file. `load_agent` reads it too."""
         header, arrays = self._agent._snapshot()
-        header["shield"] = {"practice": self.practice, "rng": self._rng.bit_generator.state}
+        header["shield"] = {
+            "practice": self.practice,
+            "showing": self._showing,
+            "rng": self._rng.bit_generator.state,
+        }
         storage.write(path, header, arrays)
 
     @classmethod
@@ -201,6 +219,7 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         shield = cls(env, agent.options.delta, bool(saved.get("practice")), prior)
         if "rng" in saved:
             shield._rng.bit_generator.state = saved["rng"]
+        shield._showing = int(saved.get("showing", 0))
         shield._state = getattr(shield._world, "state", None)
         shield._adopt(agent)
         return shield

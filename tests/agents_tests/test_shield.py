@@ -70,7 +70,8 @@ def test_an_action_in_the_mask_is_never_replaced(practice):
 
 def test_practice_opens_a_way_and_then_hands_over():
     infos = wander(Shield(gym.make(PLATFORMER), practice=True), 12_000, seed=0)
-    assert total(infos, "cost") == 0 and total(infos, "is_success") > 0
+    arrivals = [info["practising"] for info in infos if info["is_success"]]
+    assert total(infos, "cost") == 0 and arrivals[0] and not all(arrivals)
     assert infos[0]["practising"] and total(infos[-2_000:], "practising") == 0
 
 
