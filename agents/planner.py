@@ -114,7 +114,12 @@ class Planner:
         problem, slack = (graph, beliefs, task, self._regions), 1 - task.gamma
         fine = optimistic and not task.rough
         tolerance = TOLERANCE if fine else ROUGH_TOLERANCE
-        solution = values.iterate(*problem, tolerance * slack, MOST_SWEEPS)
+        limits, start = (tolerance * slack, MOST_SWEEPS), np.zeros(self._prior.n_states)
+        if (task.allowed & (task.rewards < 0)).any():
+            # The losses alone give a lower bound. From above, false hopes would fade only slowly.
+            losses = task._replace(rewards=np.minimum(task.rewards, 0))
+            values.iterate(graph, beliefs, losses, self._regions, start, *limits)
+        solution = values.iterate(*problem, start, *limits)
         self._report_caps(solution)
         policy = values.greedy(*problem, solution, self._preference(), TIE * slack)
         return Plan(policy, solution, beliefs)

@@ -36,6 +36,7 @@ class SafeSet:
         self._evidence, self._goal = evidence, prior.goal
         self._harmless = (~prior.danger & ~prior.terminal[:, None]).ravel()
         self._outlook: Outlook | None = None
+        self._n_known = int(evidence.known.sum())
         self.assign(prior.initial_safe_set.flatten())
 
     def assign(self, pairs: Mask) -> None:
@@ -53,14 +54,16 @@ class SafeSet:
 
     def update(self) -> None:
         """Grow by what has become known. After a contradiction, regrow from the rest of Z₀."""
-        evidence, base = self._evidence, self.pairs
+        evidence, base, self._outlook = self._evidence, self.pairs, None
+        n_before, self._n_known = self._n_known, int(evidence.known.sum())
+        if n_before == self._n_known and not evidence.contradictions:
+            return
         if evidence.contradictions:
             initial = evidence.prior.initial_safe_set.ravel() & self._unbarred()
             base = returnable(evidence.graph, initial, self._goal, doubtful=initial)
         grown = grow(evidence.graph, base, self._known() & self._unbarred(), self._goal)
         if not np.array_equal(grown, self.pairs):
             self.assign(grown)
-        self._outlook = None
 
     def _returnable(self, candidates: Mask) -> Mask:
         """Add to the safe set those candidates that it could take if all unknowns turn out well."""

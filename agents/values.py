@@ -1,6 +1,6 @@
 """Value iteration, optimistic or not, under an action mask.
 
-Values start at 0 and are swept in place, nearest the reward first. A state is backed up again only
+Values start low and are swept in place, nearest the reward first. A state is backed up again only
 when something that it depends on has moved. "Moved" is relative, so a goal worth 1e-200 is found
 as surely as one worth 1.
 """
@@ -12,7 +12,7 @@ import numpy as np
 from agents._compile import Floats, Ints, Mask, inner, kernel
 from agents.graph import Graph, states_of
 
-# A value that is fading to 0 never settles in relative terms. Only negative rewards cause that.
+# A value that is fading to 0 never settles in relative terms. Only a start too high causes that.
 _FADED = 1e-13
 _STRIDES_BEHIND, _WINDOW_SWEEPS = 3, 8
 
@@ -243,14 +243,20 @@ class Solution(NamedTuple):
 
 @kernel
 def iterate(
-    graph: Graph, beliefs: Beliefs, task: Task, regions: Regions, tolerance: float, most_sweeps: int
+    graph: Graph,
+    beliefs: Beliefs,
+    task: Task,
+    regions: Regions,
+    values: Floats,
+    tolerance: float,
+    most_sweeps: int,
 ) -> Solution:
-    """Sweep until no value is more than `tolerance` of itself from its backup."""
+    """Sweep `values` in place until none is more than `tolerance` of itself from its backup."""
     live = states_of(task.allowed, graph.n_actions)
     rewarded = states_of(task.allowed & (task.rewards > 0), graph.n_actions)
     start, dependents = _dependents(graph, beliefs, task, regions)
     order = _nearest_first(rewarded, live, start, dependents, regions)
-    values, n_regions = np.zeros(len(live)), len(regions.start) - 1
+    n_regions = len(regions.start) - 1
     sweep = _Sweep(
         values, np.zeros(n_regions), np.ones(len(live) + n_regions, np.bool_), start, dependents
     )
