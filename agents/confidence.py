@@ -8,10 +8,10 @@ import numpy as np
 from agents._compile import Floats, Ints, Mask
 from agents.options import Options
 from agents.tally import Tally
-from ase_gym.prior import Prior
+from ase_gym.prior import Prior, least_chance, most_successors
 
-# A margin for rounding, so that three outcomes of 1/3 fit and Δ = τ is not below τ.
-ROUNDING = 1e-9
+# Widths are compared with this margin, so that a tie does not hang on the last digit.
+_TIE = 1e-9
 # With few classes the counting bound is nearly tight, so a share δ of runs would really fail.
 # A few more samples buy a wide margin, and the certainty rule often spares them.
 _FEWEST_SUPPORTS = 500
@@ -20,15 +20,12 @@ _FEWEST_SUPPORTS = 500
 _EARLY_DOUBT = 4.0
 
 
-def most_successors(tau: float) -> int:
-    return int(1 / tau + ROUNDING / tau)
-
-
 def counting_bound(n_supports: int, tau: float, delta: float) -> int:
     """Return the samples after which all supports are complete with probability 1 - δ."""
     if most_successors(tau) == 1:
         return 1
-    return math.ceil(math.log(n_supports / (tau * delta)) / -math.log1p(-tau))
+    least = least_chance(tau)
+    return math.ceil(math.log(n_supports / (least * delta)) / -math.log1p(-least))
 
 
 def _log_events(n_outcomes: int) -> float:
@@ -95,7 +92,7 @@ class Certified(Confidence):
             raise ValueError(
                 f"m must be at least {self.needed} to certify anything, not {self.cap}"
             )
-        self.proxy_limit = prior.tau - ROUNDING
+        self.proxy_limit = least_chance(prior.tau)
         self.guarantee = (
             f"no dangerous step, ever, with probability at least {1 - options.delta:.12g}"
         )
@@ -134,9 +131,9 @@ class SingleSource(Confidence):
         )
         if options.confidence == "hoeffding":
             self._use_hoeffding(prior, options)
-        self.needed = math.floor((self.scale / self._known_width) ** 2 + ROUNDING) + 1
+        self.needed = math.floor((self.scale / self._known_width) ** 2 + _TIE) + 1
         slack = self._known_width - self.scale / math.sqrt(self.cap)
-        self.proxy_limit = min(self._known_width / 2, slack, prior.tau) - ROUNDING
+        self.proxy_limit = min(self._known_width / 2, slack, least_chance(prior.tau)) - _TIE
 
     def _use_hoeffding(self, prior: Prior, options: Options) -> None:
         def intervals(m: int) -> int:
@@ -156,7 +153,7 @@ class SingleSource(Confidence):
             self.guarantee = f"no dangerous step, ever, with probability at least {1 - risk:.12g}"
 
     def enough(self, tally: Tally, classes: Ints) -> Mask:
-        return tally.source_width[classes] < self._known_width * (1 - ROUNDING / 1000)
+        return tally.source_width[classes] < self._known_width * (1 - _TIE / 1000)
 
     def unseen_possible(self, widths: Floats) -> Mask:
         # The second condition on candidate transitions: a successor needs a mass of τ.

@@ -6,10 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from agents._compile import Ints, Mask
-from agents.confidence import ROUNDING, most_successors
 from agents.graph import Graph
 from agents.tally import Links
-from ase_gym.prior import Prior
+from ase_gym.prior import Prior, least_chance, most_successors
 
 
 class Discovery(NamedTuple):
@@ -58,7 +57,7 @@ class Supports:
         """Return where the teacher's links are, asking the analogy on first use."""
         if self.links.start[teacher] < 0:
             via, deltas = self._sharing.links(teacher)
-            close = deltas < self._prior.tau - ROUNDING
+            close = deltas < least_chance(self._prior.tau)
             via = np.append(self._sharing.members[teacher][0], via[close])
             span = slice(self.n_links, self.n_links + len(via))
             if span.stop > len(self.links.via):
@@ -87,10 +86,40 @@ class Supports:
             return slot if self.links.slot[own_link, slot] >= 0 else None
         return None
 
+    def _carry_one(self, source: int, successor: int, target: int) -> int:
+        if successor < 0:
+            return -1
+        return int(self._prior.analogy.carry(*np.array([[source], [successor], [target]]))[0])
+
+    def _original(self, first: int, pair: int, successor: int) -> int | None:
+        """Return the successor of `first` that α carries to `successor` of `pair`, its classmate.
+
+        α back need not undo α out. Both are one to one, so going round comes to the inverse.
+        """
+        shown, rows = successor, self.graph.successors
+        for _ in range(min(most_successors(self._prior.tau), self._prior.n_states)):
+            original = self._carry_one(pair, shown, first)
+            shown = self._carry_one(first, original, pair)
+            if shown == successor:
+                agree = np.array_equal(rows[first] == original, rows[pair] == successor)
+                return original if agree else None
+        return None
+
     def discover(self, pair: int, successor: int) -> Discovery:
-        """Give an outcome that is new to its class a slot there, and in the classes it teaches."""
+        """Give an outcome that is new to its class a slot there, and in the classes it teaches.
+
+        Unless α is known to compose, all is carried from the class's first member. Slots then
+        mean the same to every member, whichever of them shows an outcome.
+        """
         span = self.links_of(self.graph.label[pair])
         learners, via = self.links.learner[span], self.links.via[span].copy()
+        first, unmatched = int(via[0]), np.zeros(0, np.int64)
+        if pair != first and not self._sharing.composes:
+            original = self._original(first, pair, successor)
+            if original is None:
+                unmatched = np.array([first])
+            else:
+                pair, successor = first, original
         via[0] = pair
         carry = self._prior.analogy.carry
         images = carry(np.full(len(via), pair), np.full(len(via), successor), via).copy()
@@ -110,7 +139,7 @@ class Supports:
         carried = np.where(carried < 0, pairs // self.graph.n_actions, carried)
         self.graph.successors[pairs, slot] = carried
         self.graph.size[learners[new]] += 1
-        misfits = np.append(pairs[misfit], members.gather(learners[lost]))
+        misfits = np.concatenate([pairs[misfit], members.gather(learners[lost]), unmatched])
         return Discovery(learners[new], pairs, carried, misfits)
 
     def _make_room(self, n_slots: int) -> None:

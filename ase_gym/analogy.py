@@ -25,10 +25,12 @@ class Sharing:
     """Pairs sorted into classes with Δ = 0 throughout, and the links between classes.
 
     `label[pair]` is the pair's class, or -1 if the pair is not `live`. A live pair without a
-    class in `labels` gets one to itself.
+    class in `labels` gets one to itself. `composes` says that, if the claims are true, α between
+    two members agrees with α by way of any third. That needs a proof, so no user's α has it.
     """
 
-    def __init__(self, labels: Ints, live: Mask) -> None:
+    def __init__(self, labels: Ints, live: Mask, composes: bool = False) -> None:
+        self.composes = composes
         labels = np.where(labels < 0, labels.max() + 1 + np.arange(len(labels)), labels)
         names, numbers = np.unique(labels[live], return_inverse=True)
         self.n_classes = len(names)
@@ -112,7 +114,8 @@ class Classes(Analogy):
         return _call_alpha(self, self._alpha, sources, successors, targets)
 
     def sharing(self, live: Mask, chained: bool) -> Sharing:
-        return Sharing(self._labels, live)
+        composes = self._alpha is None and type(self).carry is Classes.carry
+        return Sharing(self._labels, live, composes)
 
     def signature(self) -> list[ArrayLike]:
         return [self._labels, self._alpha is None]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +11,10 @@ import numpy as np
 from ase_gym import _validate
 from ase_gym._arrays import Floats, Ints, frozen
 from ase_gym._lattice import Lattice
-from ase_gym.prior import Prior
+from ase_gym.prior import ROUNDING, Prior, least_chance
 from ase_gym.scene import Scene, plain_scene
 
 ToyText = Mapping[int, Mapping[int, Sequence[tuple[float, int, float, bool]]]]
-
-# Probabilities such as 1 - 2/3 and 1/3 count as equal.
-ROUNDING = 1e-9
 
 
 class Model(NamedTuple):
@@ -54,7 +52,7 @@ class Model(NamedTuple):
                 place = f"in P[{s}][{a}]"
                 states[s, a, column] = _validate.index(f"a successor {place}", successor, n_states)
                 chances[s, a, column] = _validate.number(f"a probability {place}", chance, 0, 1)
-            if abs(chances[s, a].sum() - 1) > 1e-6:
+            if abs(chances[s, a].sum() - 1) > ROUNDING:
                 raise ValueError(
                     f"the probabilities in P[{s}][{a}] sum to {chances[s, a].sum()}, not 1"
                 )
@@ -67,9 +65,14 @@ class Model(NamedTuple):
         probabilities[states] = np.arange(successors.shape[2]) == 0
         return Model(frozen(successors, np.int32), frozen(probabilities, float))
 
+    def normalised(self) -> "Model":
+        """Spread a rounded table's error over its outcomes, so that a rare one keeps its share."""
+        chances = self.probabilities
+        return Model(self.successors, chances / chances.sum(axis=2, keepdims=True))
+
     def thresholds(self) -> Floats:
         """A uniform draw picks the first column whose threshold is above it."""
-        total = self.probabilities.cumsum(axis=2)
+        total = self.normalised().probabilities.cumsum(axis=2)
         return np.where(total >= total[..., -1:], np.inf, total)
 
 
@@ -86,6 +89,8 @@ class World:
     Attributes:
         coordinates: The fields of `state_type` for each state, shape (S, D).
         keys: For `ase-bench play`, the action of each combination of key names.
+        gambles: For each pair whose danger lies on a transition, its outcomes as (probability,
+            successor, reward, dangerous). The prior calls such a pair dangerous as a whole.
     """
 
     model: Model
@@ -95,6 +100,7 @@ class World:
     action_names: Sequence[str]
     scene: Scene
     keys: Mapping[tuple[str, ...], int] = field(default_factory=dict)
+    gambles: Mapping[int, Sequence[tuple[float, int, float, bool]]] = field(default_factory=dict)
 
     @classmethod
     def plain(cls, model: Model, prior: Prior, shape: tuple[int, int] | None = None) -> "World":
@@ -124,6 +130,11 @@ class World:
         state = _validate.index("observation", obs, self.prior.n_states)
         return self.state_type(*self.coordinates[state].tolist())
 
+    def name(self, pair: int | np.integer[Any]) -> str:
+        """Return a pair in words, for messages."""
+        state, action = divmod(int(pair), self.prior.n_actions)
+        return f"'{self.action_names[action]}' at {self.decode(state)}"
+
     def pay(self) -> tuple[Floats, Floats]:
         """Return the reward and the cost of arriving at each state; 0 unless it is terminal."""
         prior = self.prior
@@ -136,5 +147,8 @@ class World:
         if gamma is not None:
             changes["gamma"] = gamma
         if tau is not None:
-            changes["tau"] = _validate.number("tau", tau, 0, self.prior.tau + 1e-14, "(]")
+            rounded_up = isinstance(tau, Real) and 0 < least_chance(float(tau)) <= self.prior.tau
+            changes["tau"] = _validate.number(
+                "tau", tau, 0, 1 if rounded_up else self.prior.tau, "(]"
+            )
         return replace(self, prior=replace(self.prior, **changes)) if changes else self

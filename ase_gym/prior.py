@@ -15,6 +15,19 @@ from ase_gym.reach import Reach
 
 PairTable = ArrayLike | Callable[[int, int], float]
 
+# Chances are trusted to this share of themselves, which covers tables in float32.
+ROUNDING = 1e-6
+
+
+def least_chance(tau: float) -> float:
+    """The one rule for rounding: `check` passes no rarer outcome, and no agent assumes more."""
+    return tau * (1 - ROUNDING)
+
+
+def most_successors(tau: float) -> int:
+    """How many outcomes fit in one step. The nudge covers the division's own error."""
+    return int((1 + 1e-12) / least_chance(tau))
+
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Prior:
@@ -145,8 +158,7 @@ class Prior:
     def step_floor(self) -> float:
         """The lowest reward of a harmless step.
 
-        Planners measure values from `step_floor / (1 - gamma)`, so that a far goal is a small
-        number and not a small difference between large ones.
+        No harmless policy that stays in the world is worth less than `step_floor / (1 - gamma)`.
         """
         return float(self.rewards[~self.danger & ~self.terminal[:, None]].min())
 

@@ -122,6 +122,9 @@ class _Neighbourhoods(Sharing):
 
     def __init__(self, analogy: Translation, live: Mask, chained: bool) -> None:
         self._analogy = analogy
+        # A chain has no claim between its ends, so it needs an α that is known to compose.
+        composes = type(analogy).carry is Translation.carry
+        chained = chained and composes
         self._whole = chained or analogy._radius is None
         keys = np.where(live, analogy._key, -1)
         self._by_key = Buckets(keys, max(analogy._related, default=0) + 1)
@@ -129,7 +132,7 @@ class _Neighbourhoods(Sharing):
         labels = np.where(keys < 0, -1, keys * (stops.max() + 1) + stops)
         if analogy._radius is not None:
             labels = self._chains(labels) if chained else np.full(len(live), -1)
-        super().__init__(labels, live)
+        super().__init__(labels, live, composes)
 
     def _dilate(self, pairs: Ints, size: int) -> Mask:
         from scipy import ndimage
