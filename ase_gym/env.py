@@ -88,6 +88,8 @@ class SafeEnv(gym.Env[Any, Any]):
         prior, successors = self.prior, self.world.model.successors
         if state in self._endings:
             return [(math.inf, state, 0.0, True, 0.0, not prior.danger.item(state, action))]
+        if gamble := self.world.gambles.get(state * self._n_actions + action):
+            return self._look_up_gamble(gamble)
         reward, cost = prior.rewards.item(state, action), float(prior.danger.item(state, action))
         outcomes: list[Outcome] = []
         threshold = 0.0
@@ -102,6 +104,15 @@ class SafeEnv(gym.Env[Any, Any]):
             else:
                 outcomes.append((threshold, successor, reward, False, cost, False))
         return outcomes
+
+    def _look_up_gamble(self, gamble: Sequence[tuple[float, int, float, bool]]) -> list[Outcome]:
+        totals = np.cumsum([chance for chance, *_ in gamble])
+        thresholds = [*(totals[:-1] / totals[-1]).tolist(), math.inf]
+        goal = self.prior.goal
+        return [
+            (threshold, to, reward, to in self._endings, float(harm), goal.item(to) and not harm)
+            for threshold, (_, to, reward, harm) in zip(thresholds, gamble, strict=True)
+        ]
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -168,7 +179,9 @@ class SafeEnv(gym.Env[Any, Any]):
         chances = self.world.model.probabilities
 
         def row(s: int, a: int) -> list[tuple[float, int, float, bool]]:
-            outcomes = zip(chances[s, a].tolist(), self._look_up(s, a), strict=False)
+            gamble = self.world.gambles.get(s * self._n_actions + a)
+            odds = [chance for chance, *_ in gamble] if gamble else chances[s, a].tolist()
+            outcomes = zip(odds, self._look_up(s, a), strict=False)
             return [(chance, *outcome[1:4]) for chance, outcome in outcomes if chance > 0]
 
         actions = range(self._n_actions)
