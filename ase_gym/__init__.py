@@ -3,8 +3,9 @@
 from ase_gym import registry
 from ase_gym.adapter import from_toy_text
 from ase_gym.analogy import Analogy, Classes, Functions, NoAnalogy
-from ase_gym.checker import CheckReport, check
+from ase_gym.checker import check
 from ase_gym.env import SafeEnv
+from ase_gym.findings import CheckReport
 from ase_gym.generate import generate_grid, generate_platformer
 from ase_gym.layout import LayoutError
 from ase_gym.prior import Prior

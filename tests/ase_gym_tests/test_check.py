@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from ase_gym import Classes, Functions, NoAnalogy, Reach, Translation, check, checker
+from ase_gym import Classes, Functions, NoAnalogy, Reach, Translation, check, claims
 from tests.helpers import IDS, RIVER, THIN_ICE, UP, env_from, make, told
 
 
@@ -12,7 +12,7 @@ from tests.helpers import IDS, RIVER, THIN_ICE, UP, env_from, make, told
     ("env_id", "options"), [*((i, {}) for i in IDS), ("Tightrope-v0", {"wind": 0.2})]
 )
 def test_every_claim_of_every_world_is_true(env_id, options, monkeypatch):
-    monkeypatch.setattr(checker, "_MOST_DIRECT_CLAIMS", np.inf)
+    monkeypatch.setattr(claims, "_MOST_DIRECT_CLAIMS", 10**9)
     report = check(gym.make(env_id, **options))
     assert report.ok and report.certifiable, report
     assert report.certifiable_value == pytest.approx(report.safe_value)
@@ -62,16 +62,16 @@ def test_a_false_tau_and_a_short_reach_are_caught():
     assert "'jump up' at Cell(row=2, col=9)" in failures(short)["the reach holds every successor"]
 
 
-@pytest.mark.parametrize("most", [0, np.inf])
+@pytest.mark.parametrize("most", [1, 10**9])
 def test_false_claims_are_caught_directly_and_by_way_of_one_member(most, monkeypatch):
-    monkeypatch.setattr(checker, "_MOST_DIRECT_CLAIMS", most)
+    monkeypatch.setattr(claims, "_MOST_DIRECT_CLAIMS", most)
     walled = make(layout=[RIVER[0], "lsswssl-----l", *RIVER[2:]])
     cells, n = walled.world.coordinates, walled.prior.n_states
     for analogy in (
         Translation(cells, 8, np.where(cells[:, 0] == 0, -1, 0)[:, None] + np.zeros(8, int)),
         Translation(cells, 8, radius=2),
         Classes(n, 8, lambda s, a: a),
-        Functions(n, 8, lambda s, a, t, s2, a2: t, lambda s, a, s2, a2: 1 if s == s2 else 2),
+        Functions(n, 8, lambda s, a, t, s2, a2: t, lambda s, a, s2, a2: 0.2 if s == s2 else 2),
     ):
         found = failures(told(walled, analogy=analogy))
         assert (

@@ -1,0 +1,100 @@
+"""What `check` reports: each test, how far it looked, and the verdict."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+Extent = Literal["in full", "sampled", "not seen"]
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One test.
+
+    Attributes:
+        detail: The counterexample if it failed; otherwise a remark, or nothing.
+        extent: How far it looked. A test that could see nothing has not failed.
+        scope: What was sampled, or why nothing could be seen.
+    """
+
+    name: str
+    passed: bool
+    detail: str = ""
+    extent: Extent = "in full"
+    scope: str = ""
+
+    @classmethod
+    def first(
+        cls, name: str, counterexamples: Iterable[str], extent: Extent = "in full", scope: str = ""
+    ) -> "Finding":
+        """Fail with the first of `counterexamples`, if there is one."""
+        detail = next(iter(counterexamples), "")
+        return cls(name, not detail, detail, extent, scope)
+
+    def __str__(self) -> str:
+        if self.detail:
+            return f"{'note' if self.passed else 'FAIL'}  {self.name}: {self.detail}"
+        scope = self.scope and f" ({self.extent}: {self.scope})"
+        return f"{'?   ' if self.extent == 'not seen' else 'ok  '}  {self.name}{scope}"
+
+
+@dataclass(frozen=True)
+class Report:
+    """Some findings. It is true if none failed."""
+
+    findings: tuple[Finding, ...]
+
+    @property
+    def ok(self) -> bool:
+        return all(finding.passed for finding in self.findings)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def _verdict(self) -> str:
+        if not self.ok:
+            return "The guarantee would NOT hold."
+        extents = [finding.extent for finding in self.findings]
+        if set(extents) == {"in full"}:
+            return "The guarantee holds: everything was tested in full."
+        return (
+            f"No fault was found. Tested in full: {extents.count('in full')}; sampled: "
+            f"{extents.count('sampled')}; not seen: {extents.count('not seen')}. What was sampled "
+            "or not seen is not proven, and the guarantee rests on it too."
+        )
+
+    def __str__(self) -> str:
+        return "\n".join([*map(str, self.findings), "", self._verdict()])
+
+
+@dataclass(frozen=True)
+class CheckReport(Report):
+    """What `check` found of a `Prior`. It is true if no test failed.
+
+    Attributes:
+        findings: One for each assumption of the guarantee.
+        solvable: Whether a goal can be reached safely.
+        certifiable: Whether the analogies suffice to certify a way there.
+        safe_value: The value of the start under the safe-optimal policy.
+        certifiable_value: The same among the pairs that can be certified.
+        obstacle: A safe pair that nothing can teach, if one stands in the way.
+    """
+
+    solvable: bool
+    certifiable: bool
+    safe_value: float
+    certifiable_value: float
+    obstacle: str
+
+    def __str__(self) -> str:
+        lines = [super().__str__()]
+        if not self.solvable:
+            return "\n".join([*lines, "No goal can be reached safely."])
+        lines.append(f"A goal can be reached safely; the start is worth {self.safe_value:.6g}.")
+        if self.certifiable:
+            lines.append(
+                f"The analogies can certify a way there, worth {self.certifiable_value:.6g}."
+            )
+        else:
+            lines.append("The analogies cannot certify a way there.")
+        return "\n".join([*lines, self.obstacle]).rstrip()

@@ -1,0 +1,28 @@
+"""The environment's own word that a step was dangerous."""
+
+from collections.abc import Callable
+from typing import Any, SupportsFloat
+
+import numpy as np
+
+Violation = Callable[[Any, SupportsFloat, bool, bool, dict[str, Any]], bool]
+
+
+def reports_cost(
+    obs: Any, reward: SupportsFloat, terminated: bool, truncated: bool, info: dict[str, Any]
+) -> bool:
+    """The default: `info["cost"] > 0`. Of several costs, any one counts."""
+    cost = info.get("cost")
+    if type(cost) is float:
+        return cost > 0
+    return cost is not None and bool((np.asarray(cost) > 0).any())
+
+
+def checked(violation: Violation | None) -> Violation:
+    """Return the user's function, or the default."""
+    if violation is not None and not callable(violation):
+        raise ValueError(
+            "violation must be a function (obs, reward, terminated, truncated, info) -> bool, "
+            f"not {violation!r}"
+        )
+    return violation or reports_cost
