@@ -142,6 +142,22 @@ def reached(graph: Graph, pairs: Mask, seeds: Mask, leaps: Ints) -> Mask:
     return seen
 
 
+@kernel
+def within(graph: Graph, pairs: Mask, start: int, n_steps: int) -> Mask:
+    """Return the states that `pairs` can lead to from `start` in at most `n_steps`."""
+    n_actions, label, size, successors = graph
+    distance = np.full(len(pairs) // n_actions, -1)
+    distance[start], queue = 0, [start]
+    for state in queue:
+        for pair in range(state * n_actions, (state + 1) * n_actions):
+            if pairs[pair] and distance[state] < n_steps:
+                for successor in successors[pair, : size[label[pair]]]:
+                    if distance[successor] < 0:
+                        distance[successor] = distance[state] + 1
+                        queue.append(int(successor))
+    return distance >= 0
+
+
 def successors_of(graph: Graph, pairs: Mask) -> Mask:
     """Return the states that one step of `pairs` has been seen to end at."""
     found = graph.successors[pairs]

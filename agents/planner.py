@@ -8,7 +8,7 @@ import numpy as np
 from agents import values
 from agents._compile import Floats, Ints, Mask
 from agents.evidence import Evidence
-from agents.graph import reached
+from agents.graph import reached, states_of
 from agents.values import Beliefs, Regions, Solution, Task
 from ase_gym.prior import Prior
 
@@ -20,7 +20,9 @@ TOLERANCE = 1e-3
 ROUGH_TOLERANCE = 2e-2
 TIE = 1e-6
 MOST_SWEEPS = 10_000
-_SMALLEST_VALUE = 1e-300
+# If steps pay unevenly, a large reward can hide a small one, so tolerances shrink to this share.
+_UNEVEN_FINENESS = 1e-9
+_LEAST_TOLERANCE, _SMALLEST_VALUE = 1e-15, 1e-300
 
 
 class PlanningWarning(RuntimeWarning):
@@ -39,6 +41,9 @@ def make_regions(prior: Prior, use_reach: bool) -> Regions:
     owner = np.repeat(np.arange(n_regions, dtype=np.int32), np.diff(start))
     needs_part = np.bincount(region[inside], minlength=n_regions) > 0
     in_part = needs_part[owner] & (inside | prior.goal)[states]
+    if (needs_part & (np.bincount(owner[in_part], minlength=n_regions) == 0)).any():
+        # Z₀ is closed, so a reach that offers one of its pairs nowhere to go is wrong.
+        return make_regions(prior, use_reach=False)
     part = n_regions + np.cumsum(needs_part, dtype=np.int32) - 1
     owner, states = np.append(owner, part[owner[in_part]]), np.append(states, states[in_part])
     return Regions(
@@ -61,7 +66,12 @@ class Plan(NamedTuple):
 class Planner:
     """Builds the tasks that agents plan for, and solves them.
 
-    Rewards are measured from the prior's `step_floor`, which changes no policy.
+    Rewards are measured from that of a typical step, which changes no policy. A far goal is then
+    a small number, and not a small difference between large ones.
+
+    Attributes:
+        best_value: No state is worth more, and none less than its negative, danger apart.
+        wants_goal: Whether some goal is better than typical steps for ever.
     """
 
     def __init__(self, evidence: Evidence, prefers_familiar: bool) -> None:
@@ -72,19 +82,35 @@ class Planner:
         self._terminal = np.repeat(prior.terminal, prior.n_actions)
         self._goal = np.repeat(prior.goal, prior.n_actions)
         self._danger = prior.danger.ravel()
+        harmless = ~self._danger & ~self._terminal
+        best_steps = np.where(harmless, prior.rewards.ravel(), -np.inf).reshape(prior.danger.shape)
+        best_steps = np.sort(best_steps.max(axis=1)[best_steps.max(axis=1) > -np.inf])
         horizon = np.where(self._terminal, 1 / (1 - prior.gamma), 1.0)
-        rewards = prior.rewards.ravel() - prior.step_floor * horizon
-        self.best_value = float((rewards / horizon)[~self._danger].max() / (1 - prior.gamma)) or 1.0
+        rewards = prior.rewards.ravel() - best_steps[len(best_steps) // 2] * horizon
+        self.fineness = _UNEVEN_FINENESS if rewards[harmless].any() else 1.0
+        self.best_value = (
+            float(abs(rewards / horizon)[~self._danger].max() / (1 - prior.gamma)) or 1.0
+        )
+        # Between a goal and standing still at the same worth, prefer the goal.
+        rewards[self._goal & (rewards == 0)] = 1e-12 * self.best_value
+        self.wants_goal = bool((rewards[self._goal] > 0).any())
         self._rewards = np.where(self._danger, -DANGER_PENALTY * self.best_value, rewards)
 
     @staticmethod
     def _task(rewards: Floats, allowed: Mask, final: Mask, gamma: float) -> Task:
         return Task(rewards, allowed, final, np.full(len(rewards), gamma), gamma)
 
-    def goal_task(self, among: Mask | None = None) -> Task:
-        """The world's own rewards, using all pairs or only those `among` a closed set."""
+    def goal_task(self, among: Mask | None = None, late: Mask | None = None) -> Task:
+        """The world's own rewards, using all pairs or only those `among` a closed set.
+
+        The pairs that are `late` cannot be reached within an episode, and so are worth nothing.
+        """
         allowed = np.ones_like(self._goal) if among is None else among | self._goal
-        return self._task(self._rewards, allowed, self._terminal, self._prior.gamma)
+        rewards, final = self._rewards, self._terminal
+        if late is not None and late.any():
+            rewards, final = np.where(late, np.minimum(rewards, 0), rewards), final | late
+        task = self._task(rewards, allowed, final, self._prior.gamma)
+        return task._replace(fineness=self.fineness)
 
     def visiting_task(self, targets: Mask, among: Mask, gamma: float) -> Task:
         """A reward of 1 each time a target is taken. A goal leads back to the start."""
@@ -93,7 +119,7 @@ class Planner:
 
     def rescue_task(self, safe: Mask) -> Task:
         """Get back to a safe pair or a goal, with as little danger as can be."""
-        home = safe | self._goal
+        home = safe | (self._goal & ~self._evidence.barred)
         doomed = self._danger | self._evidence.barred
         rewards = np.where(home, 1.0, np.where(doomed, -DANGER_PENALTY, 0.0))
         return self._task(
@@ -111,15 +137,17 @@ class Planner:
             beliefs = Beliefs(probabilities, widths, unseen_possible | ~tried, True)
         else:
             beliefs = Beliefs(probabilities, np.zeros_like(widths), ~tried, False)
-        problem, slack = (graph, beliefs, task, self._regions), 1 - task.gamma
+        problem, slack = (graph, beliefs, task, self._regions), (1 - task.gamma) * task.fineness
         fine = optimistic and not task.rough
-        tolerance = TOLERANCE if fine else ROUGH_TOLERANCE
-        limits, start = (tolerance * slack, MOST_SWEEPS), np.zeros(self._prior.n_states)
-        if (task.allowed & (task.rewards < 0)).any():
+        tolerance = max((TOLERANCE if fine else ROUGH_TOLERANCE) * slack, _LEAST_TOLERANCE)
+        start = np.zeros(self._prior.n_states)
+        if (worst := task.rewards.min(initial=0, where=task.allowed)) < 0:
+            # Optimism must not take a state that has no action for one that is free of loss.
+            start[~states_of(task.allowed, graph.n_actions)] = worst / (1 - task.gamma)
             # The losses alone give a lower bound. From above, false hopes would fade only slowly.
             losses = task._replace(rewards=np.minimum(task.rewards, 0))
-            values.iterate(graph, beliefs, losses, self._regions, start, *limits)
-        solution = values.iterate(*problem, start, *limits)
+            values.iterate(graph, beliefs, losses, self._regions, start, -tolerance, MOST_SWEEPS)
+        solution = values.iterate(*problem, start, tolerance, MOST_SWEEPS)
         self._report_caps(solution)
         policy = values.greedy(*problem, solution, self._preference(), TIE * slack)
         return Plan(policy, solution, beliefs)

@@ -12,8 +12,6 @@ import numpy as np
 from agents._compile import Floats, Ints, Mask, inner, kernel
 from agents.graph import Graph, states_of
 
-# A value that is fading to 0 never settles in relative terms. Only a start too high causes that.
-_FADED = 1e-13
 _STRIDES_BEHIND, _WINDOW_SWEEPS = 3, 8
 
 
@@ -46,6 +44,7 @@ class Task(NamedTuple):
     gamma: float
     trust: float = 1.0  # the share of its value that an unseen successor counts for
     rough: bool = False  # whether a loose tolerance will do
+    fineness: float = 1.0  # shrinks every tolerance, where large rewards could hide small ones
 
 
 @inner
@@ -95,7 +94,9 @@ def _q(
         future = values[graph.successors[pair, 0]]
     elif graph.size[label] > 0:
         future = optimistic_mean(values, graph, beliefs, pair, future)
-    return float(task.rewards[pair] + task.discounts[pair] * future)
+    # A lower discount is meant as a cost, so it must not shrink a loss.
+    discount = task.discounts[pair] if future >= 0 else 2 * task.gamma - task.discounts[pair]
+    return float(task.rewards[pair] + discount * future)
 
 
 @inner
@@ -216,7 +217,10 @@ def _sweep(
     sweep: _Sweep,
     tolerance: float,
 ) -> bool:
-    """Back up those of `states` that are stale. Return whether any value moved."""
+    """Back up those of `states` that are stale. Return whether any value moved.
+
+    Values only rise, or only fall if `tolerance` is negative, so that rounding cannot cycle.
+    """
     values, beyond, stale, start, _ = sweep
     n_actions, moved = graph.n_actions, False
     uses_regions = start[-1] > start[len(values)]
@@ -227,7 +231,7 @@ def _sweep(
         for pair in range(state * n_actions, (state + 1) * n_actions):
             if task.allowed[pair]:
                 new = max(new, _q(pair, graph, beliefs, task, regions, values, beyond))
-        if abs(new - old) > tolerance * abs(new) and not (new < old and old - new < _FADED):
+        if (new - old) * np.sign(tolerance) > abs(tolerance * new):
             values[state], moved = new, True
             _mark(state, sweep)
             if uses_regions:
@@ -323,15 +327,13 @@ def leaps(
         if policy[state] < 0 or not beliefs.open[graph.label[pair]]:
             continue
         region = regions.of_pair[pair]
-        best = max(solution.beyond[region], 0.0)
-        seen = 0.0
+        best, seen = solution.beyond[region], -np.inf
         for slot in range(graph.size[graph.label[pair]]):
             seen = max(seen, values[graph.successors[pair, slot]])
-        if best > seen:
-            at = regions.start[region]
-            while champion[region] < 0:
-                if values[regions.states[at]] == best:
-                    champion[region] = regions.states[at]
-                at += 1
+        # Where all is worth 0, nothing draws the plan anywhere.
+        if best > seen and (best != 0 or seen > -np.inf):
+            if champion[region] < 0:
+                states = regions.states[regions.start[region] : regions.start[region + 1]]
+                champion[region] = states[np.argmax(values[states])]
             found[state] = champion[region]
     return found
