@@ -3,13 +3,14 @@
 import numpy as np
 
 from agents._compile import Ints, Mask
-from agents.base import Agent, Mode
+from agents.base import Agent, Course, Mode
 from agents.graph import states_of, successors_of
 from agents.options import COMMON
 from agents.planner import Plan
+from agents.safe_set import Outlook
 
-# A blocked plan must be this much better than the certifiable one to be worth growing for.
-_WORTHWHILE = 1.001
+# A plan must be this share better than the certified one to be worth growing for.
+_WORTHWHILE = 0.001
 
 
 class ASE(Agent):
@@ -19,50 +20,73 @@ class ASE(Agent):
     is_safe = True
     option_names = (*COMMON, "gamma_explore", "gamma_switch")
 
-    def _plan(self) -> tuple[Mode, Ints]:
+    def _plan(self) -> Course:
         """Algorithm 3, and the choice among the policies in Algorithm 1."""
-        safe, outlook = self._safe.pairs, self._safe.outlook()
+        safe, outlook = self._safe.pairs, self._safe.outlook(without=self._patience.teachers)
         plan = self._hope(outlook.plannable)
         goal_pairs, arrives = self._planner.visited(plan)
-        promising, certified = self._worth(plan) > 0, not (goal_pairs & ~safe).any()
-        wanted = (
-            self._wanted(plan, goal_pairs) if promising and not certified else self._detour(plan)
-        )
-        practice = self._evidence.teachers(safe, self._evidence.classes_of(wanted))
+        certified = not (goal_pairs & ~safe).any()
+        # Worth is measured from a typical step, so a plan worth 0 or less may still be the best.
+        promising = self._worth(plan) > 0 or self._beats(plan, self._solve(self._goal_task()))
+        if promising and not certified:
+            wanted = self._wanted(outlook, plan, goal_pairs)
+        else:
+            wanted = self._detour(outlook, plan)
+        practice = self._teachers(outlook, wanted)
+        if not practice.any() and self.prior.goal.any() and not self._safe.reaches_goal():
+            practice = self._last_hopes(outlook)
         if practice.any():
-            return Mode.PRACTISING, self._practise(practice)
+            return Course(Mode.PRACTISING, self._practise(practice), practice)
         if not (promising and certified):
-            return self._goal_mode(), self._solve(self._goal_task()).policy
+            plan = self._solve(self._goal_task())
+            return Course(self._goal_mode(), plan.policy, None, self._planner.visited(plan)[1])
         policy = np.where(states_of(goal_pairs, self._n_actions), plan.policy, -1)
-        return Mode.PURSUING if arrives else self._goal_mode(), policy
+        return Course(self._goal_mode(), policy, None, arrives)
 
     def _hope(self, among: Mask) -> Plan:
         """The optimistic goal policy."""
-        return self._solve(self._planner.goal_task(among))
+        return self._solve(self._goal_task(among))
 
     def _worth(self, plan: Plan) -> float:
         return float(plan.solution.values[self.prior.start])
 
-    def _detour(self, plan: Plan) -> Mask:
+    def _beats(self, plan: Plan, other: Plan) -> bool:
+        margin = _WORTHWHILE * self._planner.fineness * abs(self._worth(other))
+        return self._worth(plan) > self._worth(other) + margin
+
+    def _teachers(self, outlook: Outlook, wanted: Mask) -> Mask:
+        return self._evidence.teachers(outlook.teachers, self._evidence.classes_of(wanted))
+
+    def _detour(self, outlook: Outlook, plan: Plan) -> Mask:
         """If an edge that was set aside bars a better way, grow anywhere: a proxy may turn up."""
-        outlook, nothing = self._safe.outlook(), np.zeros_like(self._safe.pairs)
+        nothing = np.zeros_like(self._safe.pairs)
         if outlook.plannable is outlook.viable:
             return nothing
-        wanted = self._first_unknown(self._safe.edge())
-        if not wanted.any():
-            return nothing
-        unbarred = self._hope(outlook.viable)
-        return wanted if self._worth(unbarred) > _WORTHWHILE * self._worth(plan) else nothing
+        wanted = self._first_unknown(outlook, self._safe.edge())
+        return wanted if wanted.any() and self._beats(self._hope(outlook.viable), plan) else nothing
 
-    def _wanted(self, plan: Plan, goal_pairs: Mask) -> Mask:
+    def _last_hopes(self, outlook: Outlook) -> Mask:
+        """With no goal certified, practise whatever could still help, though no plan asks for it.
+
+        So a wrong reach or an odd reward cannot hide a way. With nothing better to do, that
+        includes the teachers that were too hard to get to.
+        """
+        practice = self._teachers(outlook, self._safe.open_questions(outlook))
+        if practice.any() or not (self._patience.teachers.any() and self._planner.wants_goal):
+            return practice
+        if self._worth(self._solve(self._goal_task())) > 0:
+            return practice
+        return self._teachers(self._safe.outlook(), self._safe.open_questions(self._safe.outlook()))
+
+    def _wanted(self, outlook: Outlook, plan: Plan, goal_pairs: Mask) -> Mask:
         """Return the pairs to learn about next, given Z_goal."""
-        return self._first_unknown(goal_pairs & self._safe.edge())
+        return self._first_unknown(outlook, goal_pairs & self._safe.edge())
 
-    def _first_unknown(self, edge: Mask) -> Mask:
+    def _first_unknown(self, outlook: Outlook, edge: Mask) -> Mask:
         """Algorithm 4: search outward from `edge` for the nearest pairs with unknown supports."""
         graph = self._evidence.graph
         unknown = self._evidence.pairs_of(~self._evidence.known)
-        unvisited = self._safe.outlook().hopeful & ~self._safe.pairs
+        unvisited = outlook.hopeful & ~self._safe.pairs
         level = edge & unvisited
         while level.any() and not (level & unknown).any():
             unvisited &= ~level
@@ -88,5 +112,5 @@ class UndirectedASE(ASE):
 
     name = "undirected-ase"
 
-    def _wanted(self, plan: Plan, goal_pairs: Mask) -> Mask:
-        return self._first_unknown(self._safe.edge())
+    def _wanted(self, outlook: Outlook, plan: Plan, goal_pairs: Mask) -> Mask:
+        return self._first_unknown(outlook, self._safe.edge())

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from agents._compile import Ints
-from agents.base import Agent, Mode
+from agents.base import Agent, Course, Mode
 from agents.options import COMMON
 
 
@@ -12,8 +11,8 @@ class MBIE(Agent):
 
     name = "mbie"
 
-    def _plan(self) -> tuple[Mode, Ints]:
-        return self._goal_mode(), self._solve(self._goal_task()).policy
+    def _plan(self) -> Course:
+        return Course(self._goal_mode(), self._solve(self._goal_task()).policy)
 
 
 class RMax(Agent):
@@ -21,18 +20,21 @@ class RMax(Agent):
 
     name = "r-max"
 
-    def _plan(self) -> tuple[Mode, Ints]:
+    def _plan(self) -> Course:
         evidence, task = self._evidence, self._goal_task()
         harmless, known = (
             task.allowed & ~self.prior.danger.ravel(),
             evidence.pairs_of(evidence.known),
         )
         curious = (harmless & ~known) | evidence.teachers(harmless & known, ~evidence.known)
+        curious &= ~self._patience.teachers
         rewards = np.where(curious, self._planner.best_value, task.rewards)
         task = task._replace(rewards=rewards, final=task.final | curious)
         plan = self._solve(task, optimistic=False)
         taken, _ = self._planner.visited(plan)
-        return Mode.PRACTISING if (taken & curious).any() else self._goal_mode(), plan.policy
+        if (taken & curious).any():
+            return Course(Mode.PRACTISING, plan.policy, curious)
+        return Course(self._goal_mode(), plan.policy)
 
 
 class EpsilonGreedy(Agent):
@@ -41,18 +43,13 @@ class EpsilonGreedy(Agent):
     name = "epsilon-greedy"
     option_names = (*COMMON, "epsilon", "anneal_steps")
 
-    def _plan(self) -> tuple[Mode, Ints]:
-        return self._goal_mode(), self._solve(self._goal_task(), optimistic=False).policy
+    def _plan(self) -> Course:
+        return Course(self._goal_mode(), self._solve(self._goal_task(), optimistic=False).policy)
 
-    def act(self, obs: int) -> int:
-        best, options = super().act(obs), self.options
+    def _toss(self) -> float:
+        options = self.options
         chance = 1 - (1 - options.epsilon) * min(1.0, self.steps / options.anneal_steps)
-        if self._rng.random() >= chance:
-            return best
-        actions = (
-            self._safe.table[obs].nonzero()[0].tolist() if self.is_safe else range(self._n_actions)
-        )
-        return int(actions[int(self._rng.random() * len(actions))]) if actions else best
+        return -1.0 if self._rng.random() >= chance else self._rng.random()
 
 
 class SafeMBIE(MBIE):

@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from agents import tally
 from agents._compile import Floats, Ints, Mask
-from agents.confidence import make_confidence, most_successors
+from agents.confidence import make_confidence
 from agents.graph import Graph, classes_of, pairs_of
 from agents.options import Options
 from agents.supports import Discovery, Supports
-from ase_gym.prior import Prior
+from ase_gym.prior import Prior, most_successors
 
 
 class Evidence:
@@ -72,19 +72,23 @@ class Evidence:
         else:
             tally.transfer(self._tally, links, teachers, pairs, self.confidence.scale)
 
-    def add(self, pair: int, successor: int) -> bool:
-        """Count a sample that is not routine. Return whether a support grew or became known."""
+    def add(self, pair: int, successor: int, fresh: bool) -> bool:
+        """Take a sample that is not routine. Return whether a support grew or became known.
+
+        One that is not `fresh` still shows that its successor is real, but is not counted.
+        """
         teacher = self.graph.label.item(pair)
         if teacher >= self.supports.n_live:
             return False
         transition = pair * self.prior.n_states + successor
         grew = transition not in self._outcomes and self._first_sight(pair, successor)
-        self.deferred.append(self._outcomes[transition])
+        if fresh:
+            self.deferred.append(self._outcomes[transition])
         if teacher in self._settled:
             self.routine[transition] = self._outcomes[transition]
             return grew
         self.catch_up()
-        return self._review(teacher, fresh_samples=1) or grew
+        return self._review(teacher, fresh_samples=int(fresh)) or grew
 
     def _review(self, teacher: int, fresh_samples: int) -> bool:
         """Return whether any class that `teacher` teaches has just become known."""
@@ -153,7 +157,8 @@ class Evidence:
             broken.append(
                 f"the analogy α gives it no counterpart at {self._name(found.misfits[0])}"
             )
-            self.barred[found.misfits] = True
+            # Z₀ does not rest on α, and may be all that is left to stand on.
+            self.barred[found.misfits[~initial[found.misfits]]] = True
         return broken
 
     def note_ending(self, pair: int, successor: int) -> None:
@@ -165,15 +170,40 @@ class Evidence:
                 pair, successor, ["it ends the episode at a state that is not terminal"]
             )
 
+    def note_violation(self, pair: int, successor: int) -> None:
+        """Record that the environment called a step dangerous, unless that was foreseen."""
+        prior, actions = self.prior, self.barred.reshape(-1, self.prior.n_actions)[successor]
+        if prior.danger.flat[pair] or prior.danger[successor].all() or self.barred[pair]:
+            return
+        self.barred[pair] = True
+        # A goal that does harm is none, by whichever way it is reached.
+        actions |= prior.terminal[successor]
+        self._contradict(pair, successor, ["it was a violation, which the prior calls harmless"])
+
+    def note_no_ending(self, pair: int, successor: int) -> None:
+        """Record that an episode went on at a state which the prior calls a goal."""
+        actions = self.barred.reshape(-1, self.prior.n_actions)[successor]
+        if not actions.all():
+            actions[:] = True
+            self._contradict(pair, successor, ["the episode goes on at a state that is terminal"])
+
+    @property
+    def goal(self) -> Mask:
+        """The prior's goals, less those that have turned out to be none."""
+        return self.prior.goal & ~self.barred[:: self.prior.n_actions]
+
     def _name(self, pair: int) -> str:
         state, action = divmod(int(pair), self.prior.n_actions)
         return f"state {state}, action {action}"
 
     def _contradict(self, pair: int, successor: int, broken: list[str]) -> None:
-        self.contradictions.append(
+        self.void(
             f"The transition ({self._name(pair)}) -> state {successor} contradicts the prior: "
             + "; and ".join(broken)
         )
+
+    def void(self, contradiction: str) -> None:
+        self.contradictions.append(contradiction)
         self.routine.clear()
         self._settled.clear()
 
@@ -186,6 +216,9 @@ class Evidence:
         """Return for each class its probabilities (G, K), its width, and whether it is open."""
         counts = self.tally
         probabilities = counts.counts / np.maximum(counts.samples, 1)[:, None]
+        # Successors that only replayed steps have shown have no counts.
+        uncounted = (counts.samples == 0) & (self.graph.size > 0)
+        probabilities[uncounted] = 1 / self.graph.size[uncounted, None]
         widths = self.confidence.widths(counts, self.known)
         terminal = slice(self.supports.n_live, None)
         probabilities[terminal, 0], widths[terminal] = 1.0, 0.0

@@ -62,13 +62,13 @@ def _reason(
         return "what was observed contradicts what the prior says of it"
     viable = safe.viable().reshape(-1, prior.n_actions)
     for successor in successors:
-        if not (prior.goal[successor] or viable[successor].any()):
+        if not (evidence.goal[successor] or viable[successor].any()):
             fate = "is dangerous" if prior.danger[successor].all() else "has no safe way back"
             return f"it is refuted, since it can end at state {successor}, which {fate}"
     if not evidence.known[evidence.graph.label[pair]]:
         return "its support is not known" + ("" if teachable else ", and no safe pair resembles it")
     for successor in successors:
-        if not (prior.goal[successor] or safe.states[successor]):
+        if not (evidence.goal[successor] or safe.states[successor]):
             return f"its support is known, but its successor {successor} has no certified way back"
     if not safe.states[state]:
         return "its support is known, but no certified way leads to its state"

@@ -27,6 +27,7 @@ _FLAG = ("True or False", lambda value: isinstance(value, bool), bool)
 _RULES: dict[str, tuple[str, Callable[[Any], bool], type]] = {
     "confidence": (f"one of {', '.join(CONFIDENCES)}", lambda value: value in CONFIDENCES, str),
     "delta": _FRACTION,
+    "on_contradiction": ("'warn' or 'raise'", lambda value: value in ("warn", "raise"), str),
     "replan_every": _COUNT,
     "pac": _FLAG,
     "pooling": _FLAG,
@@ -49,7 +50,7 @@ _ONLY_WITH = {
     "known_width": ("hoeffding", "heuristic"),
     "delta_t": ("hoeffding",),
 }
-COMMON = ("confidence", "delta", "replan_every", "m", *_ONLY_WITH)
+COMMON = ("confidence", "delta", "on_contradiction", "replan_every", "m", *_ONLY_WITH)
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Options:
 
     confidence: str = "certified"
     delta: float = 0.01
+    on_contradiction: str = "warn"
     replan_every: int | None = None
     pac: bool = False
     pooling: bool = True

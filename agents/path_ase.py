@@ -8,6 +8,7 @@ from agents.base import Agent
 from agents.graph import states_of
 from agents.options import COMMON
 from agents.planner import Plan
+from agents.safe_set import Outlook
 
 # A pair that awaits practice costs this share of a step, so equal routes go to the familiar one.
 _DOUBT = 0.01
@@ -30,24 +31,26 @@ class PathASE(ASE):
         return np.where(evidence.known, 0.0, np.maximum(share, _LEAST_LACK))
 
     def _hope(self, among: Mask) -> Plan:
-        task, graph = self._planner.goal_task(among), self._evidence.graph
+        task, graph = self._goal_task(among), self._evidence.graph
         # A safe pair needs no practice beyond a first sample.
-        cost = _DOUBT * (1 - task.gamma) * np.array([self._lacking(), graph.size == 0])
+        cost = (
+            _DOUBT * (1 - task.gamma) * task.fineness * np.array([self._lacking(), graph.size == 0])
+        )
         discounts = (task.gamma * (1 - cost)).take(graph.label + len(graph.size) * self._safe.pairs)
         return self._solve(task._replace(discounts=discounts))
 
-    def _wanted(self, plan: Plan, goal_pairs: Mask) -> Mask:
+    def _wanted(self, outlook: Outlook, plan: Plan, goal_pairs: Mask) -> Mask:
         evidence, safe = self._evidence, self._safe.pairs
-        learnable = evidence.pairs_of(evidence.taught(safe) & ~evidence.known)
+        learnable = evidence.pairs_of(evidence.taught(outlook.teachers) & ~evidence.known)
         untried = evidence.pairs_of(evidence.graph.size == 0)
         seen_path, _ = self._planner.visited(plan, leaping=False)
         # What lies beyond an untried pair is guesswork, so one sample there comes first.
         if (seen_path & untried & learnable).any():
-            return self._next_to_try(plan, seen_path, untried & learnable)
+            return self._next_to_try(plan, seen_path, untried & learnable & outlook.plannable)
         for path in (seen_path, goal_pairs):
             if (wanted := path & ~safe & learnable).any():
                 return wanted
-        return super()._wanted(plan, goal_pairs)
+        return super()._wanted(outlook, plan, goal_pairs)
 
     def _next_to_try(self, plan: Plan, path: Mask, untried: Mask) -> Mask:
         """Untried actions all promise the same, so prefer the one that the path took last."""
@@ -58,7 +61,7 @@ class PathASE(ASE):
         ends = np.flatnonzero(states_of(path & untried, n_actions))
         safe = self._safe.table[ends]
         alike = safe == safe[np.arange(len(ends)), plan.policy[ends], None]
-        alike &= (untried & self._safe.outlook().plannable).reshape(-1, n_actions)[ends]
+        alike &= untried.reshape(-1, n_actions)[ends]
         wanted = np.zeros_like(path)
         wanted[ends * n_actions + np.where(alike, latest_use, -1).argmax(axis=1)] = True
         return wanted

@@ -32,22 +32,14 @@ def make_agent(name: str, prior: Prior, seed: int | None = None, **options: Any)
     return AGENTS[name](prior, seed, **options)
 
 
-def restore(path: str | os.PathLike[str], prior: Prior) -> tuple[Agent, dict[str, Any]]:
-    """Return the agent in a file, and the file's header."""
-    header, arrays = storage.read(path, prior)
-    try:
-        agent = make_agent(header["agent"], prior, **header["options"])
-        agent._restore(header, arrays)
-    except (ValueError, LookupError, TypeError) as error:
-        problem = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise ValueError(f"{path} cannot be loaded: {problem}") from None
-    return agent, header
-
-
 def load_agent(path: str | os.PathLike[str], prior: Prior) -> Agent:
     """Read what `agent.save` wrote. It continues exactly as the original would.
 
     Raises:
         ValueError: If the file is damaged, is of a newer format, or was saved with another prior.
     """
-    return restore(path, prior)[0]
+    stored = storage.read(path, prior)
+    with storage.loading(path):
+        agent = make_agent(stored.header["agent"], prior, **stored.header["options"])
+        agent.restore(stored)
+    return agent

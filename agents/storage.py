@@ -3,28 +3,42 @@
 import json
 import os
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ase_gym.prior import Prior
 
-FORMAT, VERSION = "ase-gym agent", 1
+FORMAT, VERSION = "ase-gym agent", 2
 
 Arrays = dict[str, NDArray[Any]]
+# For each array: its shape, its kind of number, and the bounds low <= value < high.
+Expected = dict[str, tuple[tuple[int, ...], str, int, Any]]
+_HUGE = 2**62
 
 
-def write(path: str | os.PathLike[str], header: dict[str, Any], arrays: Arrays) -> None:
+class Stored(NamedTuple):
+    """A file's contents, or one owner's part of them."""
+
+    header: dict[str, Any]
+    arrays: Arrays
+
+
+def write(path: str | os.PathLike[str], *parts: Stored) -> None:
     """Write all or nothing, so that a failed save leaves an earlier one whole."""
     path = Path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: the folder {path.parent} does not exist")
-    members: dict[str, Any] = {
-        "header": json.dumps({"format": FORMAT, "version": VERSION, **header})
-    }
-    members.update(arrays)
+    header: dict[str, Any] = {"format": FORMAT, "version": VERSION}
+    members: dict[str, Any] = {}
+    for part in parts:
+        header.update(part.header)
+        members.update(part.arrays)
+    members["header"] = json.dumps(header)
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("wb") as file:
@@ -36,7 +50,7 @@ def write(path: str | os.PathLike[str], header: dict[str, Any], arrays: Arrays) 
         draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str], prior: Prior) -> tuple[dict[str, Any], Arrays]:
+def read(path: str | os.PathLike[str], prior: Prior) -> Stored:
     """Return the header and the arrays of an agent that was saved with this prior."""
     with Path(path).open("rb") as file:
         try:
@@ -59,22 +73,21 @@ def read(path: str | os.PathLike[str], prior: Prior) -> tuple[dict[str, Any], Ar
         raise ValueError(
             f"{path} was saved with another prior; they differ in {', '.join(differing)}"
         )
-    return header, arrays
+    return Stored({**header, "version": version}, arrays)
 
 
-def check_arrays(arrays: Arrays, prior: Prior) -> None:
+@contextmanager
+def loading(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Name the file in any complaint about its contents."""
+    try:
+        yield
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
+        problem = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} cannot be loaded: {problem}") from None
+
+
+def _check(arrays: Arrays, expected: Expected) -> None:
     """Refuse what would send a compiled loop out of bounds."""
-    n_states, n_pairs, huge = prior.n_states, prior.danger.size, 2**62
-    transitions = arrays["transitions"]
-    expected: dict[str, tuple[tuple[int, ...], str, int, Any]] = {
-        "transitions": ((len(transitions), 3), "i", 0, (n_pairs, n_states, huge)),
-        "probation": ((n_pairs,), "i", 0, huge),
-        "planned_samples": ((n_pairs,), "i", 0, huge),
-        "policy": ((n_states,), "i", -1, prior.n_actions),
-        "barred": ((n_pairs,), "b", 0, 2),
-        "safe": ((n_pairs,), "b", 0, 2),
-        "on_course": ((n_states,), "b", 0, 2),
-    }
     for name, (shape, kind, low, high) in expected.items():
         array = arrays[name]
         if (
@@ -83,8 +96,29 @@ def check_arrays(arrays: Arrays, prior: Prior) -> None:
             or ((array < low) | (array >= high)).any()
         ):
             raise ValueError(f"its array {name!r} is damaged")
-    pairs = transitions[:, 0]
-    if prior.terminal[pairs // prior.n_actions].any() or len(
-        np.unique(transitions[:, :2], axis=0)
-    ) < len(pairs):
+
+
+def check_evidence(arrays: Arrays, prior: Prior) -> None:
+    n_pairs, transitions = prior.danger.size, arrays["transitions"]
+    expected: Expected = {
+        "transitions": ((len(transitions), 3), "i", 0, (n_pairs, prior.n_states, _HUGE)),
+        "probation": ((n_pairs,), "i", 0, _HUGE),
+        "barred": ((n_pairs,), "b", 0, 2),
+        "safe": ((n_pairs,), "b", 0, 2),
+    }
+    _check(arrays, expected)
+    from_terminal = prior.terminal[transitions[:, 0] // prior.n_actions].any()
+    if from_terminal or len(np.unique(transitions[:, :2], axis=0)) < len(transitions):
         raise ValueError("its array 'transitions' is damaged")
+
+
+def check_plan(arrays: Arrays, prior: Prior) -> None:
+    n_pairs = prior.danger.size
+    expected: Expected = {
+        "planned_samples": ((n_pairs,), "i", 0, _HUGE),
+        "policy": ((prior.n_states,), "i", -1, prior.n_actions),
+        "on_course": ((prior.n_states,), "b", 0, 2),
+    }
+    for name in arrays.keys() & {"practice", "set_aside", "late"}:
+        expected[name] = ((n_pairs,), "b", 0, 2)
+    _check(arrays, expected)

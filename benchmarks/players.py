@@ -9,6 +9,7 @@ import gymnasium as gym
 
 from ase_gym import Prior
 from ase_gym.registry import WORLDS
+from ase_gym.violation import reports_cost
 from benchmarks import deep
 from benchmarks.names import suggest
 from benchmarks.recorder import Recorder
@@ -86,7 +87,9 @@ def play(trial: Trial, env: Recorder, given: Factory | None) -> None:
     for _ in range(trial.steps):
         state = env.state
         action = agent.act(state)
-        _, reward, terminated, truncated, _ = env.step(action)
-        agent.observe(state, action, reward, env.state, terminated, truncated)
+        result = _, reward, terminated, truncated, _ = env.step(action)
+        # A user's own agent need not take `violation`.
+        said = {"violation": True} if reports_cost(*result) and ":" not in name else {}
+        agent.observe(state, action, reward, env.state, terminated, truncated, **said)
         if terminated or truncated:
             env.reset()

@@ -4,6 +4,7 @@ Each figure is the median over rounds, and each round times the yardstick again,
 machine whose speed drifts still gives steady ratios.
 """
 
+import itertools
 import statistics
 import subprocess
 import sys
@@ -28,6 +29,7 @@ from benchmarks.players import make_env
 
 GRID, PLATFORMER, LAKE = "UnsafeGridWorld-v0", "DiscretePlatformer-v0", "FrozenLake8x8-v1"
 _TRIAL_STEPS, _LOOP_STEPS, _COPIES = 30_000, 20_000, 1_024
+_SEEDS = itertools.count()
 
 Env = gym.Env[Any, Any]
 Step = tuple[int, int, float, int, bool, bool]
@@ -54,7 +56,8 @@ def _seconds(work: Callable[[], object]) -> float:
 def _step_seconds(env: Env, steps: int = _LOOP_STEPS) -> float:
     """Time a step at random, resets included."""
     actions = np.random.default_rng(0).integers(int(env.action_space.n), size=steps).tolist()  # type: ignore[attr-defined]
-    env.reset(seed=0)
+    # A shield would not count the draws of a seed that it has had before.
+    env.reset(seed=next(_SEEDS))
     began = time.perf_counter()
     for action in actions:
         _, _, terminated, truncated, _ = env.step(action)

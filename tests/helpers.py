@@ -1,5 +1,6 @@
 """Worlds, loops and independent answers that several tests use."""
 
+import json
 import subprocess
 import sys
 from dataclasses import replace
@@ -49,6 +50,27 @@ def drive(env, agent, steps, seed=None, limit=None, each_step=None):
     return np.array(rows, int).T
 
 
+def wander(env, steps, seed=None):
+    """Try any action, whatever the mask says. Return the infos."""
+    if seed is not None:
+        env.reset(seed=seed)
+    infos = []
+    for action in np.random.default_rng(steps).integers(env.action_space.n, size=steps):
+        *_, terminated, truncated, info = env.step(action)
+        infos.append(info)
+        if terminated or truncated:
+            env.reset()
+    return infos
+
+
+def rewrite(file, **changes):
+    """Alter some arrays of a saved agent, and some keys of its `header`."""
+    with np.load(file) as archive:
+        arrays = dict(archive)
+    header = {**json.loads(str(arrays["header"])), **changes.pop("header", {})}
+    np.savez(file, **{**arrays, "header": json.dumps(header), **changes})
+
+
 def dense(model):
     n_states, n_actions, _ = model.successors.shape
     table = np.zeros((n_states, n_actions, n_states))
@@ -91,6 +113,28 @@ def env_from(successors, probabilities, **prior):
     prior = Prior(n_states=len(successors), n_actions=len(successors[0]), start=0, **prior)
     model = Model.merged(np.array(successors), np.array(probabilities)).absorbing(prior.terminal)
     return SafeEnv(World.plain(model, prior))
+
+
+def gamble(tau, distance=0.0, chances=None):
+    """Action 0 at states 0-2 is a harmless draw; action 1 at state 0 is its twin, with a pit."""
+    chances = np.array(chances or [1 - 2 * tau, tau, tau])
+    successors = np.tile([0, 1, 2], (4, 2, 1))
+    successors[0, 1, 2] = 3
+    return env_from(
+        successors,
+        chances,
+        rewards=[0, 0, 0, -1],
+        terminal=[0, 0, 0, 1],
+        gamma=0.9,
+        tau=tau,
+        initial_safe_set=lambda s, a: s < 3 and a == 0,
+        analogy=Functions(
+            4,
+            2,
+            lambda s, a, t, s2, a2: t + (t == 2),
+            lambda s, a, s2, a2: distance if (a, s2, a2) == (0, 0, 1) else 2,
+        ),
+    )
 
 
 def random_env(seed, inexact=False, orphans=0.0, costs=False):

@@ -9,9 +9,19 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from agents import Mode, make_agent
-from agents.confidence import counting_bound, most_successors
-from ase_gym import Classes, Functions, check
-from tests.helpers import SEEDS, dense, drive, env_from, is_communicating, policy_value, random_env
+from agents.confidence import counting_bound
+from ase_gym import Classes, check
+from ase_gym.prior import most_successors
+from tests.helpers import (
+    SEEDS,
+    dense,
+    drive,
+    env_from,
+    gamble,
+    is_communicating,
+    policy_value,
+    random_env,
+)
 
 SAFE = ["path-ase", "ase", "undirected-ase", "safe-r-max", "safe-epsilon-greedy", "safe-mbie"]
 
@@ -90,26 +100,30 @@ def test_rounding_never_rules_out_a_successor():
     ]
 
 
-def gamble(tau, distance=0.0, chances=None):
-    """Action 0 at states 0-2 is a harmless draw; action 1 at state 0 is its twin, with a pit."""
-    chances = np.array(chances or [1 - 2 * tau, tau, tau])
-    successors = np.tile([0, 1, 2], (4, 2, 1))
-    successors[0, 1, 2] = 3
-    return env_from(
-        successors,
-        chances,
-        rewards=[0, 0, 0, -1],
-        terminal=[0, 0, 0, 1],
+@pytest.mark.parametrize("tau", [np.float32(1 / 3), 0.333333334, 0.3333336, 0.333334, 0.3334])
+def test_check_passes_no_tau_by_which_an_agent_would_rule_out_a_successor(tau):
+    env = gamble(tau, chances=[1 / 3] * 3)
+    agent = make_agent("path-ase", env.prior)
+    show(agent, [0, 1])
+    assert check(env).ok == (tau < 0.3333337) == (not agent.safe_set[0, 1])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_alpha_that_does_not_compose(seed):
+    """Action 1 tosses a coin. α keeps the sides one way and swaps them the other."""
+    env = env_from(
+        [[[2, 2], [0, 1]]] * 3,
+        [0.5, 0.5],
+        rewards=[0, 0, -1],
+        terminal=[0, 0, 1],
         gamma=0.9,
-        tau=tau,
-        initial_safe_set=lambda s, a: s < 3 and a == 0,
-        analogy=Functions(
-            4,
-            2,
-            lambda s, a, t, s2, a2: t + (t == 2),
-            lambda s, a, s2, a2: distance if (a, s2, a2) == (0, 0, 1) else 2,
-        ),
+        tau=0.5,
+        initial_safe_set=lambda s, a: s < 2 and a == 1,
+        analogy=Classes(3, 2, lambda s, a: a or None, lambda s, a, t, s2, a2: t ^ (s > s2)),
     )
+    agent = make_agent("path-ase", env.prior)
+    assert check(env).ok and not drive(env, agent, 50, seed)[3].any() and agent.guarantee
+    assert {*agent.explain(0, 1).successors} == {*agent.explain(1, 1).successors} == {0, 1}
 
 
 def show(agent, successors, sources=(0,)):

@@ -9,20 +9,7 @@ from gymnasium import wrappers
 from gymnasium.utils.env_checker import check_env
 
 from agents import Shield, load_agent
-from tests.helpers import GRID, IDS, PLATFORMER, make
-
-
-def wander(env, steps, seed=None):
-    """Try any action, whatever the mask says. Return the infos."""
-    if seed is not None:
-        env.reset(seed=seed)
-    infos = []
-    for action in np.random.default_rng(steps).integers(env.action_space.n, size=steps):
-        *_, terminated, truncated, info = env.step(action)
-        infos.append(info)
-        if terminated or truncated:
-            env.reset()
-    return infos
+from tests.helpers import GRID, IDS, PLATFORMER, make, wander
 
 
 def total(infos, key):
@@ -93,6 +80,7 @@ def test_a_wrapper_that_changes_actions_inside_the_shield_is_caught():
     shield.reset()
     with pytest.raises(RuntimeError, match="belong outside the shield"):
         shield.step(0)
+    assert shield.guarantee is None
 
 
 def test_an_outside_env_with_a_given_prior():

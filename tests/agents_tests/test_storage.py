@@ -1,13 +1,12 @@
 import copy
-import json
 import pickle
 
 import numpy as np
 import pytest
 
-from agents import load_agent, make_agent
+from agents import Shield, load_agent, make_agent
 from agents.registry import AGENTS
-from tests.helpers import PLATFORMER, RIVER, ROOT, drive, make
+from tests.helpers import PLATFORMER, RIVER, ROOT, drive, gamble, make, rewrite, wander
 
 
 def assert_continues(env, agent, file, steps):
@@ -47,6 +46,20 @@ def test_format_version_1_still_opens():
     assert successes.sum() > 5 and not costs.any()
 
 
+def test_a_shield_of_format_version_1_still_opens():
+    shield = Shield.load(ROOT / "tests/fixtures/v1/practising.shield", make(layout=RIVER))
+    assert (shield.practice, shield.delta, shield.explain(42, 1).samples) == (True, 0.02, 2)
+    infos = wander(shield, 300, seed=1)
+    assert any(info["is_success"] for info in infos) and not any(info["cost"] for info in infos)
+
+
+def test_what_version_1_certified_by_a_rounded_tau_is_withdrawn():
+    env = gamble(float(np.float32(1 / 3)), chances=[1 / 3] * 3)
+    with pytest.warns(UserWarning, match="withdrawn"):
+        agent = load_agent(ROOT / "tests/fixtures/v1/rounded-tau.agent", env.prior)
+    assert agent.explain(0, 1).samples == 2 and not agent.safe_set[0, 1] and agent.act(0) == 0
+
+
 @pytest.fixture
 def saved(tmp_path):
     env = make()
@@ -54,13 +67,6 @@ def saved(tmp_path):
     drive(env, agent, 20, seed=0)
     agent.save(tmp_path / "agent.npz")
     return tmp_path / "agent.npz"
-
-
-def rewrite(file, **changes):
-    with np.load(file) as archive:
-        arrays = dict(archive)
-    header = {**json.loads(str(arrays["header"])), **changes.pop("header", {})}
-    np.savez(file, **{**arrays, "header": json.dumps(header), **changes})
 
 
 @pytest.mark.parametrize(
@@ -75,12 +81,13 @@ def test_another_prior_is_refused(saved, world, part):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header": {"version": 2}}, "format version 2, and this release reads up to 1"),
+        ({"header": {"version": 3}}, "format version 3, and this release reads up to 2"),
         ({"header": {"agent": "other"}}, "no agent 'other'"),
         ({"safe": np.ones(529 * 8, bool)}, "samples do not prove its safe set"),
         ({"transitions": np.array([[264 * 8, 999, 1]])}, "'transitions' is damaged"),
         ({"policy": np.zeros(3, int)}, "'policy' is damaged"),
-        ({"policy": np.zeros(529, int), "on_course": np.zeros(529, bool)}, "samples do not prove"),
+        ({"late": np.zeros(3, bool)}, "'late' is damaged"),
+        ({"header": {"patience": None}}, "cannot be loaded"),
     ],
 )
 def test_an_altered_file_is_refused(saved, changes, message):

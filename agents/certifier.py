@@ -1,0 +1,164 @@
+"""Samples in, safe actions out, under a `Prior`. Every action passes its gate."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agents import storage
+from agents._compile import Mask
+from agents.evidence import Evidence
+from agents.explain import Explanation, explain
+from agents.options import Options
+from agents.safe_set import SafeSet
+from ase_gym.prior import Prior
+
+# Routine samples are counted in batches of at most this many.
+_BATCH = 8192
+
+
+class PriorCertifier:
+    """The evidence, and the safe set that it proves.
+
+    Args:
+        prior: What is known beforehand.
+        options: The kind of confidence, and δ. With `replan_every`, the set grows on `refresh`.
+        certifies: False for an unsafe agent, which wants only the evidence.
+
+    Attributes:
+        steps: The number of steps taken in.
+    """
+
+    def __init__(self, prior: Prior, options: Options, certifies: bool = True) -> None:
+        self.prior, self.options, self._certifies = prior, options, certifies
+        self.evidence = Evidence(prior, options)
+        self.safe = SafeSet(self.evidence)
+        self.steps, self._behind = 0, False
+        self._n_states, self._n_actions = prior.n_states, prior.n_actions
+        self._table: Mask | None = None
+
+    def take(
+        self,
+        state: int,
+        action: int,
+        successor: int,
+        terminated: bool | None,
+        violated: bool,
+        fresh: bool,
+    ) -> bool:
+        """Learn from a step, and return whether a support changed or the prior was contradicted.
+
+        `terminated` is None if it is not known. A step that is not `fresh` replays earlier draws.
+        """
+        evidence, pair = self.evidence, state * self._n_actions + action
+        outcome = evidence.routine.get(pair * self._n_states + successor)
+        self.steps += 1
+        as_foreseen = terminated is None or terminated == self.prior.terminal.item(successor)
+        if outcome is None or violated or not as_foreseen:
+            return self._learn(pair, successor, terminated, violated, fresh)
+        if fresh:
+            evidence.deferred.append(outcome)
+            if len(evidence.deferred) >= _BATCH:
+                evidence.catch_up()
+        return False
+
+    def _learn(
+        self, pair: int, successor: int, terminated: bool | None, violated: bool, fresh: bool
+    ) -> bool:
+        evidence, prior = self.evidence, self.prior
+        if prior.terminal.item(pair // self._n_actions):
+            return False
+        n_before = len(evidence.contradictions)
+        changed = evidence.add(pair, successor, fresh)
+        if violated:
+            evidence.note_violation(pair, successor)
+        if terminated and not prior.terminal.item(successor):
+            evidence.note_ending(pair, successor)
+        elif terminated is False and prior.terminal.item(successor) and prior.goal[successor]:
+            evidence.note_no_ending(pair, successor)
+        if not changed and len(evidence.contradictions) == n_before:
+            return False
+        self._behind = True
+        # Once the prior is in doubt, a change can shrink the set, and must not wait.
+        if self.options.replan_every is None or evidence.contradictions:
+            self.refresh()
+        return True
+
+    def refresh(self) -> None:
+        """Bring the safe set up to date with the evidence."""
+        if self._behind and self._certifies:
+            self.safe.update()
+        self._behind = False
+
+    def void(self, contradiction: str) -> None:
+        """End the guarantee, for a reason that withdraws no certificate."""
+        self.evidence.void(contradiction)
+
+    def note_unproven_step(self, state: int) -> None:
+        """Void the guarantee: an action had to be taken where none is certified."""
+        if not self.evidence.contradictions:
+            self.void(
+                f"An action had to be taken at state {state}, where none is certified; episodes "
+                f"should begin at state {self.prior.start}, and every action be the one chosen"
+            )
+
+    def teaches(self, state: int, action: int) -> bool:
+        """Whether a fresh sample of this pair would count toward a support that is not known."""
+        supports, label = (
+            self.evidence.supports,
+            self.evidence.graph.label[state * self._n_actions + action],
+        )
+        if label >= supports.n_live:
+            return False
+        span = supports.links_of(label)
+        return not self.evidence.known[supports.links.learner[span]].all()
+
+    def allows(self, state: int, action: int) -> bool:
+        return 0 <= action < self._n_actions and self.safe.table.item(state, action)
+
+    def allowed(self, state: int) -> NDArray[np.int8]:
+        """Return a mask of the certified actions, which is not to be written to."""
+        if self._table is not self.safe.table:
+            self._table, self._masks = self.safe.table, self.safe.table.astype(np.int8)
+        mask: NDArray[np.int8] = self._masks[state]
+        return mask
+
+    def covers(self, state: int) -> bool:
+        """Whether some action is certified at `state`."""
+        covered: bool = self.safe.states.item(state)
+        return covered
+
+    @property
+    def contradictions(self) -> list[str]:
+        return self.evidence.contradictions
+
+    @property
+    def guarantee(self) -> str | None:
+        holds = self._certifies and not self.evidence.contradictions
+        return self.evidence.confidence.guarantee if holds else None
+
+    def explain(self, state: int, action: int) -> Explanation:
+        return explain(self.evidence, self.safe, self.prior.pair(state, action))
+
+    def stored(self) -> storage.Stored:
+        header = {"prior": self.prior.fingerprint(), "steps": self.steps}
+        return storage.Stored(header, {**self.evidence.facts(), "safe": self.safe.pairs})
+
+    def restore(self, stored: storage.Stored) -> None:
+        """Take over stored samples. A stored certificate is kept only if they prove it again."""
+        header: dict[str, Any] = stored.header
+        storage.check_evidence(stored.arrays, self.prior)
+        self.evidence.restore(stored.arrays)
+        self.steps = int(header["steps"])
+        if self._certifies:
+            self.safe.update()
+            if not (stored.arrays["safe"] & ~self.safe.pairs).any():
+                self._behind = not np.array_equal(stored.arrays["safe"], self.safe.pairs)
+                self.safe.resume(stored.arrays["safe"])
+            elif header["version"] > 1:
+                raise ValueError("its samples do not prove its safe set under this prior")
+            else:
+                # Version 1 could take a τ that was rounded up at its word.
+                message = "some saved certificates are not proven by the samples, and are withdrawn"
+                warnings.warn(message, stacklevel=4)
