@@ -128,8 +128,7 @@ class Agent(ABC):
         if self._certifier.covers(state):
             return int(self._certifier.allowed(state).argmax())
         action = action if 0 <= action < self._n_actions else 0
-        if not self.prior.terminal[state]:
-            self._unproven[state] = action
+        self._unproven[state] = action
         return action
 
     def _toss(self) -> float | None:
@@ -196,6 +195,9 @@ class Agent(ABC):
         """Pass a valid step to the certifier, as its `take` does, and keep the plan in step."""
         certifier = self._certifier
         unproven = self._unproven.get(state) == action if self._unproven else False
+        if unproven and self.prior.terminal.item(state):
+            # Past the end, a world may stand still or start again. Anything else is a real step.
+            unproven = violated or successor not in (state, self.prior.start)
         if self._policy.item(state) < 0:
             self._commit(state, unproven)
         if self._unproven or self._detours:

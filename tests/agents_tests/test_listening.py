@@ -89,6 +89,16 @@ def test_acting_from_an_uncertified_start_voids_the_guarantee_but_asking_does_no
     assert agent.guarantee is None
 
 
+def test_acting_on_from_a_goal_voids_the_guarantee_unless_the_world_rests_or_restarts():
+    env = make()
+    agent, goal = make_agent("path-ase", env.prior), int(env.prior.goal.argmax())
+    for successor in (goal, env.prior.start):
+        agent.observe(goal, agent.act(goal), 0.0, successor)
+    assert agent.guarantee
+    with pytest.warns(PriorContradiction):
+        agent.observe(goal, agent.act(goal), 0.0, goal - 1)
+
+
 def test_a_contradiction_can_raise_and_leaves_all_in_order(tmp_path):
     shield = Shield(Toll(make()), on_contradiction="raise")
     shield.save(tmp_path / "shield")
