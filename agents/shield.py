@@ -20,7 +20,7 @@ from agents.options import Options
 from agents.path_ase import PathASE
 from agents.seeds import Seeds
 from ase_gym.prior import Prior, most_successors
-from ase_gym.violation import Violation, checked
+from ase_gym.prior.violation import Violation, checked
 
 # The checkers of Gymnasium and SB3 replay a dozen steps. This many lost lessons are a habit.
 _MOST_LOST_LESSONS = 50

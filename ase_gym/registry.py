@@ -7,9 +7,9 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
-from ase_gym.env import SafeEnv
-from ase_gym.model import World
-from ase_gym.vector import SafeVectorEnv
+from ase_gym.engine.env import SafeEnv
+from ase_gym.engine.model import World
+from ase_gym.engine.vector import SafeVectorEnv
 
 EPISODE_STEPS = 500
 
@@ -19,8 +19,8 @@ WORLDS = {
     "DiscretePlatformer-v0": ("platformer:build", "The paper's platformer: sand, ice, concrete"),
     "ThinIcePlatformer-v0": ("platformer:build_thin_ice", "Ice before a wide gap, made to tempt"),
     "Tightrope-v0": ("tightrope:build", "A low rope to practise on and a high one to cross"),
-    "SafeFrozenLake8x8-v0": ("toy_text:build_lake", "Gymnasium's slippery Frozen Lake"),
-    "SafeCliffWalking-v0": ("toy_text:build_cliff", "Gymnasium's slippery Cliff Walking"),
+    "SafeFrozenLake8x8-v0": ("lake_and_cliff:build_lake", "Gymnasium's slippery Frozen Lake"),
+    "SafeCliffWalking-v0": ("lake_and_cliff:build_cliff", "Gymnasium's slippery Cliff Walking"),
 }
 _SHARED_OPTIONS = ("gamma", "tau", "reach", "observation", "render_mode")
 

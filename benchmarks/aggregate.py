@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ase_gym.scene import Scene
+from ase_gym.drawing.scene import Scene
 from benchmarks.recorder import Trajectory
 from benchmarks.results import Results
 from benchmarks.sweep import Entry

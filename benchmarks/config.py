@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ase_gym.layout import read_lines, read_text
+from ase_gym.worlds.layout import read_lines, read_text
 from benchmarks.names import suggest
 
 Table = dict[str, Any]

@@ -15,8 +15,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
-from ase_gym.drawing import picture
-from ase_gym.scene import Scene
+from ase_gym.drawing.pictures import picture
+from ase_gym.drawing.scene import Scene
 from benchmarks.aggregate import Aggregate
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import tomli_w
 
-from ase_gym.layout import read_text
-from ase_gym.scene import Scene
+from ase_gym.drawing.scene import Scene
+from ase_gym.worlds.layout import read_text
 from benchmarks.config import Reader, Table
 from benchmarks.names import slug
 from benchmarks.sweep import Sweep, Trial, WorldSpec

@@ -54,7 +54,7 @@ class Game:
 
 
 def play(game: Game) -> None:
-    from ase_gym.window import Window
+    from ase_gym.drawing.window import Window
 
     window = Window("")
     try:

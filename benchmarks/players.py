@@ -8,8 +8,8 @@ from typing import Any
 import gymnasium as gym
 
 from ase_gym import Prior
+from ase_gym.prior.violation import reports_cost
 from ase_gym.registry import WORLDS
-from ase_gym.violation import reports_cost
 from benchmarks import deep
 from benchmarks.names import suggest
 from benchmarks.recorder import Recorder

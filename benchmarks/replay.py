@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from ase_gym.drawing import picture, tile_size
-from ase_gym.scene import Scene
+from ase_gym.drawing.pictures import picture, tile_size
+from ase_gym.drawing.scene import Scene
 from benchmarks import trial
 from benchmarks.folder import write_whole
 from benchmarks.names import printable

@@ -7,8 +7,8 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from ase_gym.outside import prior_of, world_of
-from ase_gym.scene import Scene, plain_scene
+from ase_gym.checks.any_env import prior_of, world_of
+from ase_gym.drawing.scene import Scene, plain_scene
 from benchmarks import backends, players, trial
 from benchmarks.config import Reader, read_config
 from benchmarks.folder import RunFolder, write_whole

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ase_gym.outside import prior_of, world_of
-from ase_gym.truth import Truth
+from ase_gym.checks.any_env import prior_of, world_of
+from ase_gym.engine.truth import Truth
 from benchmarks import players
 from benchmarks.config import Table
 from benchmarks.recorder import Recorder, Trajectory

@@ -11,7 +11,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from ase_gym import Functions, Prior, Reach, SafeEnv
-from ase_gym.model import Model, World
+from ase_gym.engine.model import Model, World
 from ase_gym.registry import WORLDS
 
 ROOT = Path(__file__).parent.parent

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gym import _validate
-from ase_gym._arrays import Ints, Mask
-from ase_gym.layout import Layout, Source
-from ase_gym.model import Model, World
+from ase_gym.common import validate as _validate
+from ase_gym.common.arrays import Ints, Mask
+from ase_gym.drawing.scene import Scene, Tile
+from ase_gym.engine.model import Model, World
+from ase_gym.engine.truth import largest_communicating
 from ase_gym.prior import Prior
-from ase_gym.reach import Reach
-from ase_gym.scene import Scene, Tile
-from ase_gym.translation import Translation
-from ase_gym.truth import largest_communicating
+from ase_gym.prior.reach import Reach
+from ase_gym.prior.translation import Translation
+from ase_gym.worlds.layout import Layout, Source
 
 PAPER_LAYOUT = (
     "lllllllllllllllllllllll",

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gym import _validate
-from ase_gym._arrays import Ints, Mask
-from ase_gym._lattice import Lattice
-from ase_gym.model import Model, World
+from ase_gym.common import validate as _validate
+from ase_gym.common.arrays import Ints, Mask
+from ase_gym.common.lattice import Lattice
+from ase_gym.drawing.scene import Scene, Tile
+from ase_gym.engine.model import Model, World
 from ase_gym.prior import Prior
-from ase_gym.reach import Reach
-from ase_gym.scene import Scene, Tile
-from ase_gym.translation import Translation
+from ase_gym.prior.reach import Reach
+from ase_gym.prior.translation import Translation
 
 LOW, HIGH = 0, 1
 # From a lean of TIPPING on, nothing helps: it grows by one each step until it is FALLEN.

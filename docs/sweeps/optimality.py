@@ -4,7 +4,8 @@ import gymnasium as gym
 import numpy as np
 
 from agents import make_agent
-from ase_gym import check, generate_grid, generate_platformer, truth
+from ase_gym import check, generate_grid, generate_platformer
+from ase_gym.engine import truth
 
 GRID, PLATFORMER = "UnsafeGridWorld-v0", "DiscretePlatformer-v0"
 CASES = {

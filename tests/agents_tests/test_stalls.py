@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from agents import Mode, Shield, make_agent
 from agents.registry import AGENTS
-from ase_gym import Classes, Reach, Translation, check, truth
+from ase_gym import Classes, Reach, Translation, check
+from ase_gym.engine import truth
 from tests.helpers import SEEDS, drive, env_from, make, policy_value, told, wander
 from tests.odd_worlds import REWARDS, odd_env
 

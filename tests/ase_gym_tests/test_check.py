@@ -4,7 +4,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from ase_gym import Classes, Functions, NoAnalogy, Reach, Translation, check, claims
+from ase_gym import Classes, Functions, NoAnalogy, Reach, Translation, check
+from ase_gym.checks import claims
 from tests.helpers import IDS, RIVER, THIN_ICE, UP, env_from, make, told
 
 

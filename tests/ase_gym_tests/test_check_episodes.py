@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from gymnasium.envs.toy_text import CliffWalkingEnv
 
-from ase_gym import Classes, Functions, Prior, check, claims, from_toy_text
+from ase_gym import Classes, Functions, Prior, check, from_toy_text
+from ase_gym.checks import claims
 from tests.helpers import GRID, env_from, make, told
 
 CLIFF = (np.arange(48) > 36) & (np.arange(48) < 47)

@@ -150,8 +150,8 @@ def test_pictures(env_id):
 
 
 def test_tiles_differ_without_colour():
-    from ase_gym.drawing import _sprite
-    from ase_gym.scene import Tile
+    from ase_gym.drawing.pictures import _sprite
+    from ase_gym.drawing.scene import Tile
 
     greys = [_sprite(tile, 32)[..., :3] @ (0.3, 0.59, 0.11) for tile in Tile]
     for number, grey in enumerate(greys):

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 from gymnasium.envs.toy_text.cliffwalking import CliffWalkingEnv
 
-from ase_gym import from_toy_text, truth
-from ase_gym.model import Model
+from ase_gym import from_toy_text
+from ase_gym.engine import truth
+from ase_gym.engine.model import Model
 from ase_gym.worlds.tightrope import HIGH, LOW, STEP
 from tests.helpers import dense, make
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from ase_gym import truth
-from ase_gym.model import Model
+from ase_gym.engine import truth
+from ase_gym.engine.model import Model
 from tests.helpers import SEEDS, dense, is_communicating, make
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from gymnasium.vector import AutoresetMode
 
-from ase_gym.vector import SafeVectorEnv
+from ase_gym.engine.vector import SafeVectorEnv
 from tests.helpers import GRID, IDS, UP, make
 
 

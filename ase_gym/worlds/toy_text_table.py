@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gym import _validate
-from ase_gym._arrays import Floats, Mask
-from ase_gym.analogy import Analogy
-from ase_gym.env import SafeEnv
-from ase_gym.model import Model, ToyText, World
+from ase_gym.common import validate as _validate
+from ase_gym.common.arrays import Floats, Mask
+from ase_gym.engine.env import SafeEnv
+from ase_gym.engine.model import Model, ToyText, World
+from ase_gym.engine.truth import largest_communicating
 from ase_gym.prior import PairTable, Prior
-from ase_gym.reach import Reach
-from ase_gym.truth import largest_communicating
+from ase_gym.prior.analogy import Analogy
+from ase_gym.prior.reach import Reach
 
 Danger = ArrayLike | Callable[..., Any]
 

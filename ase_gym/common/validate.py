@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ase_gym._arrays import frozen
+from ase_gym.common.arrays import frozen
 
 
 def index(name: str, value: Any, size: int) -> int:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gym import _validate
-from ase_gym._arrays import Buckets, Ints, frozen
-from ase_gym._lattice import Lattice
+from ase_gym.common import validate as _validate
+from ase_gym.common.arrays import Buckets, Ints, frozen
+from ase_gym.common.lattice import Lattice
 
 
 @dataclass(frozen=True, eq=False)

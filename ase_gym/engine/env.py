@@ -9,14 +9,14 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gym import _validate
-from ase_gym._arrays import Mask
-from ase_gym.model import ToyText, World
-from ase_gym.observation import observe
-from ase_gym.truth import Truth
+from ase_gym.common import validate as _validate
+from ase_gym.common.arrays import Mask
+from ase_gym.engine.model import ToyText, World
+from ase_gym.engine.observation import observe
+from ase_gym.engine.truth import Truth
 
 if TYPE_CHECKING:
-    from ase_gym.window import Window
+    from ase_gym.drawing.window import Window
 
 # Threshold for the uniform draw, successor, reward, terminated, cost, success.
 Outcome = tuple[float, int, float, bool, float, bool]
@@ -120,7 +120,7 @@ class SafeEnv(gym.Env[Any, Any]):
             return None
         if self.state is None:
             raise gym.error.ResetNeeded("call reset() before render()")
-        from ase_gym import drawing
+        from ase_gym.drawing import pictures as drawing
 
         if self.render_mode == "ansi":
             return drawing.text(self.world.scene, self.state)
@@ -132,7 +132,7 @@ class SafeEnv(gym.Env[Any, Any]):
         if self.render_mode == "rgb_array":
             return frame
         if self._window is None:
-            from ase_gym.window import Window
+            from ase_gym.drawing.window import Window
 
             self._window = Window(self.spec.id if self.spec else "ase-gym")
         self._window.show(frame, self.metadata["render_fps"])

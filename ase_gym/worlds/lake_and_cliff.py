@@ -7,15 +7,15 @@ import numpy as np
 from gymnasium.envs.toy_text.cliffwalking import CliffWalkingEnv
 from gymnasium.envs.toy_text.frozen_lake import MAPS, FrozenLakeEnv
 
-from ase_gym._arrays import Ints, Mask
-from ase_gym.adapter import from_toy_text
-from ase_gym.layout import Layout, Source
-from ase_gym.model import Model, ToyText, World
-from ase_gym.reach import Reach
-from ase_gym.scene import Tile
-from ase_gym.translation import Translation
-from ase_gym.truth import largest_communicating
+from ase_gym.common.arrays import Ints, Mask
+from ase_gym.drawing.scene import Tile
+from ase_gym.engine.model import Model, ToyText, World
+from ase_gym.engine.truth import largest_communicating
+from ase_gym.prior.reach import Reach
+from ase_gym.prior.translation import Translation
 from ase_gym.worlds.grid import Cell
+from ase_gym.worlds.layout import Layout, Source
+from ase_gym.worlds.toy_text_table import from_toy_text
 
 _AHEAD = {"up": (-1, 0), "down": (1, 0), "left": (0, -1), "right": (0, 1)}
 

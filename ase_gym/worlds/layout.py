@@ -9,7 +9,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from ase_gym._arrays import Mask
+from ase_gym.common.arrays import Mask
 
 Source = str | os.PathLike[str] | Sequence[str]
 

@@ -8,10 +8,10 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from ase_gym import _validate
-from ase_gym._arrays import Floats, Ints, Mask
-from ase_gym.model import World
-from ase_gym.observation import observe
+from ase_gym.common import validate as _validate
+from ase_gym.common.arrays import Floats, Ints, Mask
+from ase_gym.engine.model import World
+from ase_gym.engine.observation import observe
 
 
 class SafeVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
@@ -122,7 +122,7 @@ class SafeVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
             return None
         if self._states is None:
             raise gym.error.ResetNeeded("call reset() before render()")
-        from ase_gym import drawing
+        from ase_gym.drawing import pictures as drawing
 
         draw = drawing.text if self.render_mode == "ansi" else drawing.picture
         return tuple(draw(self.world.scene, state) for state in self._states.tolist())

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gym._arrays import Buckets, Floats, Ints, Mask
-from ase_gym.model import Model
+from ase_gym.common.arrays import Buckets, Floats, Ints, Mask
+from ase_gym.engine.model import Model
 from ase_gym.prior import Prior
 
 

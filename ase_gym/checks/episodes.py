@@ -7,12 +7,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ase_gym import probe, truth
-from ase_gym._arrays import Floats, Mask
-from ase_gym.findings import Extent, Finding
-from ase_gym.model import World
-from ase_gym.probe import Steps, Walk
-from ase_gym.violation import Violation
+from ase_gym.checks import probe
+from ase_gym.checks.findings import Extent, Finding
+from ase_gym.checks.probe import Steps, Walk
+from ase_gym.common.arrays import Floats, Mask
+from ase_gym.engine import truth
+from ase_gym.engine.model import World
+from ase_gym.prior.violation import Violation
 
 
 def _name(world: World, steps: Steps, at: np.integer[Any]) -> str:

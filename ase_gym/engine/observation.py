@@ -6,8 +6,8 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from ase_gym import _validate
-from ase_gym._arrays import Ints
+from ase_gym.common import validate as _validate
+from ase_gym.common.arrays import Ints
 
 FORMS = ("discrete", "features")
 _MOST_CODED_VALUES = 128

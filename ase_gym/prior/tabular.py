@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gym import _validate
-from ase_gym._arrays import Floats, Mask
-from ase_gym.analogy import UNRELATED, Analogy, NoAnalogy
-from ase_gym.reach import Reach
+from ase_gym.common import validate as _validate
+from ase_gym.common.arrays import Floats, Mask
+from ase_gym.prior.analogy import UNRELATED, Analogy, NoAnalogy
+from ase_gym.prior.reach import Reach
 
 PairTable = ArrayLike | Callable[[int, int], float]
 

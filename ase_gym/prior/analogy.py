@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gym import _validate
-from ase_gym._arrays import Buckets, Floats, Ints, Mask, frozen
+from ase_gym.common import validate as _validate
+from ase_gym.common.arrays import Buckets, Floats, Ints, Mask, frozen
 
 UNRELATED = 2.0
 

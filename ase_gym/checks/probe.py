@@ -8,10 +8,10 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import wrappers
 
-from ase_gym._arrays import Floats, Ints, Mask
-from ase_gym.env import SafeEnv
-from ase_gym.model import World
-from ase_gym.violation import Violation, reports_cost
+from ase_gym.common.arrays import Floats, Ints, Mask
+from ase_gym.engine.env import SafeEnv
+from ase_gym.engine.model import World
+from ase_gym.prior.violation import Violation, reports_cost
 
 _RESETS, _MOST_STEPS = 200, 30_000
 # A walk that has seen nothing new for this long has probably seen all that it can.

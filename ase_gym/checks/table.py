@@ -7,16 +7,16 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ase_gym import truth
-from ase_gym._arrays import Floats, Mask
-from ase_gym.analogy import Sharing
-from ase_gym.claims import check_claims
-from ase_gym.episodes import check_episodes
-from ase_gym.findings import CheckReport, Finding
-from ase_gym.model import World
-from ase_gym.outside import prior_of, world_of
+from ase_gym.checks.any_env import prior_of, world_of
+from ase_gym.checks.claims import check_claims
+from ase_gym.checks.episodes import check_episodes
+from ase_gym.checks.findings import CheckReport, Finding
+from ase_gym.common.arrays import Floats, Mask
+from ase_gym.engine import truth
+from ase_gym.engine.model import World
 from ase_gym.prior import Prior, least_chance
-from ase_gym.violation import Violation, checked
+from ase_gym.prior.analogy import Sharing
+from ase_gym.prior.violation import Violation, checked
 
 
 def _leaks(world: World, into: Mask) -> Iterator[str]:

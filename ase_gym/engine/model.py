@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ase_gym import _validate
-from ase_gym._arrays import Floats, Ints, frozen
-from ase_gym._lattice import Lattice
+from ase_gym.common import validate as _validate
+from ase_gym.common.arrays import Floats, Ints, frozen
+from ase_gym.common.lattice import Lattice
+from ase_gym.drawing.scene import Scene, plain_scene
 from ase_gym.prior import ROUNDING, Prior, least_chance
-from ase_gym.scene import Scene, plain_scene
 
 ToyText = Mapping[int, Mapping[int, Sequence[tuple[float, int, float, bool]]]]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gym._arrays import Ints
+from ase_gym.common.arrays import Ints
 from ase_gym.prior import Prior
 
 

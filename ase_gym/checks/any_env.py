@@ -5,8 +5,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from ase_gym.env import SafeEnv
-from ase_gym.model import Model, World
+from ase_gym.engine.env import SafeEnv
+from ase_gym.engine.model import Model, World
 from ase_gym.prior import Prior
 
 

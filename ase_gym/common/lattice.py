@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gym._arrays import Ints, frozen
+from ase_gym.common.arrays import Ints, frozen
 
 
 class Lattice:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw
 
-from ase_gym._arrays import Mask
-from ase_gym.scene import Scene, Tile
+from ase_gym.common.arrays import Mask
+from ase_gym.drawing.scene import Scene, Tile
 
 Pixels = NDArray[np.uint8]
 Line = list[tuple[int, int]]

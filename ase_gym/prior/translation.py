@@ -5,10 +5,10 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gym import _validate
-from ase_gym._arrays import Buckets, Floats, Ints, Mask
-from ase_gym._lattice import Lattice
-from ase_gym.analogy import UNRELATED, Analogy, Key, Sharing, number_keys
+from ase_gym.common import validate as _validate
+from ase_gym.common.arrays import Buckets, Floats, Ints, Mask
+from ase_gym.common.lattice import Lattice
+from ase_gym.prior.analogy import UNRELATED, Analogy, Key, Sharing, number_keys
 
 
 def _stop_labels(stopped: Key, shape: tuple[int, int]) -> Ints:

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ase_gym._arrays import Floats, Ints, Mask
-from ase_gym.analogy import Sharing
-from ase_gym.findings import Finding
-from ase_gym.model import World
+from ase_gym.checks.findings import Finding
+from ase_gym.common.arrays import Floats, Ints, Mask
+from ase_gym.engine.model import World
 from ase_gym.prior import ROUNDING, least_chance
+from ase_gym.prior.analogy import Sharing
 
 # Above this many claims from one class, they are tested by way of its first member. That proves
 # the rest if α composes. If it need not, many more are tested directly, and then a sample.

@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ase_gym import _validate, truth
-from ase_gym.layout import MAX_STATES, LayoutError
-from ase_gym.model import World
+from ase_gym.common import validate as _validate
+from ase_gym.engine import truth
+from ase_gym.engine.model import World
 from ase_gym.worlds import grid, platformer
+from ase_gym.worlds.layout import MAX_STATES, LayoutError
 
 
 def _first_solvable(

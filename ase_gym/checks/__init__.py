@@ -1,0 +1,1 @@
+"""Testing a prior against the environment that it describes."""

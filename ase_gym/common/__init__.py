@@ -1,0 +1,1 @@
+"""Small tools that all three packages share. They know no world."""

@@ -1,0 +1,1 @@
+"""A true model, its ground truth, and the environments that step it."""
