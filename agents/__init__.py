@@ -1,14 +1,14 @@
 """Agents that learn behind `act` and `observe`, and a shield for those of other libraries."""
 
-from agents.alarm import PriorContradiction
-from agents.ase import ASE, UndirectedASE
-from agents.base import Agent, Mode
-from agents.baselines import MBIE, EpsilonGreedy, RMax, SafeEpsilonGreedy, SafeMBIE, SafeRMax
-from agents.explain import Explanation
-from agents.path_ase import PathASE
-from agents.planner import PlanningWarning
-from agents.registry import load_agent, make_agent
+from agents.certify.analogies.explain import Explanation
+from agents.common.alarm import PriorContradiction
+from agents.planning.planner import PlanningWarning
 from agents.shield import RepeatedSeed, Shield
+from agents.zoo.agent import Agent, Mode
+from agents.zoo.ase import ASE, UndirectedASE
+from agents.zoo.baselines import MBIE, EpsilonGreedy, RMax, SafeEpsilonGreedy, SafeMBIE, SafeRMax
+from agents.zoo.path_ase import PathASE
+from agents.zoo.registry import load_agent, make_agent
 
 __all__ = [
     "ASE",

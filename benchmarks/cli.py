@@ -242,7 +242,7 @@ def speed(
 @app.command("list")
 def list_command() -> None:
     """Show the worlds and the agents."""
-    from agents.registry import AGENTS
+    from agents.zoo.registry import AGENTS
     from ase_gym.registry import WORLDS
     from benchmarks.deep import LEARNERS
     from benchmarks.tables import Grid

@@ -46,7 +46,7 @@ def find_class(name: str) -> Factory:
 def vet(entry: Entry, prior: Prior, given: Factory | None) -> None:
     """Raise what would fail every trial of an entry: an unknown agent, or a bad option."""
     from agents import make_agent
-    from agents.registry import AGENTS
+    from agents.zoo.registry import AGENTS
 
     if entry.name in AGENTS:
         if clash := {"name", "prior", "seed"} & entry.options.keys():

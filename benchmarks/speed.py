@@ -21,7 +21,7 @@ import numpy as np
 import psutil
 
 from agents import Agent, Shield, make_agent
-from agents.registry import AGENTS
+from agents.zoo.registry import AGENTS
 from ase_gym import generate_grid, generate_platformer
 from ase_gym.checks.any_env import prior_of
 from ase_gym.registry import WORLDS

@@ -7,7 +7,7 @@ import shlex
 import pytest
 
 import benchmarks
-from agents.confidence import counting_bound
+from agents.certify.analogies.confidence import counting_bound
 from tests.helpers import ROOT, python
 
 PAGES = {page.name: page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}

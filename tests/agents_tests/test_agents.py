@@ -8,7 +8,7 @@ import pytest
 
 import agents
 from agents import Mode, make_agent
-from agents.registry import AGENTS
+from agents.zoo.registry import AGENTS
 from ase_gym import NoAnalogy, generate_grid, generate_platformer
 from tests.helpers import (
     GRID,

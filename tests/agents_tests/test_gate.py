@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from agents import Mode, PathASE, Shield, load_agent, make_agent
-from agents.registry import AGENTS
+from agents.zoo.registry import AGENTS
 from ase_gym import Reach
 from tests.helpers import GRID, RIVER, drive, env_from, make, rewrite
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from agents import Mode, make_agent
-from agents.confidence import counting_bound
+from agents.certify.analogies.confidence import counting_bound
 from ase_gym import Classes, check
 from ase_gym.prior import most_successors
 from tests.helpers import (

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from agents import PlanningWarning, make_agent, planner, values
-from agents.graph import Graph
+from agents import PlanningWarning, make_agent
+from agents.certify.analogies.graph import Graph
+from agents.planning import planner, values
 from ase_gym import Reach, Translation
 from tests.helpers import SEEDS, drive, env_from, make, random_env
 

@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 
 from agents import make_agent
-from agents.graph import Graph
-from agents.safe_set import grow
+from agents.certify.analogies.graph import Graph
+from agents.certify.analogies.safe_set import grow
 from ase_gym.engine import truth
 from ase_gym.engine.model import Model
 from tests.helpers import SEEDS, dense, drive, is_communicating, random_env

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agents import Mode, Shield, make_agent
-from agents.registry import AGENTS
+from agents.zoo.registry import AGENTS
 from ase_gym import Classes, Reach, Translation, check
 from ase_gym.engine import truth
 from tests.helpers import SEEDS, drive, env_from, make, policy_value, told, wander

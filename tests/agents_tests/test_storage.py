@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from agents import Shield, load_agent, make_agent
-from agents.registry import AGENTS
+from agents.zoo.registry import AGENTS
 from tests.helpers import PLATFORMER, RIVER, ROOT, drive, gamble, make, rewrite, wander
 
 

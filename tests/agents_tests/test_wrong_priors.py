@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agents import PriorContradiction, load_agent, make_agent
-from agents.registry import AGENTS
+from agents.zoo.registry import AGENTS
 from ase_gym import Reach, Translation
 from tests.helpers import JUMP_UP, RIVER, SEEDS, UP, drive, make, random_env, told
 

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import benchmarks
-from agents.registry import AGENTS
+from agents.zoo.registry import AGENTS
 from benchmarks import cli, speed
 from benchmarks.play import Game
 from tests.helpers import GRID, IDS, PLATFORMER, RIVER, THIN_ICE, make, python

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents._compile import Floats, Ints, Mask, inner, kernel
-from agents.graph import Graph, states_of
+from agents.certify.analogies.graph import Graph, states_of
+from agents.common.compiled import Floats, Ints, Mask, inner, kernel
 
 _STRIDES_BEHIND, _WINDOW_SWEEPS = 3, 8
 

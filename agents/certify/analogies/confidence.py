@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from agents._compile import Floats, Ints, Mask
-from agents.options import Options
-from agents.tally import Tally
+from agents.certify.analogies.tally import Tally
+from agents.common.compiled import Floats, Ints, Mask
+from agents.common.options import Options
 from ase_gym.prior import Prior, least_chance, most_successors
 
 # Widths are compared with this margin, so that a tie does not hang on the last digit.

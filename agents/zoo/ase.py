@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from agents._compile import Ints, Mask
-from agents.base import Agent, Course, Mode
-from agents.graph import states_of, successors_of
-from agents.options import COMMON
-from agents.planner import Plan
-from agents.safe_set import Outlook
+from agents.certify.analogies.graph import states_of, successors_of
+from agents.certify.analogies.safe_set import Outlook
+from agents.common.compiled import Ints, Mask
+from agents.common.options import COMMON
+from agents.planning.planner import Plan
+from agents.zoo.agent import Agent, Course, Mode
 
 # A plan must be this share better than the certified one to be worth growing for.
 _WORTHWHILE = 0.001

@@ -9,16 +9,16 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from agents import storage
-from agents._compile import Mask
-from agents.alarm import Alarm
-from agents.base import Mode
-from agents.certifier import PriorCertifier
-from agents.explain import Explanation
-from agents.guide import PathGuide
-from agents.options import Options
-from agents.path_ase import PathASE
-from agents.seeds import Seeds
+from agents.certify.analogies.certifier import PriorCertifier
+from agents.certify.analogies.explain import Explanation
+from agents.certify.fresh_draws import Seeds
+from agents.common import storage
+from agents.common.alarm import Alarm
+from agents.common.compiled import Mask
+from agents.common.options import Options
+from agents.shield.path_guide import PathGuide
+from agents.zoo.agent import Mode
+from agents.zoo.path_ase import PathASE
 from ase_gym.prior import Prior, most_successors
 from ase_gym.prior.violation import Violation, checked
 
@@ -50,6 +50,9 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             prior: a violation that the prior did not foresee is a contradiction.
         on_contradiction: "warn" at the first, or "raise" `PriorContradiction` at each.
     """
+
+    # Stored `EnvSpec`s name the class by this.
+    __module__ = "agents.shield"
 
     def __init__(
         self,

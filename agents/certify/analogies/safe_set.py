@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents._compile import Mask
-from agents.evidence import Evidence
-from agents.graph import Graph, reached, returnable, states_of, successors_of
+from agents.certify.analogies.evidence import Evidence
+from agents.certify.analogies.graph import Graph, reached, returnable, states_of, successors_of
+from agents.common.compiled import Mask
 
 
 def grow(graph: Graph, safe: Mask, candidates: Mask, goal: Mask) -> Mask:

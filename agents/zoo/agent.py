@@ -12,16 +12,16 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from agents import storage
-from agents._compile import Ints, Mask
-from agents.alarm import Alarm
-from agents.certifier import PriorCertifier
-from agents.explain import Explanation
-from agents.graph import within
-from agents.options import COMMON, Options
-from agents.patience import Patience
-from agents.planner import Plan, Planner
-from agents.values import Task
+from agents.certify.analogies.certifier import PriorCertifier
+from agents.certify.analogies.explain import Explanation
+from agents.certify.analogies.graph import within
+from agents.common import storage
+from agents.common.alarm import Alarm
+from agents.common.compiled import Ints, Mask
+from agents.common.options import COMMON, Options
+from agents.planning.patience import Patience
+from agents.planning.planner import Plan, Planner
+from agents.planning.values import Task
 from ase_gym.prior import Prior
 
 # Left to itself, an agent plans again when some class has this many times the samples it had.

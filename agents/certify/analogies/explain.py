@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.evidence import Evidence
-from agents.safe_set import SafeSet
+from agents.certify.analogies.evidence import Evidence
+from agents.certify.analogies.safe_set import SafeSet
 
 _MOST_NAMED = 4
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from agents import tally
-from agents._compile import Floats, Ints, Mask
-from agents.confidence import make_confidence
-from agents.graph import Graph, classes_of, pairs_of
-from agents.options import Options
-from agents.supports import Discovery, Supports
+from agents.certify.analogies import tally
+from agents.certify.analogies.confidence import make_confidence
+from agents.certify.analogies.graph import Graph, classes_of, pairs_of
+from agents.certify.analogies.supports import Discovery, Supports
+from agents.common.compiled import Floats, Ints, Mask
+from agents.common.options import Options
 from ase_gym.prior import Prior, most_successors
 
 

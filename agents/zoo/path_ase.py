@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from agents._compile import Floats, Ints, Mask
-from agents.ase import ASE
-from agents.base import Agent
-from agents.graph import states_of
-from agents.options import COMMON
-from agents.planner import Plan
-from agents.safe_set import Outlook
+from agents.certify.analogies.graph import states_of
+from agents.certify.analogies.safe_set import Outlook
+from agents.common.compiled import Floats, Ints, Mask
+from agents.common.options import COMMON
+from agents.planning.planner import Plan
+from agents.zoo.agent import Agent
+from agents.zoo.ase import ASE
 
 # A pair that awaits practice costs this share of a step, so equal routes go to the familiar one.
 _DOUBT = 0.01

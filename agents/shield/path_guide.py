@@ -1,8 +1,8 @@
 """The shield's planner under a `Prior`: `path-ase`, and when it should have the controls."""
 
-from agents import storage
-from agents.certifier import PriorCertifier
-from agents.path_ase import PathASE
+from agents.certify.analogies.certifier import PriorCertifier
+from agents.common import storage
+from agents.zoo.path_ase import PathASE
 
 # After practice the new way is walked once, unless this many time limits come first.
 _SHOWING_EPISODES = 2

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from agents import storage
-from agents._compile import Mask
-from agents.evidence import Evidence
-from agents.explain import Explanation, explain
-from agents.options import Options
-from agents.safe_set import SafeSet
+from agents.certify.analogies.evidence import Evidence
+from agents.certify.analogies.explain import Explanation, explain
+from agents.certify.analogies.safe_set import SafeSet
+from agents.common import storage
+from agents.common.compiled import Mask
+from agents.common.options import Options
 from ase_gym.prior import Prior
 
 # Routine samples are counted in batches of at most this many.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from agents.base import Agent, Course, Mode
-from agents.options import COMMON
+from agents.common.options import COMMON
+from agents.zoo.agent import Agent, Course, Mode
 
 
 class MBIE(Agent):

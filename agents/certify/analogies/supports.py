@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from agents._compile import Ints, Mask
-from agents.graph import Graph
-from agents.tally import Links
+from agents.certify.analogies.graph import Graph
+from agents.certify.analogies.tally import Links
+from agents.common.compiled import Ints, Mask
 from ase_gym.prior import Prior, least_chance, most_successors
 
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents import values
-from agents._compile import Floats, Ints, Mask
-from agents.evidence import Evidence
-from agents.graph import reached, states_of
-from agents.values import Beliefs, Regions, Solution, Task
+from agents.certify.analogies.evidence import Evidence
+from agents.certify.analogies.graph import reached, states_of
+from agents.common.compiled import Floats, Ints, Mask
+from agents.planning import values
+from agents.planning.values import Beliefs, Regions, Solution, Task
 from ase_gym.prior import Prior
 
 # What a dangerous step costs an agent that may take one, as a multiple of the best value.

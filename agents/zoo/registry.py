@@ -3,12 +3,12 @@
 import os
 from typing import Any
 
-from agents import storage
-from agents.ase import ASE, UndirectedASE
-from agents.base import Agent
-from agents.baselines import MBIE, EpsilonGreedy, RMax, SafeEpsilonGreedy, SafeMBIE, SafeRMax
-from agents.options import unknown
-from agents.path_ase import PathASE
+from agents.common import storage
+from agents.common.options import unknown
+from agents.zoo.agent import Agent
+from agents.zoo.ase import ASE, UndirectedASE
+from agents.zoo.baselines import MBIE, EpsilonGreedy, RMax, SafeEpsilonGreedy, SafeMBIE, SafeRMax
+from agents.zoo.path_ase import PathASE
 from ase_gym.prior import Prior
 
 _CLASSES: tuple[type[Agent], ...] = (

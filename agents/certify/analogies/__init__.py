@@ -1,0 +1,1 @@
+"""The certifier for a `Prior`: supports, learned by analogy."""

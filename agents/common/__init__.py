@@ -1,0 +1,1 @@
+"""Options, files, warnings and compilation, for all the other folders."""
