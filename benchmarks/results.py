@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from benchmarks import trial
-from benchmarks.config import Table
-from benchmarks.folder import RunFolder, write_whole
-from benchmarks.names import cell_text, suggest
-from benchmarks.recorder import Trajectory
-from benchmarks.sweep import Entry, Trial
+from benchmarks.runs.folder import RunFolder, write_whole
+from benchmarks.sweeps import trial
+from benchmarks.sweeps.config import Table
+from benchmarks.sweeps.labels import cell_text, suggest
+from benchmarks.sweeps.recorder import Trajectory
+from benchmarks.sweeps.sweep import Entry, Trial
 
 COLUMNS = (
     "env",
@@ -115,12 +115,12 @@ class Results:
 
     def write_report(self) -> Path:
         """Write the figures and `report.html`, from the stored results alone."""
-        from benchmarks.report import write_report
+        from benchmarks.report.page import write_report
 
         return write_report(self)
 
     def __str__(self) -> str:
-        from benchmarks.tables import plain_text, result_tables
+        from benchmarks.report.tables import plain_text, result_tables
 
         return plain_text(result_tables(self))
 

@@ -9,12 +9,13 @@ from typing import Any
 
 from ase_gym.checks.any_env import prior_of, world_of
 from ase_gym.drawing.scene import Scene, plain_scene
-from benchmarks import backends, players, trial
-from benchmarks.config import Reader, read_config
-from benchmarks.folder import RunFolder, write_whole
-from benchmarks.names import digest, printable
 from benchmarks.results import Results
-from benchmarks.sweep import Sweep, Trial
+from benchmarks.runs.folder import RunFolder, write_whole
+from benchmarks.sweeps import backends, trial
+from benchmarks.sweeps import making as players
+from benchmarks.sweeps.config import Reader, read_config
+from benchmarks.sweeps.labels import digest, printable
+from benchmarks.sweeps.sweep import Sweep, Trial
 
 
 class TrialsFailed(RuntimeError):

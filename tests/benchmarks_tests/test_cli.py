@@ -1,4 +1,5 @@
 import csv
+import signal
 import socket
 import sys
 import tomllib
@@ -8,8 +9,9 @@ from PIL import Image
 
 import benchmarks
 from agents.zoo.registry import AGENTS
-from benchmarks import cli, speed
-from benchmarks.play import Game
+from benchmarks import cli
+from benchmarks.cli import speed
+from benchmarks.cli.play import Game
 from tests.helpers import GRID, IDS, PLATFORMER, RIVER, THIN_ICE, make, python
 
 
@@ -18,7 +20,7 @@ def here(bench, monkeypatch, capsys):
     """The command in this process, which is quicker."""
     monkeypatch.chdir(bench.folder)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(cli.signal, "signal", lambda *_: None)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
 
     def command(line, status=0):
         monkeypatch.setattr(sys, "argv", ["ase-bench", *line.split()])

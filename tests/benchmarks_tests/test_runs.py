@@ -10,10 +10,10 @@ import pytest
 
 import benchmarks
 from agents import make_agent
-from benchmarks.config import Reader, read_config
-from benchmarks.names import cell_text, slug
-from benchmarks.replay import write_replay
-from benchmarks.sweep import Sweep
+from benchmarks.report.replay import write_replay
+from benchmarks.sweeps.config import Reader, read_config
+from benchmarks.sweeps.labels import cell_text, slug
+from benchmarks.sweeps.sweep import Sweep
 from tests.helpers import GRID, RIVER, ROOT, drive, make, python
 
 SMALL = {

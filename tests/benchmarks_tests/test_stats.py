@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from benchmarks import stats
+from benchmarks.report import stats
 
 
 def test_the_interquartile_mean_ignores_outliers():

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from benchmarks.config import Table
+from benchmarks.sweeps.config import Table
 
 Envs = Annotated[
     list[str] | None, Option("--env", metavar="ID", help="A world's id, or module:Id. Repeats.")

@@ -7,8 +7,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from benchmarks.names import suggest
-from benchmarks.recorder import Recorder
+from benchmarks.sweeps.labels import suggest
+from benchmarks.sweeps.recorder import Recorder
 
 LEARNERS = {
     "ppo": "Stable-baselines3's PPO",

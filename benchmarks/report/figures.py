@@ -17,7 +17,7 @@ from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from ase_gym.drawing.pictures import picture
 from ase_gym.drawing.scene import Scene
-from benchmarks.aggregate import Aggregate
+from benchmarks.report.aggregate import Aggregate
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#000000", "#0072b2", "#56b4e9", "#009e73", "#cc79a7", "#d55e00", "#e69f00", "#8c8c8c")

@@ -13,9 +13,9 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from benchmarks.players import Factory
-from benchmarks.sweep import Trial
-from benchmarks.trial import Failure, attempt, versions
+from benchmarks.sweeps.making import Factory
+from benchmarks.sweeps.sweep import Trial
+from benchmarks.sweeps.trial import Failure, attempt, versions
 
 Job = tuple[Trial, Factory | None]
 Outcomes = Generator[tuple[Trial, bytes | Failure], None, None]

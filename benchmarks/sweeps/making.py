@@ -10,10 +10,10 @@ import gymnasium as gym
 from ase_gym import Prior
 from ase_gym.prior.violation import reports_cost
 from ase_gym.registry import WORLDS
-from benchmarks import deep
-from benchmarks.names import suggest
-from benchmarks.recorder import Recorder
-from benchmarks.sweep import Entry, Trial
+from benchmarks.sweeps import sb3_learners as deep
+from benchmarks.sweeps.labels import suggest
+from benchmarks.sweeps.recorder import Recorder
+from benchmarks.sweeps.sweep import Entry, Trial
 
 Factory = Callable[..., Any]
 

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ase_gym.worlds.layout import read_lines, read_text
-from benchmarks.names import suggest
+from benchmarks.sweeps.labels import suggest
 
 Table = dict[str, Any]
 

@@ -12,12 +12,12 @@ import typer
 from typer import Argument, Option
 
 import ase_gym
-from benchmarks import arguments as a
-from benchmarks.config import read_config
-from benchmarks.names import suggest
-from benchmarks.players import make_env
+from benchmarks.cli import flags as a
 from benchmarks.results import Results, load
 from benchmarks.runner import TrialsFailed, run
+from benchmarks.sweeps.config import read_config
+from benchmarks.sweeps.labels import suggest
+from benchmarks.sweeps.making import make_env
 
 app = typer.Typer(
     help="Benchmarks for safe exploration.",
@@ -34,13 +34,13 @@ World = Annotated[str, Argument(metavar="ID", help="A world's id, or module:Id."
 def _show(*grids: Any) -> None:
     from rich.console import Console
 
-    from benchmarks.tables import show
+    from benchmarks.report.tables import show
 
     show(Console(width=None if sys.stdout.isatty() else 200), grids)
 
 
 def _present(results: Results) -> None:
-    from benchmarks.tables import result_tables
+    from benchmarks.report.tables import result_tables
 
     _show(*result_tables(results))
     print(f"Report: {results.path / 'report.html'}")
@@ -138,7 +138,7 @@ def audit(
 
     By default, of path-ase on ThinIcePlatformer-v0. Exits with 1 if a claimed δ is refuted.
     """
-    from benchmarks.tables import audit_table
+    from benchmarks.report.tables import audit_table
 
     if layout and not env:
         raise ValueError("--layout needs --env, to say which kind of world it is")
@@ -193,7 +193,7 @@ def replay(
     out: Annotated[Path | None, Option(metavar="FILE", help="By default, in DIR/replays.")] = None,
 ) -> None:
     """Write a GIF of one trial."""
-    from benchmarks.replay import write_replay
+    from benchmarks.report.replay import write_replay
 
     print(write_replay(load(folder), env, agent, seed, steps, out))
 
@@ -207,7 +207,7 @@ def play(
     seed: Annotated[int | None, Option(min=0, help="For the world's chance.")] = None,
 ) -> None:
     """Walk a world with the keyboard."""
-    from benchmarks import play
+    from benchmarks.cli import play
 
     play.play(play.Game(_one_world(env, layout, env_arg, render_mode="rgb_array"), shield, seed))
 
@@ -223,7 +223,7 @@ def speed(
     rounds: Annotated[int, Option(min=1, help="Each figure is the median of this many.")] = 3,
 ) -> None:
     """Measure speed and memory beside their targets. It takes some minutes."""
-    from benchmarks.speed import GROUPS, peak_megabytes, yardstick
+    from benchmarks.cli.speed import GROUPS, peak_megabytes, yardstick
 
     for group in only or []:
         if group not in GROUPS:
@@ -244,8 +244,8 @@ def list_command() -> None:
     """Show the worlds and the agents."""
     from agents.zoo.registry import AGENTS
     from ase_gym.registry import WORLDS
-    from benchmarks.deep import LEARNERS
-    from benchmarks.tables import Grid
+    from benchmarks.report.tables import Grid
+    from benchmarks.sweeps.sb3_learners import LEARNERS
 
     tabular = [[name, (agent.__doc__ or "").rstrip(".")] for name, agent in AGENTS.items()]
     deep = [[name, f"{summary} (the sb3 extra)"] for name, summary in LEARNERS.items()]

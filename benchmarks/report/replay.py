@@ -9,11 +9,11 @@ from PIL import Image, ImageDraw, ImageFont
 
 from ase_gym.drawing.pictures import picture, tile_size
 from ase_gym.drawing.scene import Scene
-from benchmarks import trial
-from benchmarks.folder import write_whole
-from benchmarks.names import printable
-from benchmarks.recorder import Trajectory
 from benchmarks.results import Results
+from benchmarks.runs.folder import write_whole
+from benchmarks.sweeps import trial
+from benchmarks.sweeps.labels import printable
+from benchmarks.sweeps.recorder import Trajectory
 
 _MOST_FRAMES, _FRAME_MS, _LAST_FRAME_MS = 400, 110, 1500
 _GOALS_SHOWN, _STEPS_WITHOUT_GOAL = 3, 1_000

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from ase_gym.checks.any_env import prior_of, world_of
 from ase_gym.engine.truth import Truth
-from benchmarks import players
-from benchmarks.config import Table
-from benchmarks.recorder import Recorder, Trajectory
-from benchmarks.sweep import Trial
+from benchmarks.sweeps import making as players
+from benchmarks.sweeps.config import Table
+from benchmarks.sweeps.recorder import Recorder, Trajectory
+from benchmarks.sweeps.sweep import Trial
 
 FORMAT_VERSION = 1
 FINAL_STEPS, FINAL_EPISODES = 5_000, 100

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ase_gym.drawing.scene import Scene
-from benchmarks.recorder import Trajectory
 from benchmarks.results import Results
-from benchmarks.sweep import Entry
+from benchmarks.sweeps.recorder import Trajectory
+from benchmarks.sweeps.sweep import Entry
 
 _CURVE_POINTS = 200
 

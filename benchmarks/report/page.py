@@ -9,13 +9,13 @@ import jinja2
 import tomli_w
 from matplotlib.figure import Figure
 
-from benchmarks import figures, tables
-from benchmarks.aggregate import aggregate
-from benchmarks.folder import write_whole
-from benchmarks.names import printable, slug
+from benchmarks.report import figures, tables
+from benchmarks.report.aggregate import aggregate
 from benchmarks.results import Results
-from benchmarks.sweep import WorldSpec
-from benchmarks.trial import FINAL_EPISODES, FINAL_STEPS
+from benchmarks.runs.folder import write_whole
+from benchmarks.sweeps.labels import printable, slug
+from benchmarks.sweeps.sweep import WorldSpec
+from benchmarks.sweeps.trial import FINAL_EPISODES, FINAL_STEPS
 
 # The paper shows these agents' trajectories. Where they ran, they get a figure of their own.
 _PAPER_PANELS = ("ase", "safe-r-max", "mbie", "path-ase")
@@ -69,7 +69,9 @@ def _section(results: Results, world: WorldSpec, versions: set[str]) -> dict[str
 
 def write_report(results: Results) -> Path:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("benchmarks"), autoescape=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader("benchmarks.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
     )
     versions: set[str] = set()
     with figures.style():

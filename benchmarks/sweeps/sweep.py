@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from benchmarks.config import Table
-from benchmarks.names import digest, printable, slug, suggest
+from benchmarks.sweeps.config import Table
+from benchmarks.sweeps.labels import digest, printable, slug, suggest
 
 
 @dataclass(frozen=True)

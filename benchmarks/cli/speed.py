@@ -25,7 +25,7 @@ from agents.zoo.registry import AGENTS
 from ase_gym import generate_grid, generate_platformer
 from ase_gym.checks.any_env import prior_of
 from ase_gym.registry import WORLDS
-from benchmarks.players import make_env
+from benchmarks.sweeps.making import make_env
 
 GRID, PLATFORMER, LAKE = "UnsafeGridWorld-v0", "DiscretePlatformer-v0", "FrozenLake8x8-v1"
 _TRIAL_STEPS, _LOOP_STEPS, _COPIES = 30_000, 20_000, 1_024

@@ -12,10 +12,10 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from benchmarks import stats
-from benchmarks.names import printable
+from benchmarks.report import stats
 from benchmarks.results import Results
-from benchmarks.sweep import Entry, WorldSpec
+from benchmarks.sweeps.labels import printable
+from benchmarks.sweeps.sweep import Entry, WorldSpec
 
 Scores = dict[str, list[float]]
 NONE = "–"

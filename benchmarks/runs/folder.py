@@ -11,10 +11,10 @@ import tomli_w
 
 from ase_gym.drawing.scene import Scene
 from ase_gym.worlds.layout import read_text
-from benchmarks.config import Reader, Table
-from benchmarks.names import slug
-from benchmarks.sweep import Sweep, Trial, WorldSpec
-from benchmarks.trial import FORMAT_VERSION, pack, unpack, versions
+from benchmarks.sweeps.config import Reader, Table
+from benchmarks.sweeps.labels import slug
+from benchmarks.sweeps.sweep import Sweep, Trial, WorldSpec
+from benchmarks.sweeps.trial import FORMAT_VERSION, pack, unpack, versions
 
 _FORMAT, _LOCK, _DRAFT = "ase-gym run", ".lock", ".ase-part"
 

@@ -1,0 +1,5 @@
+"""The `ase-bench` command."""
+
+from benchmarks.cli.commands import app, main
+
+__all__ = ["app", "main"]

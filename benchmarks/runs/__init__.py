@@ -1,0 +1,1 @@
+"""Run folders, and the trials stored in them."""

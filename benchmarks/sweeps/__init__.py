@@ -1,0 +1,1 @@
+"""Configs, the trials that they spell out, and where those run."""
