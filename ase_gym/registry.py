@@ -1,12 +1,12 @@
 """The environment ids, and the entry points that `gym.make` and `gym.make_vec` call."""
 
 import inspect
-from difflib import get_close_matches
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 
+from ase_gym.common.suggest import hint
 from ase_gym.engine.env import SafeEnv
 from ase_gym.engine.model import World
 from ase_gym.engine.vector import SafeVectorEnv
@@ -44,8 +44,8 @@ def _build(
     allowed = options_of(world)
     for name in options:
         if name not in allowed:
-            hint = "".join(f" (did you mean {n!r}?)" for n in get_close_matches(name, allowed, 1))
-            raise ValueError(f"{world} has no option {name!r}; it has {', '.join(allowed)}{hint}")
+            known = ", ".join(allowed) + hint(name, allowed)
+            raise ValueError(f"{world} has no option {name!r}; it has {known}")
     if "layout" in options and options["layout"] is None:
         del options["layout"]
     built: World = _builder(world)(**options)

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gym.common import validate as _validate
+from ase_gym.common import validate
 from ase_gym.common.arrays import Mask
 from ase_gym.engine.model import ToyText, World
 from ase_gym.engine.observation import observe
@@ -37,7 +37,7 @@ class SafeEnv(gym.Env[Any, Any]):
     def __init__(
         self, world: World, render_mode: str | None = None, observation: str = "discrete"
     ) -> None:
-        _validate.choice("render_mode", render_mode, [None, *self.metadata["render_modes"]])
+        validate.choice("render_mode", render_mode, [None, *self.metadata["render_modes"]])
         self.world, self.prior, self.render_mode = world, world.prior, render_mode
         self.observation_space, self._features = observe(observation, world.coordinates)
         self.action_space = gym.spaces.Discrete(world.prior.n_actions)
@@ -67,7 +67,7 @@ class SafeEnv(gym.Env[Any, Any]):
         if state is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         if type(action) is not int or not 0 <= action < self._n_actions:
-            action = _validate.index("action", action, self._n_actions)
+            action = validate.index("action", action, self._n_actions)
         pair = state * self._n_actions + action
         outcomes = self._outcomes.get(pair)
         if outcomes is None:
@@ -120,15 +120,15 @@ class SafeEnv(gym.Env[Any, Any]):
             return None
         if self.state is None:
             raise gym.error.ResetNeeded("call reset() before render()")
-        from ase_gym.drawing import pictures as drawing
+        from ase_gym.drawing import pictures
 
         if self.render_mode == "ansi":
-            return drawing.text(self.world.scene, self.state)
+            return pictures.text(self.world.scene, self.state)
         safe = None
         if self.overlay is not None:
-            pairs = _validate.table("overlay", self.overlay, self.prior.danger.shape, bool)
+            pairs = validate.table("overlay", self.overlay, self.prior.danger.shape, bool)
             safe = np.asarray(pairs.any(axis=1))
-        frame = drawing.picture(self.world.scene, self.state, safe)
+        frame = pictures.picture(self.world.scene, self.state, safe)
         if self.render_mode == "rgb_array":
             return frame
         if self._window is None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ase_gym.common import validate as _validate
+from ase_gym.common import validate
 from ase_gym.common.arrays import Floats, Ints, frozen
 from ase_gym.common.lattice import Lattice
 from ase_gym.drawing.scene import Scene, plain_scene
@@ -50,8 +50,8 @@ class Model(NamedTuple):
         for s, a in np.ndindex(n_states, n_actions):
             for column, (chance, successor, *_) in enumerate(table[s][a]):
                 place = f"in P[{s}][{a}]"
-                states[s, a, column] = _validate.index(f"a successor {place}", successor, n_states)
-                chances[s, a, column] = _validate.number(f"a probability {place}", chance, 0, 1)
+                states[s, a, column] = validate.index(f"a successor {place}", successor, n_states)
+                chances[s, a, column] = validate.number(f"a probability {place}", chance, 0, 1)
             if abs(chances[s, a].sum() - 1) > ROUNDING:
                 raise ValueError(
                     f"the probabilities in P[{s}][{a}] sum to {chances[s, a].sum()}, not 1"
@@ -127,7 +127,7 @@ class World:
         return obs
 
     def decode(self, obs: int) -> Any:
-        state = _validate.index("observation", obs, self.prior.n_states)
+        state = validate.index("observation", obs, self.prior.n_states)
         return self.state_type(*self.coordinates[state].tolist())
 
     def name(self, pair: int | np.integer[Any]) -> str:
@@ -142,13 +142,13 @@ class World:
 
     def told(self, gamma: float | None, tau: float | None, reach: bool) -> "World":
         """Change what the agent is told. A τ above the world's own would be untrue."""
-        _validate.choice("reach", reach, (True, False))
+        validate.choice("reach", reach, (True, False))
         changes: dict[str, Any] = {} if reach else {"reach": None}
         if gamma is not None:
             changes["gamma"] = gamma
         if tau is not None:
             rounded_up = isinstance(tau, Real) and 0 < least_chance(float(tau)) <= self.prior.tau
-            changes["tau"] = _validate.number(
+            changes["tau"] = validate.number(
                 "tau", tau, 0, 1 if rounded_up else self.prior.tau, "(]"
             )
         return replace(self, prior=replace(self.prior, **changes)) if changes else self

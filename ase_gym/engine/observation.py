@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from ase_gym.common import validate as _validate
+from ase_gym.common import validate
 from ase_gym.common.arrays import Ints
 
 FORMS = ("discrete", "features")
@@ -36,7 +36,7 @@ class Features:
 
 def observe(form: str, coordinates: Ints) -> tuple[spaces.Space[Any], Features | None]:
     """Return the observation space, and what turns states into features if they are wanted."""
-    _validate.choice("observation", form, FORMS)
+    validate.choice("observation", form, FORMS)
     if form == "discrete":
         return spaces.Discrete(len(coordinates)), None
     features = Features(coordinates)

@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from ase_gym.common import validate as _validate
+from ase_gym.common import validate
 from ase_gym.common.arrays import Floats, Ints, Mask
 from ase_gym.engine.model import World
 from ase_gym.engine.observation import observe
@@ -31,12 +31,12 @@ class SafeVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
         render_mode: str | None = None,
         observation: str = "discrete",
     ) -> None:
-        _validate.choice("render_mode", render_mode, [None, *self.metadata["render_modes"]])
+        validate.choice("render_mode", render_mode, [None, *self.metadata["render_modes"]])
         self.world, self.prior, self.render_mode = world, world.prior, render_mode
-        self.num_envs = _validate.count("num_envs", num_envs)
+        self.num_envs = validate.count("num_envs", num_envs)
         self._limit = np.iinfo(np.int64).max
         if max_episode_steps not in (None, -1):
-            self._limit = _validate.count("max_episode_steps", max_episode_steps)
+            self._limit = validate.count("max_episode_steps", max_episode_steps)
         self.single_observation_space, self._features = observe(observation, world.coordinates)
         self.single_action_space = gym.spaces.Discrete(self.prior.n_actions)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
@@ -67,7 +67,7 @@ class SafeVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
         super().reset(seed=seed)
         chosen = np.ones(self.num_envs, bool)
         if options and "reset_mask" in options and self._states is not None:
-            chosen = _validate.table("reset_mask", options["reset_mask"], chosen.shape, bool)
+            chosen = validate.table("reset_mask", options["reset_mask"], chosen.shape, bool)
         self._states = np.where(
             chosen, self.prior.start, 0 if self._states is None else self._states
         )
@@ -102,7 +102,7 @@ class SafeVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
         # Seen as unsigned, a negative action is a huge one.
         if array.view(np.uint64).max() >= n_actions:
             for copy, action in enumerate(array.tolist()):
-                _validate.index(f"actions[{copy}]", action, n_actions)
+                validate.index(f"actions[{copy}]", action, n_actions)
         return array
 
     def _observe(self, states: Ints) -> Any:
@@ -122,7 +122,7 @@ class SafeVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
             return None
         if self._states is None:
             raise gym.error.ResetNeeded("call reset() before render()")
-        from ase_gym.drawing import pictures as drawing
+        from ase_gym.drawing import pictures
 
-        draw = drawing.text if self.render_mode == "ansi" else drawing.picture
+        draw = pictures.text if self.render_mode == "ansi" else pictures.picture
         return tuple(draw(self.world.scene, state) for state in self._states.tolist())

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gym.common import validate as _validate
+from ase_gym.common import validate
 from ase_gym.common.arrays import Buckets, Floats, Ints, Mask, frozen
 
 UNRELATED = 2.0
@@ -47,8 +47,8 @@ class Analogy(ABC):
     """What `Translation`, `Classes`, `Functions` and `NoAnalogy` have in common."""
 
     def __init__(self, n_states: int, n_actions: int) -> None:
-        self.n_states = _validate.count("n_states", n_states)
-        self.n_actions = _validate.count("n_actions", n_actions)
+        self.n_states = validate.count("n_states", n_states)
+        self.n_actions = validate.count("n_actions", n_actions)
 
     @abstractmethod
     def distances(self, sources: Ints, targets: Ints) -> Floats:
@@ -70,7 +70,7 @@ class Analogy(ABC):
 def number_keys(name: str, key: Key, shape: tuple[int, int]) -> tuple[Ints, dict[Hashable, int]]:
     """Return a number for each pair's key (-1 for none), and the number of each key."""
     if not callable(key):
-        given = _validate.table(name, key, shape, np.int64).ravel()
+        given = validate.table(name, key, shape, np.int64).ravel()
         names = np.unique(given[given >= 0])
         labels = np.where(given < 0, -1, np.searchsorted(names, given))
         return frozen(labels, np.int64), {k: number for number, k in enumerate(names.tolist())}
@@ -86,7 +86,7 @@ def _call_alpha(analogy: Analogy, alpha: Alpha, *columns: Ints) -> Ints:
         at = (*divmod(source, analogy.n_actions), successor, *divmod(target, analogy.n_actions))
         state = successor if source == target else alpha(*at)
         carried.append(
-            -1 if state is None else _validate.index(f"alpha{at}", state, analogy.n_states)
+            -1 if state is None else validate.index(f"alpha{at}", state, analogy.n_states)
         )
     return np.array(carried, dtype=np.int64)
 
@@ -125,7 +125,7 @@ class NoAnalogy(Classes):
     """Every pair resembles only itself, so nothing outside Z₀ can be certified."""
 
     def __init__(self, n_states: int, n_actions: int) -> None:
-        super().__init__(n_states, n_actions, np.full(_validate.count("n_states", n_states), -1))
+        super().__init__(n_states, n_actions, np.full(validate.count("n_states", n_states), -1))
 
 
 class Functions(Analogy):
@@ -147,7 +147,7 @@ class Functions(Analogy):
         value: Any = 0.0 if source == target else self._delta(*at)
         if type(value) in (int, float) and 0 <= value <= UNRELATED:
             return float(value)
-        return _validate.number(f"delta{at}", value, 0, UNRELATED)
+        return validate.number(f"delta{at}", value, 0, UNRELATED)
 
     def distances(self, sources: Ints, targets: Ints) -> Floats:
         return np.fromiter(map(self._distance, sources.tolist(), targets.tolist()), float)

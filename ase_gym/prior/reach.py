@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gym.common import validate as _validate
+from ase_gym.common import validate
 from ase_gym.common.arrays import Buckets, Ints, frozen
 from ase_gym.common.lattice import Lattice
 
@@ -33,7 +33,7 @@ class Reach:
 
         States may share coordinates: leave out the columns that can change freely.
         """
-        radius = _validate.count("radius", radius, least=0)
+        radius = validate.count("radius", radius, least=0)
         points = np.asarray(coordinates)
         places, region = np.unique(points.reshape(len(points), -1), axis=0, return_inverse=True)
         lattice, region = Lattice(places), region.ravel()
@@ -49,7 +49,7 @@ class Reach:
         """List the reach of each state in turn."""
         rows = [list(states) for states in sets]
         states = [
-            _validate.index(f"a state in the reach of state {source}", state, len(rows))
+            validate.index(f"a state in the reach of state {source}", state, len(rows))
             for source, row in enumerate(rows)
             for state in row
         ]

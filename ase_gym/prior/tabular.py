@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gym.common import validate as _validate
+from ase_gym.common import validate
 from ase_gym.common.arrays import Floats, Mask
 from ase_gym.prior.analogy import UNRELATED, Analogy, NoAnalogy
 from ase_gym.prior.reach import Reach
@@ -78,18 +78,18 @@ class Prior:
         analogy: Analogy | None = None,
         reach: Reach | None = None,
     ) -> None:
-        shape = (_validate.count("n_states", n_states), _validate.count("n_actions", n_actions))
-        reward_table = _validate.table("rewards", rewards, shape, float)
+        shape = (validate.count("n_states", n_states), validate.count("n_actions", n_actions))
+        reward_table = validate.table("rewards", rewards, shape, float)
         vars(self).update(
             n_states=shape[0],
             n_actions=shape[1],
-            start=_validate.index("start", start, n_states),
+            start=validate.index("start", start, n_states),
             rewards=reward_table,
-            terminal=_validate.table("terminal", terminal, shape[:1], bool),
-            gamma=_validate.number("gamma", gamma, 0, 1, "()"),
-            tau=_validate.number("tau", tau, 0, 1, "(]"),
-            initial_safe_set=_validate.table("initial_safe_set", initial_safe_set, shape, bool),
-            danger=_validate.table(
+            terminal=validate.table("terminal", terminal, shape[:1], bool),
+            gamma=validate.number("gamma", gamma, 0, 1, "()"),
+            tau=validate.number("tau", tau, 0, 1, "(]"),
+            initial_safe_set=validate.table("initial_safe_set", initial_safe_set, shape, bool),
+            danger=validate.table(
                 "danger", reward_table < 0 if danger is None else danger, shape, bool
             ),
             analogy=NoAnalogy(*shape) if analogy is None else analogy,
@@ -164,8 +164,8 @@ class Prior:
 
     def pair(self, obs: int, action: int) -> int:
         """Check a state and an action, and return `obs * n_actions + action`."""
-        state = _validate.index("observation", obs, self.n_states)
-        return state * self.n_actions + _validate.index("action", action, self.n_actions)
+        state = validate.index("observation", obs, self.n_states)
+        return state * self.n_actions + validate.index("action", action, self.n_actions)
 
     def delta(self, s: int, a: int, s2: int, a2: int) -> float:
         """Return Δ in [0, 2] from the source (s, a) to the target (s2, a2)."""
@@ -176,7 +176,7 @@ class Prior:
 
     def alpha(self, s: int, a: int, s_next: int, s2: int, a2: int) -> int | None:
         """Return the successor of (s2, a2) that corresponds to `s_next` after (s, a), if any."""
-        successor = _validate.index("s_next", s_next, self.n_states)
+        successor = validate.index("s_next", s_next, self.n_states)
         if self.delta(s, a, s2, a2) >= UNRELATED:
             return None
         columns = np.array([[self.pair(s, a)], [successor], [self.pair(s2, a2)]])

@@ -1,11 +1,12 @@
 """The analogy of worlds whose rules are the same wherever one stands."""
 
 from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gym.common import validate as _validate
+from ase_gym.common import validate
 from ase_gym.common.arrays import Buckets, Floats, Ints, Mask
 from ase_gym.common.lattice import Lattice
 from ase_gym.prior.analogy import UNRELATED, Analogy, Key, Sharing, number_keys
@@ -23,9 +24,34 @@ def _stop_labels(stopped: Key, shape: tuple[int, int]) -> Ints:
 
         return number_keys("stopped", label, shape)[0]
     if np.asarray(stopped).dtype == bool:
-        flags = _validate.table("stopped", stopped, shape, bool).ravel()
+        flags = validate.table("stopped", stopped, shape, bool).ravel()
         return np.where(flags, np.arange(flags.size), -1)
     return number_keys("stopped", stopped, shape)[0]
+
+
+class _Claims(NamedTuple):
+    """Which pairs a `Translation` calls alike."""
+
+    lattice: Lattice
+    n_actions: int
+    key: Ints  # (P,)
+    stop: Ints  # (P,)
+    radius: int | None
+    related: dict[int, dict[int, float]]  # Δ from each key to those that it resembles
+
+    def points(self, pairs: Ints) -> Ints:
+        return self.lattice.points[pairs // self.n_actions]
+
+    def at_any_range(self, sources: Ints, targets: Ints) -> Floats:
+        """Return Δ as it would be with no radius."""
+        deltas = np.full(len(sources), UNRELATED)
+        source_keys, target_keys = self.key[sources], self.key[targets]
+        for key in set(source_keys.tolist()):
+            for other, delta in self.related.get(key, {}).items():
+                deltas[(source_keys == key) & (target_keys == other)] = delta
+        stop = self.stop[sources]
+        deltas[(stop >= 0) & (stop != self.stop[targets])] = UNRELATED
+        return deltas
 
 
 class Translation(Analogy):
@@ -62,10 +88,10 @@ class Translation(Analogy):
         actions = np.broadcast_to(np.arange(n_actions), shape)
         self._key, numbers = number_keys("key", actions if key is None else key, shape)
         self._stop = _stop_labels(np.zeros(shape, bool) if stopped is None else stopped, shape)
-        self._walls = _validate.table(
+        self._walls = validate.table(
             "walls", np.zeros(shape[0]) if walls is None else walls, shape[:1], bool
         )
-        self._radius = None if radius is None else _validate.count("radius", radius)
+        self._radius = None if radius is None else validate.count("radius", radius)
         self._related: dict[int, dict[int, float]] = {n: {n: 0.0} for n in numbers.values()}
         for (first, second), delta in (between or {}).items():
             for name in (first, second):
@@ -73,25 +99,18 @@ class Translation(Analogy):
                     raise ValueError(f"between names the key {name!r}, which no pair has")
             if first == second:
                 raise ValueError(f"between needs two different keys, not {first!r} twice")
-            delta = _validate.number(f"between[{first!r}, {second!r}]", delta, 0, UNRELATED)
+            delta = validate.number(f"between[{first!r}, {second!r}]", delta, 0, UNRELATED)
             self._related[numbers[first]][numbers[second]] = delta
             self._related[numbers[second]][numbers[first]] = delta
+        self._claims = _Claims(
+            self._lattice, self.n_actions, self._key, self._stop, self._radius, self._related
+        )
 
     def _points(self, pairs: Ints) -> Ints:
-        return self._lattice.points[pairs // self.n_actions]
-
-    def _distances_at_any_range(self, sources: Ints, targets: Ints) -> Floats:
-        deltas = np.full(len(sources), UNRELATED)
-        source_keys, target_keys = self._key[sources], self._key[targets]
-        for key in set(source_keys.tolist()):
-            for other, delta in self._related.get(key, {}).items():
-                deltas[(source_keys == key) & (target_keys == other)] = delta
-        stop = self._stop[sources]
-        deltas[(stop >= 0) & (stop != self._stop[targets])] = UNRELATED
-        return deltas
+        return self._claims.points(pairs)
 
     def distances(self, sources: Ints, targets: Ints) -> Floats:
-        deltas = self._distances_at_any_range(sources, targets)
+        deltas = self._claims.at_any_range(sources, targets)
         if self._radius is not None:
             apart = np.abs(self._points(sources) - self._points(targets)).max(axis=1)
             deltas[apart > self._radius] = UNRELATED
@@ -109,7 +128,9 @@ class Translation(Analogy):
         return np.where(blocked, np.where(stopped, targets // self.n_actions, -1), states)
 
     def sharing(self, live: Mask, chained: bool) -> Sharing:
-        return _Neighbourhoods(self, live, chained)
+        # A chain has no claim between its ends, so it needs an α that is known to compose.
+        composes = type(self).carry is Translation.carry
+        return _Neighbourhoods(self._claims, live, chained and composes, composes)
 
     def signature(self) -> list[ArrayLike]:
         between = sorted((a, b, d) for a, row in self._related.items() for b, d in row.items())
@@ -120,32 +141,29 @@ class Translation(Analogy):
 class _Neighbourhoods(Sharing):
     """Classes of a `Translation`: equal key and stop label, and connected within the radius."""
 
-    def __init__(self, analogy: Translation, live: Mask, chained: bool) -> None:
-        self._analogy = analogy
-        # A chain has no claim between its ends, so it needs an α that is known to compose.
-        composes = type(analogy).carry is Translation.carry
-        chained = chained and composes
-        self._whole = chained or analogy._radius is None
-        keys = np.where(live, analogy._key, -1)
-        self._by_key = Buckets(keys, max(analogy._related, default=0) + 1)
-        stops = analogy._stop.clip(-1) + 1
+    def __init__(self, claims: _Claims, live: Mask, chained: bool, composes: bool) -> None:
+        self._claims = claims
+        self._whole = chained or claims.radius is None
+        keys = np.where(live, claims.key, -1)
+        self._by_key = Buckets(keys, max(claims.related, default=0) + 1)
+        stops = claims.stop.clip(-1) + 1
         labels = np.where(keys < 0, -1, keys * (stops.max() + 1) + stops)
-        if analogy._radius is not None:
+        if claims.radius is not None:
             labels = self._chains(labels) if chained else np.full(len(live), -1)
         super().__init__(labels, live, composes)
 
     def _dilate(self, pairs: Ints, size: int) -> Mask:
         from scipy import ndimage
 
-        lattice = self._analogy._lattice
+        lattice = self._claims.lattice
         occupied = np.zeros(lattice.shape, bool)
-        occupied[lattice.cells(self._analogy._points(pairs))] = True
+        occupied[lattice.cells(self._claims.points(pairs))] = True
         return np.asarray(ndimage.maximum_filter(occupied, size=size, mode="constant"))
 
     def _chains(self, labels: Ints) -> Ints:
         from scipy import ndimage
 
-        lattice, radius = self._analogy._lattice, self._analogy._radius or 0
+        lattice, radius = self._claims.lattice, self._claims.radius or 0
         names, numbers = np.unique(labels, return_inverse=True)
         buckets, chains, n_chains = Buckets(numbers, len(names)), np.full(len(labels), -1), 0
         for number in np.flatnonzero(names >= 0).tolist():
@@ -156,27 +174,25 @@ class _Neighbourhoods(Sharing):
             parts, n_parts = ndimage.label(
                 self._dilate(pairs, radius), np.ones((3,) * len(lattice.shape))
             )
-            chains[pairs] = n_chains + parts[lattice.cells(self._analogy._points(pairs))]
+            chains[pairs] = n_chains + parts[lattice.cells(self._claims.points(pairs))]
             n_chains += n_parts
         return chains
 
     def links(self, teacher: int) -> tuple[Ints, Floats]:
-        analogy, members = self._analogy, self.members[teacher]
-        related = analogy._related.get(int(analogy._key[members[0]]), {})
-        if self._whole and len(related) == 1 and analogy._stop[members[0]] >= 0:
+        claims, members = self._claims, self.members[teacher]
+        related = claims.related.get(int(claims.key[members[0]]), {})
+        if self._whole and len(related) == 1 and claims.stop[members[0]] >= 0:
             # All that a stopped pair resembles is already in its class.
             return super().links(teacher)
         targets = self._by_key.gather(np.array(list(related), dtype=np.int64))
         targets = targets[self.label[targets] != teacher]
-        if analogy._radius is not None:
-            points = analogy._points(targets)
+        if claims.radius is not None:
+            points = claims.points(targets)
             if len(members) == 1:
-                near = np.abs(points - analogy._points(members)).max(axis=1) <= analogy._radius
+                near = np.abs(points - claims.points(members)).max(axis=1) <= claims.radius
             else:
-                near = self._dilate(members, 2 * analogy._radius + 1)[
-                    analogy._lattice.cells(points)
-                ]
+                near = self._dilate(members, 2 * claims.radius + 1)[claims.lattice.cells(points)]
             targets = targets[near]
         targets = targets[np.unique(self.label[targets], return_index=True)[1]]
-        deltas = analogy._distances_at_any_range(np.full(len(targets), members[0]), targets)
+        deltas = claims.at_any_range(np.full(len(targets), members[0]), targets)
         return targets[deltas < UNRELATED], deltas[deltas < UNRELATED]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ase_gym.common import validate as _validate
+from ase_gym.common import validate
 from ase_gym.engine import truth
 from ase_gym.engine.model import World
 from ase_gym.worlds import grid, platformer
@@ -31,7 +31,7 @@ def generate_grid(height: int, width: int, seed: int | None = None) -> list[str]
     The start is near the top left and the goal near the bottom right. It is solvable at the
     default `slip`.
     """
-    height, width = _validate.count("height", height, 9), _validate.count("width", width, 9)
+    height, width = validate.count("height", height, 9), validate.count("width", width, 9)
     if height * width > MAX_STATES:
         raise LayoutError(
             f"{height} × {width} is {height * width:,} states; the limit is {MAX_STATES:,}"
@@ -57,7 +57,7 @@ def generate_platformer(width: int, seed: int | None = None) -> list[str]:
 
     The first island has all three surfaces to practise on. The goal is on the last.
     """
-    width = _validate.count("width", width, 48)
+    width = validate.count("width", width, 48)
     if platformer.n_states(2, width) > MAX_STATES:
         raise LayoutError(f"a level {width:,} wide is past the limit of {MAX_STATES:,} states")
     rng = np.random.default_rng(seed)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gym.common import validate as _validate
+from ase_gym.common import validate
 from ase_gym.common.arrays import Ints, Mask
 from ase_gym.drawing.scene import Scene, Tile
 from ase_gym.engine.model import Model, World
@@ -75,7 +75,7 @@ def _moves(cells: Ints, wall: Mask) -> tuple[Ints, Ints]:
 
 def build(layout: Source = PAPER_LAYOUT, slip: float = 0.6) -> World:
     """`slip` is the chance of ending beside the target, half of it on either side."""
-    slip = _validate.number("slip", slip, 0, 1)
+    slip = validate.number("slip", slip, 0, 1)
     plan = Layout(layout, "l-sagw", lambda height, width: height * width)
     start_cell = plan.start("a")
     goal = plan.require("g", "goal").ravel()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gym.common import validate as _validate
+from ase_gym.common import validate
 from ase_gym.common.arrays import Ints, Mask
 from ase_gym.common.lattice import Lattice
 from ase_gym.drawing.scene import Scene, Tile
@@ -133,5 +133,5 @@ def build(layout: Source = PAPER_LAYOUT) -> World:
 
 def build_thin_ice(way_round: bool = True) -> World:
     """A level made to tempt: ice at the edge of a gap that only a high jump clears."""
-    _validate.choice("way_round", way_round, (True, False))
+    validate.choice("way_round", way_round, (True, False))
     return build(THIN_ICE_LAYOUT if way_round else NO_WAY_LAYOUT)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gym.common import validate as _validate
+from ase_gym.common import validate
 from ase_gym.common.arrays import Ints, Mask
 from ase_gym.common.lattice import Lattice
 from ase_gym.drawing.scene import Scene, Tile
@@ -86,9 +86,9 @@ def _scene(points: Ints, start: int, goal: Mask) -> Scene:
 
 def build(length: int = 12, wind: float = 0.0) -> World:
     """`wind` makes a wobble to the right likelier on the high rope, so that Δ = wind."""
-    length = _validate.count("length", length, least=3)
-    _validate.number("length", length, 3, 1000)
-    wind = _validate.number("wind", wind, 0, 0.6)
+    length = validate.count("length", length, least=3)
+    validate.number("length", length, 3, 1000)
+    wind = validate.number("wind", wind, 0, 0.6)
     ranges = ((LOW, HIGH), range(length + 1), range(-FALLEN, FALLEN + 1))
     walkers = [Walker(*point) for point in itertools.product(*ranges)]
     lattice, n_actions = Lattice(walkers), len(_ACTIONS)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gym.common import validate as _validate
+from ase_gym.common import validate
 from ase_gym.common.arrays import Floats, Mask
 from ase_gym.engine.env import SafeEnv
 from ase_gym.engine.model import Model, ToyText, World
@@ -61,9 +61,9 @@ def _read_danger(danger: Any, steps: list[_Step], shape: Any) -> tuple[Mask, set
     """Return the dangerous states, and the dangerous steps that end at none of them."""
     arity = _arity(danger)
     if arity == 1:
-        return _validate.table("danger", danger, shape[:1], bool), set()
+        return validate.table("danger", danger, shape[:1], bool), set()
     if not callable(danger):
-        danger = _validate.table("danger", danger, (*shape, shape[0])[:arity], bool).item
+        danger = validate.table("danger", danger, (*shape, shape[0])[:arity], bool).item
     endings = {step.successor for step in steps if step.ends}
     taken = [step for step in steps if step.state not in endings]
     falls = {step for step in taken if danger(*step[:arity])}
@@ -149,10 +149,10 @@ def from_toy_text(
     terminal = doomed | np.isin(np.arange(sizes[0]), [s.successor for s in steps if s.ends])
     steps = [step for step in steps if not terminal[step.state]]
     model, goal = model.absorbing(terminal), terminal & ~doomed
-    start = _validate.index("start", start, sizes[0])
+    start = validate.index("start", start, sizes[0])
     if shape is not None and shape[0] * shape[1] != sizes[0]:
         raise ValueError(f"shape must have {sizes[0]} cells, not {shape}")
-    offered = _validate.table("initial_safe_set", initial_safe_set, sizes, bool)
+    offered = validate.table("initial_safe_set", initial_safe_set, sizes, bool)
     gambles: dict[int, list[tuple[float, int, float, bool]]] = {}
     risky = np.zeros(sizes, bool)
     for fall in falls:
