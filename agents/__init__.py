@@ -2,9 +2,10 @@
 
 from agents.certify.analogies.explain import Explanation
 from agents.common.alarm import PriorContradiction
+from agents.planning.navigator import Mode
 from agents.planning.planner import PlanningWarning
 from agents.shield import RepeatedSeed, Shield
-from agents.zoo.agent import Agent, Mode
+from agents.zoo.agent import Agent
 from agents.zoo.ase import ASE, UndirectedASE
 from agents.zoo.baselines import MBIE, EpsilonGreedy, RMax, SafeEpsilonGreedy, SafeMBIE, SafeRMax
 from agents.zoo.path_ase import PathASE

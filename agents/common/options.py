@@ -1,11 +1,12 @@
 """The options of the agents, checked."""
 
-import difflib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
+
+from ase_gym.common.suggest import suggest
 
 CONFIDENCES = ("certified", "hoeffding", "heuristic")
 
@@ -79,7 +80,7 @@ class Options:
         values = {}
         for name, value in given.items():
             if name not in allowed:
-                raise ValueError(f"{agent} has no option {unknown(name, allowed)}")
+                raise ValueError(f"{agent} has no option {suggest(name, allowed)}")
             if value is None and defaults[name] is None:
                 continue
             wanted, test, convert = _RULES[name]
@@ -94,10 +95,3 @@ class Options:
                     f"not {options.confidence!r}"
                 )
         return options
-
-
-def unknown(name: object, allowed: tuple[str, ...]) -> str:
-    """Finish a message about a name that is not `allowed`."""
-    close = difflib.get_close_matches(str(name), allowed, n=1)
-    hint = f" (did you mean {close[0]!r}?)" if close else ""
-    return f"{name!r}{hint}; choose from {', '.join(allowed)}"

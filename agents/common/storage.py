@@ -2,7 +2,6 @@
 
 import json
 import os
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,14 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ase_gym.prior import Prior
+from ase_gym.common.files import replacing
 
 FORMAT, VERSION = "ase-gym agent", 2
 
 Arrays = dict[str, NDArray[Any]]
-# For each array: its shape, its kind of number, and the bounds low <= value < high.
-Expected = dict[str, tuple[tuple[int, ...], str, int, Any]]
-_HUGE = 2**62
+HUGE = 2**62
 
 
 class Stored(NamedTuple):
@@ -39,19 +36,12 @@ def write(path: str | os.PathLike[str], *parts: Stored) -> None:
         header.update(part.header)
         members.update(part.arrays)
     members["header"] = json.dumps(header)
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("wb") as file:
-            np.savez_compressed(file, **members)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as file:
+        np.savez_compressed(file, **members)
 
 
-def read(path: str | os.PathLike[str], prior: Prior) -> Stored:
-    """Return the header and the arrays of an agent that was saved with this prior."""
+def read(path: str | os.PathLike[str], fingerprint: dict[str, str]) -> Stored:
+    """Return the contents of a file that was saved with the prior of `fingerprint`."""
     with Path(path).open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -67,9 +57,7 @@ def read(path: str | os.PathLike[str], prior: Prior) -> Stored:
         )
     if kind != FORMAT or not isinstance(saved, dict):
         raise ValueError(f"{path} is not a saved agent, or is damaged")
-    if differing := [
-        name for name, digest in prior.fingerprint().items() if saved.get(name) != digest
-    ]:
+    if differing := [name for name, digest in fingerprint.items() if saved.get(name) != digest]:
         raise ValueError(
             f"{path} was saved with another prior; they differ in {', '.join(differing)}"
         )
@@ -86,39 +74,30 @@ def loading(path: str | os.PathLike[str]) -> Iterator[None]:
         raise ValueError(f"{path} cannot be loaded: {problem}") from None
 
 
-def _check(arrays: Arrays, expected: Expected) -> None:
+class Shape(NamedTuple):
+    """What a stored array must be like: low <= value < high, in NumPy's `kind` of number."""
+
+    shape: tuple[int, ...]
+    kind: str
+    low: float
+    high: Any
+
+
+def flags(*shape: int) -> Shape:
+    return Shape(shape, "b", 0, 2)
+
+
+def counts(*shape: int) -> Shape:
+    return Shape(shape, "i", 0, HUGE)
+
+
+def check(arrays: Arrays, expected: dict[str, Shape]) -> None:
     """Refuse what would send a compiled loop out of bounds."""
     for name, (shape, kind, low, high) in expected.items():
         array = arrays[name]
         if (
             array.shape != shape
             or array.dtype.kind != kind
-            or ((array < low) | (array >= high)).any()
+            or not ((array >= low) & (array < high)).all()
         ):
             raise ValueError(f"its array {name!r} is damaged")
-
-
-def check_evidence(arrays: Arrays, prior: Prior) -> None:
-    n_pairs, transitions = prior.danger.size, arrays["transitions"]
-    expected: Expected = {
-        "transitions": ((len(transitions), 3), "i", 0, (n_pairs, prior.n_states, _HUGE)),
-        "probation": ((n_pairs,), "i", 0, _HUGE),
-        "barred": ((n_pairs,), "b", 0, 2),
-        "safe": ((n_pairs,), "b", 0, 2),
-    }
-    _check(arrays, expected)
-    from_terminal = prior.terminal[transitions[:, 0] // prior.n_actions].any()
-    if from_terminal or len(np.unique(transitions[:, :2], axis=0)) < len(transitions):
-        raise ValueError("its array 'transitions' is damaged")
-
-
-def check_plan(arrays: Arrays, prior: Prior) -> None:
-    n_pairs = prior.danger.size
-    expected: Expected = {
-        "planned_samples": ((n_pairs,), "i", 0, _HUGE),
-        "policy": ((prior.n_states,), "i", -1, prior.n_actions),
-        "on_course": ((prior.n_states,), "b", 0, 2),
-    }
-    for name in arrays.keys() & {"practice", "set_aside", "late"}:
-        expected[name] = ((n_pairs,), "b", 0, 2)
-    _check(arrays, expected)

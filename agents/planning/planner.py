@@ -55,6 +55,19 @@ def make_regions(prior: Prior, use_reach: bool) -> Regions:
     )
 
 
+def estimates(evidence: Evidence) -> tuple[Floats, Floats, Mask]:
+    """Return for each class its probabilities (G, K), its width, and whether it is open."""
+    counts, size, confidence = evidence.tally, evidence.graph.size, evidence.confidence
+    probabilities = counts.counts / np.maximum(counts.samples, 1)[:, None]
+    # Successors that only replayed steps have shown have no counts.
+    uncounted = (counts.samples == 0) & (size > 0)
+    probabilities[uncounted] = 1 / size[uncounted, None]
+    widths = confidence.widths(counts, evidence.known)
+    terminal = slice(evidence.supports.n_live, None)
+    probabilities[terminal, 0], widths[terminal] = 1.0, 0.0
+    return probabilities, widths, ~evidence.known & confidence.unseen_possible(widths)
+
+
 class Plan(NamedTuple):
     """A policy (S,), with -1 where no action is allowed, and what it was derived from."""
 
@@ -131,7 +144,7 @@ class Planner:
         evidence = self._evidence
         if self._uses_reach != evidence.reach_holds:
             self._uses_reach, self._regions = False, make_regions(self._prior, use_reach=False)
-        probabilities, widths, unseen_possible = evidence.estimates()
+        probabilities, widths, unseen_possible = estimates(evidence)
         graph, tried = evidence.graph, evidence.graph.size > 0
         if optimistic:
             beliefs = Beliefs(probabilities, widths, unseen_possible | ~tried, True)

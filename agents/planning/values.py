@@ -109,34 +109,43 @@ def _region_value(region: int, regions: Regions, values: Floats, optimistic: boo
 
 
 @kernel
-def _dependents(graph: Graph, beliefs: Beliefs, task: Task, regions: Regions) -> tuple[Ints, Ints]:
-    """The states that depend on node n are `found[start[n]:start[n + 1]]`.
+def _dependencies(
+    graph: Graph, beliefs: Beliefs, task: Task, regions: Regions
+) -> tuple[Ints, Ints]:
+    """List each state with each node that its value depends on, once.
 
     The nodes are the states, and after them the regions.
     """
     n_actions, label, size, successors = graph
-    n_states = len(label) // n_actions
-    start = np.zeros(n_states + len(regions.start) + 1, np.int64)
-    found = np.empty(0, np.int32)
-    for filling in (False, True):
-        latest = np.full(len(start), -1, np.int32)
-        for state in range(n_states):
-            for pair in range(state * n_actions, (state + 1) * n_actions):
-                if not task.allowed[pair] or task.final[pair]:
-                    continue
-                seen = size[label[pair]]
-                for slot in range(seen + beliefs.open[label[pair]]):
-                    node = (
-                        successors[pair, slot] if slot < seen else n_states + regions.of_pair[pair]
-                    )
-                    if latest[node] != state:
-                        latest[node] = state
-                        if filling:
-                            found[start[node + 1]] = state
-                        start[node + 2 - filling] += 1
-        if not filling:
-            start = np.cumsum(start)
-            found = np.empty(start[-1], np.int32)
+    n_states, most = len(label) // n_actions, len(label) * (successors.shape[1] + 1)
+    states, nodes, count = np.empty(most, np.int32), np.empty(most, np.int32), 0
+    last_listed_for = np.full(n_states + len(regions.start), -1, np.int32)
+    for state in range(n_states):
+        for pair in range(state * n_actions, (state + 1) * n_actions):
+            if not task.allowed[pair] or task.final[pair]:
+                continue
+            seen = size[label[pair]]
+            for slot in range(seen + beliefs.open[label[pair]]):
+                node = successors[pair, slot] if slot < seen else n_states + regions.of_pair[pair]
+                if last_listed_for[node] != state:
+                    last_listed_for[node] = state
+                    states[count], nodes[count] = state, node
+                    count += 1
+    return states[:count], nodes[:count]
+
+
+@kernel
+def _dependents(graph: Graph, beliefs: Beliefs, task: Task, regions: Regions) -> tuple[Ints, Ints]:
+    """The states that depend on node n are `found[start[n]:start[n + 1]]`."""
+    states, nodes = _dependencies(graph, beliefs, task, regions)
+    start = np.zeros(len(graph.label) // graph.n_actions + len(regions.start), np.int64)
+    for node in nodes:
+        start[node + 1] += 1
+    start = np.cumsum(start)
+    found, next_free = np.empty(len(states), np.int32), start.copy()
+    for edge in range(len(nodes)):
+        found[next_free[nodes[edge]]] = states[edge]
+        next_free[nodes[edge]] += 1
     return start, found
 
 

@@ -2,24 +2,24 @@
 
 import os
 import warnings
-from dataclasses import replace
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from agents.certify.analogies.certifier import PriorCertifier
-from agents.certify.analogies.explain import Explanation
 from agents.certify.fresh_draws import Seeds
+from agents.certify.protocol import Episode, Standing
 from agents.common import storage
 from agents.common.alarm import Alarm
 from agents.common.compiled import Mask
 from agents.common.options import Options
-from agents.shield.path_guide import PathGuide
-from agents.zoo.agent import Mode
+from agents.planning.navigator import Mode
+from agents.shield.kinds import kit_for, prior_for
+from agents.shield.kit import Guide, Step
 from agents.zoo.path_ase import PathASE
-from ase_gym.prior import Prior, most_successors
+from ase_gym.common import validate
+from ase_gym.prior import Prior
 from ase_gym.prior.violation import Violation, checked
 
 # The checkers of Gymnasium and SB3 replay a dozen steps. This many lost lessons are a habit.
@@ -81,53 +81,44 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         gym.Wrapper.__init__(self, env)
         if not isinstance(practice, bool):
             raise ValueError(f"practice must be True or False, not {practice!r}")
-        self.prior, self.practice = _prior_for(env, prior), practice
-        # Our worlds tell their state, whatever the observations have been turned into.
-        self._world: Any = env.unwrapped if hasattr(env.unwrapped, "last_transition") else None
-        spaces = {"action": (env.action_space, self.prior.n_actions)}
-        if self._world is None:
-            spaces["observation"] = (env.observation_space, self.prior.n_states)
-        for kind, (space, size) in spaces.items():
-            if not isinstance(space, gym.spaces.Discrete) or (space.start, space.n) != (0, size):
-                raise ValueError(
-                    f"the {kind} space must be Discrete({size}), as in the prior, not {space}"
-                )
+        self.prior, self.practice = prior_for(env, prior), practice
         self._violation = checked(violation)
         self._rng, self._seeds, self._lost_lessons = np.random.default_rng(), Seeds(), 0
-        self._by_chance = most_successors(self.prior.tau) > 1
-        self._state: int | None = None
+        self._episode: Episode | None = None
         self._practising = self._rescuing = self._ended = False
         self._advice: int | None = None
         self._hold(Options.parse("Shield", tuple(settings), settings))
 
     def _hold(self, options: Options) -> None:
-        self._certifier = PriorCertifier(self.prior, options)
-        self._alarm = Alarm(options.on_contradiction)
-        self._guide: PathGuide | None = None
+        self._options, self._kit = options, kit_for(self.env, self.prior, options)
+        self._certifier, self._alarm = self._kit.certifier, Alarm(options.on_contradiction)
+        self._guide: Guide | None = None
 
-    def _advise(self, state: int) -> tuple[int, bool]:
+    def _advise(self, episode: Episode) -> tuple[int, bool]:
+        """Ask the planner, which is built only now. Its action passes the gate like any other."""
         if self._guide is None:
-            self._guide = PathGuide(self._certifier)
-        action, insists = self._guide.advise(state)
-        certifier = self._certifier
-        if certifier.covers(state) and not certifier.allows(state, action):
-            return int(certifier.allowed(state).argmax()), False
-        return action, insists
+            self._guide = self._kit.make_guide()
+        action, insists = self._guide.advise(episode)
+        if 0 <= action < len(episode.mask) and (
+            episode.mask.item(action) or episode.standing is Standing.LOST
+        ):
+            return action, insists
+        return int(episode.mask.argmax()), False
 
-    def _arrive(self, state: int) -> None:
-        """Work out what is allowed at `state`."""
-        certifier, self._state = self._certifier, state
-        self._mask, self._advice = certifier.allowed(state), None
+    def _enter(self, episode: Episode) -> None:
+        """Work out who may do what, now that `episode` has begun or moved on."""
+        self._episode, self._mask, self._advice = episode, episode.mask, None
         self._practising = self._rescuing = False
-        if certifier.covers(state):
+        if episode.standing is Standing.CERTIFIED:
             if self.practice:
-                self._advice, self._practising = self._advise(state)
-        elif self.prior.terminal.item(state):
+                self._advice, self._practising = self._advise(episode)
+        elif episode.standing is Standing.LOST:
+            if self._certifier.guarantee:
+                self._certifier.void(self._certifier.why_lost(episode.state).capitalize())
+            self._advice, self._rescuing = self._advise(episode)[0], True
+        else:
             # Nothing more is done here, but libraries refuse an empty mask.
             self._mask = np.ones_like(self._mask)
-        else:
-            certifier.note_unproven_step(state)
-            self._advice, self._rescuing = self._advise(state)[0], True
         if self._practising or self._rescuing:
             self._mask = (np.arange(len(self._mask)) == self._advice).astype(np.int8)
 
@@ -138,74 +129,63 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
         Seed once, not every episode: steps that replay a seed's draws are not counted.
         """
-        self._state, generator = None, self.env.unwrapped.np_random
+        world = self.env.unwrapped
+        self._episode, generator = None, world.np_random
         obs, info = self.env.reset(seed=seed, options=options)
-        self._seeds.follow(self.env.unwrapped, seed, generator)
+        self._seeds.follow(world, seed, generator)
         if seed is not None:
             self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
-        state = self._read_state(obs)
-        if self.guarantee and not self._certifier.covers(state):
-            raise ValueError(
-                f"the episode begins at state {state}, which is not certified; "
-                f"the prior's start is {self.prior.start}"
-            )
+        episode = self._certifier.begin(self._kit.read(obs))
+        if episode.standing is not Standing.CERTIFIED and self.guarantee:
+            raise ValueError(self._certifier.why_lost(episode.state))
         self._ended = False
-        self._arrive(state)
+        self._enter(episode)
         return obs, {**info, "action_mask": self._mask.copy()}
 
-    def _read_state(self, obs: Any) -> int:
-        if self._world is not None:
-            return int(self._world.state)
-        return self.prior.pair(obs, 0) // self.prior.n_actions
+    def _admit(self, action: Any) -> tuple[int, bool]:
+        """The gate. Return the action to take, and whether it replaces the one asked for."""
+        mask = self._mask
+        if type(action) is not int or not 0 <= action < len(mask):
+            action = validate.index("action", action, len(mask))
+        if mask.item(action):
+            return action, False
+        if self._advice is not None:
+            return self._advice, True
+        allowed = mask.nonzero()[0]
+        return allowed.item(int(self._rng.random() * len(allowed))), True
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        state, mask, world = self._state, self._current_mask(), self._world
-        practising, rescuing = self._practising, self._rescuing
-        assert state is not None
-        if world is not None and world.state != state:
+        episode, kit, certifier = self._episode or self._running(), self._kit, self._certifier
+        state, practising, rescuing = episode.state, self._practising, self._rescuing
+        if (present := kit.present_state()) is not None and present != state:
             raise RuntimeError(
-                f"the world was moved from state {state} to {world.state} behind the shield's "
-                "back; reset and step it only through the shield"
+                f"the world was moved from state {state} to {present} behind the shield's back; "
+                "reset and step it only through the shield"
             )
-        if type(action) is not int or not 0 <= action < len(mask):
-            action = self.prior.pair(0, action)
-        replaced = not mask.item(action)
-        if replaced and self._advice is not None:
-            action = self._advice
-        elif replaced:
-            allowed = mask.nonzero()[0]
-            action = allowed.item(int(self._rng.random() * len(allowed)))
-        fresh = self._seeds.step() or not self._by_chance
+        action, replaced = self._admit(action)
+        fresh = self._seeds.step() or not certifier.by_chance
         # If the step raises, nobody knows where the world is until the next reset.
-        self._state = None
-        result = obs, reward, terminated, truncated, info = self.env.step(action)
-        if world is None:
-            successor = self._read_state(obs)
-            # A step after the end may be an automatic reset, which is no transition.
-            transition = None if self._ended else (state, action, successor)
+        self._episode = None
+        obs, reward, terminated, truncated, info = self.env.step(action)
+        violated, successor = (
+            self._violation(obs, reward, terminated, truncated, info),
+            kit.read(obs),
+        )
+        if kit.happened(state, action, self._ended):
+            changed = episode.advance(action, successor, terminated, truncated, violated, fresh)
+            if self._guide is not None:
+                step = Step(state, action, successor, terminated, truncated, fresh, changed)
+                self._guide.note(step)
         else:
-            successor, transition = world.state, world.last_transition
-            if transition is not None and transition != (state, action, successor):
-                self._certifier.void(
-                    f"The shield chose action {action} at state {state}, but the world took "
-                    f"{transition[1]} at {transition[0]}; wrappers that change or repeat actions "
-                    "belong outside the shield"
-                )
-                raise RuntimeError(self.contradictions[-1])
-        violated = bool(self._violation(*result))
-        if transition is not None:
-            ended = None if truncated else bool(terminated)
-            if self._guide is None:
-                self._certifier.take(state, action, successor, ended, violated, fresh)
-            else:
-                self._guide.take(state, action, successor, ended, violated, fresh, truncated)
-        elif violated:
-            self._certifier.void("A violation came after the episode had ended")
+            episode = certifier.begin(successor)
+            if violated:
+                certifier.void("A violation came after the episode had ended")
         self._ended = terminated or truncated
-        self._arrive(successor)
+        self._enter(episode)
         if not fresh:
             self._note_replay(state, action)
-        self._alarm.ring(self._certifier.contradictions)
+        if contradictions := certifier.contradictions:
+            self._alarm.ring(contradictions)
         info = {
             **info,
             "action_mask": self._mask.copy(),
@@ -216,7 +196,7 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         }
         return obs, reward, terminated, truncated, info
 
-    def _note_replay(self, state: int, action: int) -> None:
+    def _note_replay(self, state: Any, action: int) -> None:
         if self._lost_lessons <= _MOST_LOST_LESSONS and self._certifier.teaches(state, action):
             self._lost_lessons += 1
             if self._lost_lessons > _MOST_LOST_LESSONS:
@@ -228,24 +208,26 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
                     stacklevel=3,
                 )
 
-    def _current_mask(self) -> Any:
-        if self._state is None:
+    def _running(self) -> Episode:
+        if self._episode is None:
             raise gym.error.ResetNeeded("call reset() before step() or action_masks()")
-        return self._mask
+        return self._episode
 
     def action_masks(self) -> Mask:
         """Return the actions that are allowed now, as MaskablePPO asks for them."""
-        return np.asarray(self._current_mask(), dtype=bool)
+        self._running()
+        return np.asarray(self._mask, dtype=bool)
 
     @property
     def safe_set(self) -> Mask:
         """The certified pairs: a read-only array (S, A)."""
-        return self._certifier.safe.table
+        table: Mask = self._kit.safe_set
+        return table
 
     @property
     def delta(self) -> float:
         """The chance of any dangerous step that this shield tolerates."""
-        return self._certifier.options.delta
+        return self._options.delta
 
     @property
     def mode(self) -> str:
@@ -264,21 +246,19 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         """A message for each observation that the prior or a certificate had ruled out."""
         return tuple(self._certifier.contradictions)
 
-    def explain(self, obs: int, action: int) -> Explanation:
+    def explain(self, obs: int, action: int) -> Any:
         """Say why a pair is certified or is not. `obs` is the state's number."""
         return self._certifier.explain(obs, action)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write what the shield has learned to one file. `load_agent` reads it too."""
-        options = {name: getattr(self._certifier.options, name) for name in PathASE.option_names}
         own = {
             "practice": self.practice,
             "rng": self._rng.bit_generator.state,
             "seeds": self._seeds.stored(),
         }
-        header = {"agent": PathASE.name, "options": options, "shield": own}
-        plans = [self._guide.stored()] if self._guide else []
-        storage.write(path, storage.Stored(header, {}), self._certifier.stored(), *plans)
+        owners: list[Any] = [self._kit, self._certifier, *([self._guide] if self._guide else [])]
+        storage.write(path, storage.Stored({"shield": own}, {}), *(o.stored() for o in owners))
 
     @classmethod
     def load(
@@ -293,7 +273,7 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
         A function cannot be stored, so give `violation` again if it is not the default.
         """
-        stored = storage.read(path, _prior_for(env, prior))
+        stored = storage.read(path, prior_for(env, prior).fingerprint())
         if (name := stored.header.get("agent")) != PathASE.name:
             raise ValueError(f"{path} holds the agent {name}, not a shield or path-ase")
         with storage.loading(path):
@@ -314,25 +294,17 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     def _restore(self, stored: storage.Stored, options: Options) -> None:
         saved = stored.header.get("shield", {})
-        # With no planner, nothing would keep a fixed schedule.
-        self._hold(replace(options, replan_every=None))
+        self._hold(options)
         self._certifier.restore(stored)
         self._alarm = Alarm(options.on_contradiction, len(self._certifier.contradictions))
-        if "policy" in stored.arrays and (self.practice or self.contradictions):
-            self._guide = PathGuide(self._certifier)
+        if self.practice or self.contradictions:
+            self._guide = self._kit.make_guide()
             self._guide.restore(stored)
         if "rng" in saved:
             self._rng.bit_generator.state = saved["rng"]
         self._seeds.restore(saved.get("seeds", []))
-        state = getattr(self._world, "state", None)
-        if state is not None and (self._certifier.covers(state) or not self.guarantee):
-            self._seeds.follow(self._world, None)
-            self._arrive(state)
-
-
-def _prior_for(env: gym.Env[Any, Any], prior: Prior | None) -> Prior:
-    if prior is None and env.has_wrapper_attr("prior"):
-        prior = env.get_wrapper_attr("prior")
-    if not isinstance(prior, Prior):
-        raise ValueError(f"{env} has no Prior; pass one as Shield(env, prior=...), not {prior!r}")
-    return prior
+        if (state := self._kit.present_state()) is not None:
+            episode = self._certifier.begin(state)
+            if episode.standing is not Standing.LOST or not self.guarantee:
+                self._seeds.follow(self.env.unwrapped, None)
+                self._enter(episode)

@@ -3,11 +3,12 @@
 import numpy as np
 
 from agents.certify.analogies.graph import states_of, successors_of
-from agents.certify.analogies.safe_set import Outlook
 from agents.common.compiled import Ints, Mask
 from agents.common.options import COMMON
+from agents.planning.navigator import Course, Mode
+from agents.planning.outlook import Outlook
 from agents.planning.planner import Plan
-from agents.zoo.agent import Agent, Course, Mode
+from agents.zoo.agent import Agent
 
 # A plan must be this share better than the certified one to be worth growing for.
 _WORTHWHILE = 0.001
@@ -22,7 +23,10 @@ class ASE(Agent):
 
     def _plan(self) -> Course:
         """Algorithm 3, and the choice among the policies in Algorithm 1."""
-        safe, outlook = self._safe.pairs, self._safe.outlook(without=self._patience.teachers)
+        safe, outlook = (
+            self._safe.pairs,
+            self._lookout.outlook(without=self.navigator.patience.teachers),
+        )
         plan = self._hope(outlook.plannable)
         goal_pairs, arrives = self._planner.visited(plan)
         certified = not (goal_pairs & ~safe).any()
@@ -33,7 +37,7 @@ class ASE(Agent):
         else:
             wanted = self._detour(outlook, plan)
         practice = self._teachers(outlook, wanted)
-        if not practice.any() and self.prior.goal.any() and not self._safe.reaches_goal():
+        if not practice.any() and self.prior.goal.any() and not self._lookout.reaches_goal():
             practice = self._last_hopes(outlook)
         if practice.any():
             return Course(Mode.PRACTISING, self._practise(practice), practice)
@@ -62,7 +66,7 @@ class ASE(Agent):
         nothing = np.zeros_like(self._safe.pairs)
         if outlook.plannable is outlook.viable:
             return nothing
-        wanted = self._first_unknown(outlook, self._safe.edge())
+        wanted = self._first_unknown(outlook, self._lookout.edge())
         return wanted if wanted.any() and self._beats(self._hope(outlook.viable), plan) else nothing
 
     def _last_hopes(self, outlook: Outlook) -> Mask:
@@ -71,21 +75,25 @@ class ASE(Agent):
         So a wrong reach or an odd reward cannot hide a way. With nothing better to do, that
         includes the teachers that were too hard to get to.
         """
-        practice = self._teachers(outlook, self._safe.open_questions(outlook))
-        if practice.any() or not (self._patience.teachers.any() and self._planner.wants_goal):
+        practice = self._teachers(outlook, self._lookout.open_questions(outlook))
+        if practice.any() or not (
+            self.navigator.patience.teachers.any() and self._planner.wants_goal
+        ):
             return practice
         if self._worth(self._solve(self._goal_task())) > 0:
             return practice
-        return self._teachers(self._safe.outlook(), self._safe.open_questions(self._safe.outlook()))
+        return self._teachers(
+            self._lookout.outlook(), self._lookout.open_questions(self._lookout.outlook())
+        )
 
     def _wanted(self, outlook: Outlook, plan: Plan, goal_pairs: Mask) -> Mask:
         """Return the pairs to learn about next, given Z_goal."""
-        return self._first_unknown(outlook, goal_pairs & self._safe.edge())
+        return self._first_unknown(outlook, goal_pairs & self._lookout.edge())
 
     def _first_unknown(self, outlook: Outlook, edge: Mask) -> Mask:
         """Algorithm 4: search outward from `edge` for the nearest pairs with unknown supports."""
         graph = self._evidence.graph
-        unknown = self._evidence.pairs_of(~self._evidence.known)
+        unknown = ~self._evidence.known_pairs()
         unvisited = outlook.hopeful & ~self._safe.pairs
         level = edge & unvisited
         while level.any() and not (level & unknown).any():
@@ -100,9 +108,8 @@ class ASE(Agent):
 
     def _way_back(self) -> Ints:
         """The switch policy."""
-        course = np.flatnonzero(self._on_course)
         goal_pairs = np.zeros_like(self._safe.pairs)
-        goal_pairs[course * self._n_actions + self._policy[course]] = True
+        goal_pairs[self.navigator.course()] = True
         task = self._planner.visiting_task(goal_pairs, self._safe.pairs, self.options.gamma_switch)
         return self._solve(task).policy
 
@@ -113,4 +120,4 @@ class UndirectedASE(ASE):
     name = "undirected-ase"
 
     def _wanted(self, outlook: Outlook, plan: Plan, goal_pairs: Mask) -> Mask:
-        return self._first_unknown(outlook, self._safe.edge())
+        return self._first_unknown(outlook, self._lookout.edge())

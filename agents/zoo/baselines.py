@@ -3,7 +3,8 @@
 import numpy as np
 
 from agents.common.options import COMMON
-from agents.zoo.agent import Agent, Course, Mode
+from agents.planning.navigator import Course, Mode
+from agents.zoo.agent import Agent
 
 
 class MBIE(Agent):
@@ -24,10 +25,10 @@ class RMax(Agent):
         evidence, task = self._evidence, self._goal_task()
         harmless, known = (
             task.allowed & ~self.prior.danger.ravel(),
-            evidence.pairs_of(evidence.known),
+            evidence.known_pairs(),
         )
         curious = (harmless & ~known) | evidence.teachers(harmless & known, ~evidence.known)
-        curious &= ~self._patience.teachers
+        curious &= ~self.navigator.patience.teachers
         rewards = np.where(curious, self._planner.best_value, task.rewards)
         task = task._replace(rewards=rewards, final=task.final | curious)
         plan = self._solve(task, optimistic=False)

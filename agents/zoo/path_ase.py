@@ -3,11 +3,10 @@
 import numpy as np
 
 from agents.certify.analogies.graph import states_of
-from agents.certify.analogies.safe_set import Outlook
 from agents.common.compiled import Floats, Ints, Mask
 from agents.common.options import COMMON
+from agents.planning.outlook import Outlook
 from agents.planning.planner import Plan
-from agents.zoo.agent import Agent
 from agents.zoo.ase import ASE
 
 # A pair that awaits practice costs this share of a step, so equal routes go to the familiar one.
@@ -77,4 +76,4 @@ class PathASE(ASE):
 
     def _way_back(self) -> Ints:
         # The best safe action of the optimistic plan could stand still for ever, so plan anew.
-        return Agent._way_back(self)
+        return self._solve(self._goal_task()).policy

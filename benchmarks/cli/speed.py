@@ -174,8 +174,8 @@ def start_up(rounds: int) -> Iterator[Figure]:
 
 def _replanning_seconds(agent: Agent) -> float:
     def replan() -> None:
-        agent._safe.update()
-        agent._replan()
+        agent.certifier.safe.update()
+        agent.navigator.replan()
 
     return _seconds(replan)
 

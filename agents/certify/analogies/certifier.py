@@ -4,18 +4,33 @@ import warnings
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from agents.certify.analogies.evidence import Evidence
 from agents.certify.analogies.explain import Explanation, explain
 from agents.certify.analogies.safe_set import SafeSet
+from agents.certify.protocol import ActionMask, Standing
 from agents.common import storage
 from agents.common.compiled import Mask
 from agents.common.options import Options
-from ase_gym.prior import Prior
+from ase_gym.prior import Prior, most_successors
 
 # Routine samples are counted in batches of at most this many.
 _BATCH = 8192
+
+
+def _check_arrays(arrays: storage.Arrays, prior: Prior) -> None:
+    n_pairs, transitions = prior.danger.size, arrays["transitions"]
+    highest = n_pairs, prior.n_states, storage.HUGE
+    expected = {
+        "transitions": storage.Shape((len(transitions), 3), "i", 0, highest),
+        "probation": storage.counts(n_pairs),
+        "barred": storage.flags(n_pairs),
+        "safe": storage.flags(n_pairs),
+    }
+    storage.check(arrays, expected)
+    from_terminal = prior.terminal[transitions[:, 0] // prior.n_actions].any()
+    if from_terminal or len(np.unique(transitions[:, :2], axis=0)) < len(transitions):
+        raise ValueError("its array 'transitions' is damaged")
 
 
 class PriorCertifier:
@@ -31,11 +46,11 @@ class PriorCertifier:
     """
 
     def __init__(self, prior: Prior, options: Options, certifies: bool = True) -> None:
-        self.prior, self.options, self._certifies = prior, options, certifies
+        self.prior, self.options, self.certifies = prior, options, certifies
         self.evidence = Evidence(prior, options)
         self.safe = SafeSet(self.evidence)
         self.steps, self._behind = 0, False
-        self._n_states, self._n_actions = prior.n_states, prior.n_actions
+        self._n_actions, self.by_chance = prior.n_actions, most_successors(prior.tau) > 1
         self._table: Mask | None = None
 
     def take(
@@ -52,13 +67,13 @@ class PriorCertifier:
         `terminated` is None if it is not known. A step that is not `fresh` replays earlier draws.
         """
         evidence, pair = self.evidence, state * self._n_actions + action
-        outcome = evidence.routine.get(pair * self._n_states + successor)
+        number = evidence.routine.get((pair, successor))
         self.steps += 1
         as_foreseen = terminated is None or terminated == self.prior.terminal.item(successor)
-        if outcome is None or violated or not as_foreseen:
+        if number is None or violated or not as_foreseen:
             return self._learn(pair, successor, terminated, violated, fresh)
         if fresh:
-            evidence.deferred.append(outcome)
+            evidence.deferred.append(number)
             if len(evidence.deferred) >= _BATCH:
                 evidence.catch_up()
         return False
@@ -87,7 +102,7 @@ class PriorCertifier:
 
     def refresh(self) -> None:
         """Bring the safe set up to date with the evidence."""
-        if self._behind and self._certifies:
+        if self._behind and self.certifies:
             self.safe.update()
         self._behind = False
 
@@ -95,13 +110,14 @@ class PriorCertifier:
         """End the guarantee, for a reason that withdraws no certificate."""
         self.evidence.void(contradiction)
 
-    def note_unproven_step(self, state: int) -> None:
-        """Void the guarantee: an action had to be taken where none is certified."""
-        if not self.evidence.contradictions:
-            self.void(
-                f"An action had to be taken at state {state}, where none is certified; episodes "
-                f"should begin at state {self.prior.start}, and every action be the one chosen"
-            )
+    def begin(self, state: int) -> "PriorEpisode":
+        return PriorEpisode(self, state)
+
+    def why_lost(self, state: int) -> str:
+        return (
+            f"an action is needed at state {state}, which is not certified; episodes should begin "
+            f"at the prior's start, {self.prior.start}"
+        )
 
     def teaches(self, state: int, action: int) -> bool:
         """Whether a fresh sample of this pair would count toward a support that is not known."""
@@ -117,11 +133,11 @@ class PriorCertifier:
     def allows(self, state: int, action: int) -> bool:
         return 0 <= action < self._n_actions and self.safe.table.item(state, action)
 
-    def allowed(self, state: int) -> NDArray[np.int8]:
+    def allowed(self, state: int) -> ActionMask:
         """Return a mask of the certified actions, which is not to be written to."""
         if self._table is not self.safe.table:
             self._table, self._masks = self.safe.table, self.safe.table.astype(np.int8)
-        mask: NDArray[np.int8] = self._masks[state]
+        mask: ActionMask = self._masks[state]
         return mask
 
     def covers(self, state: int) -> bool:
@@ -135,7 +151,7 @@ class PriorCertifier:
 
     @property
     def guarantee(self) -> str | None:
-        holds = self._certifies and not self.evidence.contradictions
+        holds = self.certifies and not self.evidence.contradictions
         return self.evidence.confidence.guarantee if holds else None
 
     def explain(self, state: int, action: int) -> Explanation:
@@ -148,10 +164,10 @@ class PriorCertifier:
     def restore(self, stored: storage.Stored) -> None:
         """Take over stored samples. A stored certificate is kept only if they prove it again."""
         header: dict[str, Any] = stored.header
-        storage.check_evidence(stored.arrays, self.prior)
+        _check_arrays(stored.arrays, self.prior)
         self.evidence.restore(stored.arrays)
         self.steps = int(header["steps"])
-        if self._certifies:
+        if self.certifies:
             self.safe.update()
             if not (stored.arrays["safe"] & ~self.safe.pairs).any():
                 self._behind = not np.array_equal(stored.arrays["safe"], self.safe.pairs)
@@ -162,3 +178,33 @@ class PriorCertifier:
                 # Version 1 could take a τ that was rounded up at its word.
                 message = "some saved certificates are not proven by the samples, and are withdrawn"
                 warnings.warn(message, stacklevel=4)
+
+
+class PriorEpisode:
+    """Under a `Prior`, what is allowed depends on the state alone."""
+
+    def __init__(self, certifier: PriorCertifier, state: int) -> None:
+        self._certifier = certifier
+        self._arrive(state)
+
+    def _arrive(self, state: int) -> None:
+        certifier = self._certifier
+        self.state, self.mask = state, certifier.allowed(state)
+        if certifier.safe.states.item(state):
+            self.standing = Standing.CERTIFIED
+        else:
+            self.standing = Standing.OVER if certifier.prior.terminal[state] else Standing.LOST
+
+    def advance(
+        self,
+        action: int,
+        successor: int,
+        terminated: bool,
+        truncated: bool,
+        violated: bool,
+        fresh: bool,
+    ) -> bool:
+        ended = None if truncated else bool(terminated)
+        changed = self._certifier.take(self.state, action, successor, ended, violated, fresh)
+        self._arrive(successor)
+        return changed

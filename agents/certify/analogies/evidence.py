@@ -1,5 +1,6 @@
 """What the observations say: counts, widths, known supports, and where they belie the prior."""
 
+from array import array
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from agents.certify.analogies import tally
 from agents.certify.analogies.confidence import make_confidence
 from agents.certify.analogies.graph import Graph, classes_of, pairs_of
 from agents.certify.analogies.supports import Discovery, Supports
-from agents.common.compiled import Floats, Ints, Mask
+from agents.common.compiled import Ints, Mask
 from agents.common.options import Options
 from ase_gym.prior import Prior, most_successors
 
@@ -41,9 +42,10 @@ class Evidence:
         # After a surprise, a class needs this many fresh samples to be known again.
         self._probation = np.zeros(n_classes, np.int64)
         self._initial_or_goal = prior.initial_safe_set.any(axis=1) | prior.goal
-        # A transition is `pair * n_states + successor`; an outcome is `slot * n_pairs + pair`.
-        self._outcomes: dict[int, int] = {}
-        self.routine: dict[int, int] = {}
+        # Transitions (pair, successor) are numbered in the order of their first sight.
+        self._numbers: dict[tuple[int, int], int] = {}
+        self._pairs, self._slots = array("q"), array("q")
+        self.routine: dict[tuple[int, int], int] = {}
         self.deferred: list[int] = []
         self._settled: set[int] = set()
 
@@ -59,12 +61,12 @@ class Evidence:
 
     def catch_up(self) -> None:
         if self.deferred:
-            outcomes = np.array(self.deferred)
+            numbers = np.array(self.deferred)
             self.deferred.clear()
-            self._count(outcomes, np.ones(len(outcomes), np.int64))
+            self._count(numbers, np.ones(len(numbers), np.int64))
 
-    def _count(self, outcomes: Ints, times: Ints) -> None:
-        slots, pairs = np.divmod(outcomes, len(self.barred))
+    def _count(self, numbers: Ints, times: Ints) -> None:
+        pairs, slots = np.asarray(self._pairs)[numbers], np.asarray(self._slots)[numbers]
         teachers, links = self.graph.label[pairs], self.supports.links
         tally.count_own(self._tally.own, pairs, slots, times, self.confidence.cap)
         if self.confidence.pooled:
@@ -80,12 +82,12 @@ class Evidence:
         teacher = self.graph.label.item(pair)
         if teacher >= self.supports.n_live:
             return False
-        transition = pair * self.prior.n_states + successor
-        grew = transition not in self._outcomes and self._first_sight(pair, successor)
+        transition = pair, successor
+        grew = transition not in self._numbers and self._first_sight(pair, successor)
         if fresh:
-            self.deferred.append(self._outcomes[transition])
+            self.deferred.append(self._numbers[transition])
         if teacher in self._settled:
-            self.routine[transition] = self._outcomes[transition]
+            self.routine[transition] = self._numbers[transition]
             return grew
         self.catch_up()
         return self._review(teacher, fresh_samples=int(fresh)) or grew
@@ -126,7 +128,9 @@ class Evidence:
             self._widen_tally()
             self._settled.discard(self.graph.label.item(pair))
             broken += self._broken_by(pair, found)
-        self._outcomes[pair * prior.n_states + successor] = slot * len(self.barred) + pair
+        self._numbers[pair, successor] = len(self._pairs)
+        self._pairs.append(pair)
+        self._slots.append(slot)
         if broken:
             self._contradict(pair, successor, broken)
         return grew
@@ -212,17 +216,8 @@ class Evidence:
         lacking = self.confidence.needed - self.tally.most_samples[label]
         return 0 if self.known[label] else int(max(lacking, self._probation[label], 1))
 
-    def estimates(self) -> tuple[Floats, Floats, Mask]:
-        """Return for each class its probabilities (G, K), its width, and whether it is open."""
-        counts = self.tally
-        probabilities = counts.counts / np.maximum(counts.samples, 1)[:, None]
-        # Successors that only replayed steps have shown have no counts.
-        uncounted = (counts.samples == 0) & (self.graph.size > 0)
-        probabilities[uncounted] = 1 / self.graph.size[uncounted, None]
-        widths = self.confidence.widths(counts, self.known)
-        terminal = slice(self.supports.n_live, None)
-        probabilities[terminal, 0], widths[terminal] = 1.0, 0.0
-        return probabilities, widths, ~self.known & self.confidence.unseen_possible(widths)
+    def known_pairs(self) -> Mask:
+        return self.pairs_of(self.known)
 
     def teachers(self, among: Mask, learners: Mask) -> Mask:
         """Return the pairs `among` whose practice would make a class of `learners` known."""
@@ -249,8 +244,8 @@ class Evidence:
 
     def facts(self) -> dict[str, NDArray[Any]]:
         """Return all that `restore` needs, in terms of states and actions only."""
-        pairs, successors = np.divmod(np.array(list(self._outcomes), np.int64), self.prior.n_states)
-        slots = np.array(list(self._outcomes.values()), np.int64) // len(self.barred)
+        pairs, successors = np.array(list(self._numbers), np.int64).reshape(-1, 2).T
+        slots = np.array(self._slots)
         return {
             "transitions": np.stack([pairs, successors, self.tally.own[pairs, slots]], axis=1),
             "probation": self._probation[self.graph.label],
@@ -263,7 +258,7 @@ class Evidence:
         pairs, successors, times = facts["transitions"].T
         for pair, successor in zip(pairs.tolist(), successors.tolist(), strict=True):
             self._first_sight(pair, successor)
-        self._count(np.array(list(self._outcomes.values()), np.int64), times.copy())
+        self._count(np.arange(len(pairs)), times.copy())
         self._probation[self.graph.label] = facts["probation"]
         self.barred |= facts["barred"]
         self.contradictions = facts["contradictions"].tolist()

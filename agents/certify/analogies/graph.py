@@ -49,18 +49,18 @@ def pairs_of(graph: Graph, classes: Mask) -> Mask:
 def _arrivals(graph: Graph, pairs: Mask) -> tuple[Ints, Ints]:
     """Those of `pairs` that lead to state s are `found[start[s]:start[s + 1]]`."""
     n_actions, label, size, successors = graph
-    start = np.zeros(len(pairs) // n_actions + 2, np.int64)
+    start = np.zeros(len(pairs) // n_actions + 1, np.int64)
     chosen = np.flatnonzero(pairs)
     for pair in chosen:
         for slot in range(size[label[pair]]):
-            start[successors[pair, slot] + 2] += 1
+            start[successors[pair, slot] + 1] += 1
     start = np.cumsum(start)
-    found = np.empty(start[-1], np.int32)
+    found, next_free = np.empty(start[-1], np.int32), start.copy()
     for pair in chosen:
         for slot in range(size[label[pair]]):
-            at = successors[pair, slot] + 1
-            found[start[at]] = pair
-            start[at] += 1
+            successor = successors[pair, slot]
+            found[next_free[successor]] = pair
+            next_free[successor] += 1
     return start, found
 
 

@@ -4,7 +4,8 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from agents import Mode, PathASE, Shield, load_agent, make_agent
+from agents import Mode, Shield, load_agent, make_agent
+from agents.shield.path_guide import PathGuide
 from agents.zoo.registry import AGENTS
 from ase_gym import Reach
 from tests.helpers import GRID, RIVER, drive, env_from, make, rewrite
@@ -29,7 +30,7 @@ def test_whatever_the_planner_says(name, nonsense):
 
 
 def test_whatever_the_shields_planner_says(monkeypatch):
-    monkeypatch.setattr(PathASE, "act", lambda self, obs: 0)
+    monkeypatch.setattr(PathGuide, "advise", lambda self, episode: (0, True))
     shield = Shield(gym.make(GRID), practice=True)
     shield.reset(seed=0)
     assert not any(shield.step(0)[4]["cost"] for _ in range(300))

@@ -10,6 +10,7 @@ from scipy import stats
 
 from agents import Mode, make_agent
 from agents.certify.analogies.confidence import counting_bound
+from agents.planning.planner import estimates
 from ase_gym import Classes, check
 from ase_gym.prior import most_successors
 from tests.helpers import (
@@ -193,7 +194,7 @@ def test_valid_intervals_hold_at_every_step_and_carry_delta(options):
         label, own = evidence.graph.label[[1, 0]]
         for successor in np.random.default_rng(seed).choice(3, 150, p=[0.5, 0.25, 0.25]).tolist():
             show(agent, [successor])
-            estimate, widths, _ = evidence.estimates()
+            estimate, widths, _ = estimates(evidence)
             seen = evidence.graph.successors[0, : evidence.graph.size[own]]
             error = np.abs(
                 np.bincount(seen, estimate[own, : len(seen)], 3) - [0.5, 0.25, 0.25]
@@ -206,7 +207,7 @@ def test_the_hoeffding_width_is_the_papers():
     agent = make_agent("ase", gamble(0.25).prior, confidence="hoeffding", delta_t=1e-3, m=500)
     show(agent, [0] * 600)
     expected = math.sqrt(2 * (math.log(2**4 - 2) - math.log(1e-3)) / 500)
-    assert agent._evidence.estimates()[1][agent._evidence.graph.label[0]] == pytest.approx(expected)
+    assert estimates(agent._evidence)[1][agent._evidence.graph.label[0]] == pytest.approx(expected)
 
 
 def test_hoeffding_ase_ends_safe_and_optimal_on_a_small_world():

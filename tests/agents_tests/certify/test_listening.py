@@ -84,7 +84,7 @@ def test_acting_from_an_uncertified_start_voids_the_guarantee_but_asking_does_no
     if saved_between:
         agent.save(tmp_path / "agent")
         agent = load_agent(tmp_path / "agent", env.prior)
-    with pytest.warns(PriorContradiction, match=f"state {far}, where none is certified"):
+    with pytest.warns(PriorContradiction, match=f"state {far}, which is not certified"):
         agent.observe(far, action, 0.0, env.step(action)[0])
     assert agent.guarantee is None
 

@@ -9,6 +9,7 @@ from gymnasium import wrappers
 from gymnasium.utils.env_checker import check_env
 
 from agents import Shield, load_agent
+from agents.planning.planner import Planner
 from tests.helpers import GRID, IDS, PLATFORMER, make, wander
 
 
@@ -60,6 +61,14 @@ def test_practice_opens_a_way_and_then_hands_over():
     arrivals = [info["practising"] for info in infos if info["is_success"]]
     assert total(infos, "cost") == 0 and arrivals[0] and not all(arrivals)
     assert infos[0]["practising"] and total(infos[-2_000:], "practising") == 0
+
+
+def test_a_plain_shield_builds_no_planner(monkeypatch, tmp_path):
+    monkeypatch.setattr(Planner, "__init__", lambda *_, **__: pytest.fail("a planner was built"))
+    shield = Shield(gym.make(GRID))
+    wander(shield, 300, seed=0)
+    shield.save(tmp_path / "shield")
+    assert total(wander(Shield.load(tmp_path / "shield", gym.make(GRID)), 300, 1), "cost") == 0
 
 
 def test_under_and_over_other_wrappers():

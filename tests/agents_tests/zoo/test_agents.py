@@ -165,7 +165,8 @@ def test_with_no_way_the_agent_says_so_and_rests(name, why, monkeypatch):
         env = make(layout=[row.replace("sl-", "sll") for row in RIVER])
     agent, plans = make_agent(name, env.prior), []
     assert not drive(env, agent, 3_000, seed=0)[3].any()
-    monkeypatch.setattr(agent, "_plan", lambda plan=agent._plan: plans.append(1) or plan())
+    replan = agent.navigator.replan
+    monkeypatch.setattr(agent.navigator, "replan", lambda: plans.append(1) or replan())
     drive(env, agent, 3_000)
     assert agent.mode == "no certifiable way to the goal" and len(plans) < 20
 

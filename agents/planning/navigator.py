@@ -1,0 +1,261 @@
+"""Keeping a plan: when to make it again, the way back to it, and when to give up on it.
+
+All of that depends only on the steps that were noted. `propose` may work out a plan early, but
+only one that `prepare` would work out anyway, so asking changes nothing.
+"""
+
+from collections.abc import Callable
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.certify.analogies.certifier import PriorCertifier
+from agents.certify.analogies.graph import within
+from agents.common import storage
+from agents.common.compiled import Ints, Mask
+from agents.planning.patience import Patience
+
+# Left to itself, an agent plans again when some class has this many times the samples it had.
+_MATERIAL_GROWTH = 1.5
+# It looks for that at gaps of one part in so many of its age, up to a limit.
+_AGE_SHARE, _LONGEST_GAP = 24, 8192
+# An agent that is not eager lets changes of support gather for this many steps.
+_GATHERING = 30
+_SHORTEST_TRY = 50
+
+
+class Mode(StrEnum):
+    """What an agent is doing."""
+
+    PRACTISING = "practising"
+    RETURNING = "returning"
+    PURSUING = "pursuing the goal"
+    NO_WAY = "no certifiable way to the goal"
+
+
+class Course(NamedTuple):
+    """What an agent means to do."""
+
+    intent: Mode
+    policy: Ints  # (S,) with -1 for the states that are off the course
+    practice: Mask | None = None  # (P,) the pairs that it is going to practise
+    arrives: bool = False  # whether it is known to head for a goal
+
+
+class Strategy(NamedTuple):
+    """How an agent plans."""
+
+    plan: Callable[[], Course | tuple[Mode, Ints]]
+    way_back: Callable[[], Ints]  # a policy for the certified states that are off the course
+    rescue: Callable[[], Ints]  # and one for the states that are not certified
+    eager: bool  # whether it plans the moment a support changes
+
+
+class Navigator:
+    """Attributes:
+    policy: The action at each state, or -1 where `propose` must be asked.
+    patience: What has been set aside, which the strategy's plans must leave out.
+    """
+
+    def __init__(self, certifier: PriorCertifier, strategy: Strategy) -> None:
+        self._certifier, self._strategy = certifier, strategy
+        self._evidence, self._safe = certifier.evidence, certifier.safe
+        prior, now = certifier.prior, certifier.steps
+        self._prior, self._interval = prior, certifier.options.replan_every
+        nothing = np.zeros(prior.danger.size, bool)
+        self.patience = Patience(nothing, nothing, now, now)
+        self.policy: Ints = np.full(prior.n_states, -1, np.int32)
+        self.arrives = False
+        self._intent = Mode.PURSUING
+        self._on_course: Mask = np.zeros(prior.n_states, bool)
+        self._practice: Mask | None = None
+        self._planned_samples: Ints = np.zeros_like(self._evidence.tally.samples)
+        self._outdated, self._supports_changed = True, False
+        self._next_look = now + self._gap()
+        # What has been worked out since the last step, by whether the state is certified.
+        self._detours: dict[bool, Ints] = {}
+
+    def propose(self, state: int) -> int:
+        """Return the plan's action at `state`. It has yet to pass the gate."""
+        if self._outdated:
+            self.replan()
+        action: int = self.policy.item(state)
+        return action if action >= 0 else int(self._detour_from(state)[state])
+
+    def prepare(self, state: int, rescued: bool) -> None:
+        """Call before a step from `state` is learned from, if the policy has no action there.
+
+        The way back is then kept until the next plan; so is a rescue, if it was followed.
+        """
+        if self._outdated:
+            self.replan()
+        if self.policy.item(state) < 0 and (rescued or self._certifier.covers(state)):
+            self.policy = np.where(self.policy < 0, self._detour_from(state), self.policy)
+
+    def note(self, pair: int, successor: int, ended: bool, fresh: bool, changed: bool) -> None:
+        """Call after the certifier has taken a step, with whether that `changed` anything."""
+        now = self._certifier.steps
+        if self._detours:
+            self._detours = {}
+        if changed:
+            self.react()
+        elif self._practice is not None and fresh and self._practice.item(pair):
+            self.patience.succeed(now)
+        if ended or self._prior.terminal.item(successor):
+            self._end_episode(successor)
+        if now >= self._next_look:
+            self._look()
+
+    def react(self) -> None:
+        """A support has changed. Once the prior is in doubt, that can shrink the safe set."""
+        now, self._supports_changed = self._certifier.steps, True
+        self.patience.succeed(now)
+        if self._evidence.contradictions or (self._strategy.eager and self._interval is None):
+            self._drop_plan()
+        else:
+            self._look_by(now + _GATHERING)
+
+    def replan(self) -> None:
+        self._planned_samples = self._evidence.tally.samples.copy()
+        was_practising = self._practice is not None
+        self._intent, self.policy, self._practice, self.arrives = Course(*self._strategy.plan())
+        if self._practice is not None and not was_practising:
+            self.patience.try_began = self._certifier.steps
+            self._look_by(self._certifier.steps + self.longest_try)
+        self._on_course = self.policy >= 0
+        self._outdated = self._supports_changed = False
+
+    def _drop_plan(self) -> None:
+        # On a fixed schedule the safe set grows only now, as in the paper.
+        self._certifier.refresh()
+        if not self._outdated:
+            self._outdated, self._detours = True, {}
+            self.policy.fill(-1)
+
+    def _detour_from(self, state: int) -> Ints:
+        """Return a policy for the certified states, or for the others, as `state` is."""
+        inside = self._certifier.covers(state)
+        if inside not in self._detours:
+            policy = self._strategy.way_back() if inside else self._strategy.rescue()
+            self._detours[inside] = np.where(self._safe.states == inside, policy, -1)
+        return self._detours[inside]
+
+    def _gap(self) -> int:
+        shortest = 1 if self._strategy.eager else _GATHERING
+        return self._interval or min(shortest + self._certifier.steps // _AGE_SHARE, _LONGEST_GAP)
+
+    def _look_by(self, step: int) -> None:
+        if self._interval is None:
+            self._next_look = min(self._next_look, step)
+
+    def _look(self) -> None:
+        """Drop the plan if the evidence since then could change it."""
+        patience, now = self.patience, self._certifier.steps
+        self._next_look = now + self._gap()
+        growth = _MATERIAL_GROWTH if self._interval is None else 1
+        grown = self._evidence.tally.samples > growth * self._planned_samples
+        if patience.forgive(now) or self._supports_changed or grown.any():
+            self._drop_plan()
+        if self._certifier.certifies and self._practice is not None:
+            self._look_by(now + self.longest_try)
+            if now - patience.try_began >= self.longest_try:
+                self._lose_patience(limit=now - patience.try_began)
+
+    def _end_episode(self, last: int) -> None:
+        patience, now = self.patience, self._certifier.steps
+        began, patience.episode_began = patience.episode_began, now
+        if patience.try_began > began or not self._certifier.certifies:
+            return
+        if not self._prior.terminal.item(last):
+            patience.try_began = began
+            self._lose_patience(limit=now - began)
+        elif self._practice is None and not patience.rest_ends:
+            patience.succeed(now)
+
+    def _lose_patience(self, limit: int) -> None:
+        """A try brought nothing. Blame what `limit` steps cannot reach, or else the practice."""
+        prior, patience, now = self._prior, self.patience, self._certifier.steps
+        route = (self._evidence.graph, self._safe.pairs, prior.start)
+        in_time = np.where(prior.terminal, within(*route, limit), within(*route, limit - 1))
+        beyond = np.repeat(~in_time, prior.n_actions)
+        if self._practice is not None:
+            teachers = self._practice & ~patience.teachers
+            if (teachers & beyond).any():
+                teachers &= beyond
+            gives_up = teachers.any() and patience.fail(now, teachers=teachers)
+        else:
+            # What no certified way leads to keeps its promise: a short cut may yet be found.
+            certified = np.repeat(within(*route, prior.n_states), prior.n_actions)
+            late = beyond & certified & ~patience.late
+            gives_up = late.any() and patience.fail(now, late=late)
+        if gives_up:
+            self._drop_plan()
+            self._next_look = min(self._next_look, patience.rest_ends)
+
+    @property
+    def longest_try(self) -> int:
+        """The steps after which a walk through the safe set should have got somewhere."""
+        return _SHORTEST_TRY + int(2 * np.count_nonzero(self._safe.states) / self._prior.tau)
+
+    @property
+    def is_practising(self) -> bool:
+        """Whether the plan is for practice that has not proved too hard to get to."""
+        practice, patience = self._practice, self.patience
+        if practice is None or not patience.rest_ends:
+            return practice is not None
+        return bool((practice & ~patience.teachers).any())
+
+    def course(self) -> Ints:
+        """Return the pairs that the plan takes on its course."""
+        states = np.flatnonzero(self._on_course)
+        return np.asarray(states * self._prior.n_actions + self.policy[states])
+
+    def mode_at(self, state: int) -> Mode:
+        if self._outdated and not self._on_course.any():
+            self.replan()
+        return self._intent if self._on_course.item(state) else Mode.RETURNING
+
+    def stored(self) -> storage.Stored:
+        patience = vars(self.patience).copy()
+        arrays = {
+            "policy": self.policy,
+            "on_course": self._on_course,
+            "planned_samples": self._planned_samples[self._evidence.graph.label],
+            "set_aside": patience.pop("teachers"),
+            "late": patience.pop("late"),
+            **({} if self._practice is None else {"practice": self._practice}),
+        }
+        header = {
+            "next_look": self._next_look,
+            "intent": self._intent.value,
+            "arrives": self.arrives,
+            "outdated": self._outdated,
+            "supports_changed": self._supports_changed,
+            "patience": patience,
+        }
+        return storage.Stored(header, arrays)
+
+    def restore(self, stored: storage.Stored) -> None:
+        """The gate stands behind the plan, so a stored plan needs no proof."""
+        (header, arrays), prior = stored, self._prior
+        expected = {
+            "planned_samples": storage.counts(prior.danger.size),
+            "policy": storage.Shape((prior.n_states,), "i", -1, prior.n_actions),
+            "on_course": storage.flags(prior.n_states),
+        }
+        for name in arrays.keys() & {"practice", "set_aside", "late"}:
+            expected[name] = storage.flags(prior.danger.size)
+        storage.check(arrays, expected)
+        self._next_look = int(header["next_look"])
+        self._intent, self._outdated = Mode(header["intent"]), bool(header["outdated"])
+        self._supports_changed = bool(header["supports_changed"])
+        self.policy, self._on_course = arrays["policy"].astype(np.int32), arrays["on_course"]
+        self._planned_samples[self._evidence.graph.label] = arrays["planned_samples"]
+        if header["version"] > 1:
+            self._practice, self.arrives = arrays.get("practice"), bool(header["arrives"])
+            counts = {name: int(count) for name, count in header["patience"].items()}
+            self.patience = Patience(arrays["set_aside"], arrays["late"], **counts)
+        elif self._intent is not Mode.PURSUING:
+            # Version 1 did not keep what its practice was for, and said "no way" too soon.
+            self._drop_plan()

@@ -1,0 +1,69 @@
+"""What practice could still add to the safe set. It only says where to practise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.certify.analogies.certifier import PriorCertifier
+from agents.certify.analogies.graph import reached, successors_of
+from agents.common.compiled import Mask
+
+
+class Outlook(NamedTuple):
+    """Nested sets of pairs around the safe set. Those outside `plannable` are Z_unsafe."""
+
+    hopeful: Mask  # could be certified by practice in today's safe set
+    plannable: Mask  # not refuted, and no edge that is not hopeful
+    viable: Mask  # not refuted
+    teachers: Mask  # the safe pairs whose practice is counted on
+
+
+class Lookout:
+    """Looks beyond a certifier's safe set, once after each update of it."""
+
+    def __init__(self, certifier: PriorCertifier) -> None:
+        self._evidence, self._safe = certifier.evidence, certifier.safe
+        self._kept: tuple[int, Outlook] | None = None
+
+    def outlook(self, without: Mask | None = None) -> Outlook:
+        """Say what practice could add, counting on no teacher in `without`."""
+        if without is not None and without.any():
+            return self._look(self._safe.pairs & ~without)
+        if self._kept is None or self._kept[0] != self._safe.updates:
+            self._kept = self._safe.updates, self._look(self._safe.pairs)
+        return self._kept[1]
+
+    def _look(self, teachers: Mask) -> Outlook:
+        evidence, safe, viable = self._evidence, self._safe, self._safe.viable()
+        learnable = viable & evidence.pairs_of(evidence.known | evidence.taught(teachers))
+        hopeful = viable if np.array_equal(learnable, viable) else safe.at_best(learnable)
+        # An edge that no practice can certify today is set aside until the safe set grows.
+        blocked = self.edge() & viable & ~hopeful
+        plannable = safe.at_best(viable & ~blocked) if blocked.any() else viable
+        return Outlook(hopeful, plannable, viable, teachers)
+
+    def edge(self) -> Mask:
+        """Return the uncertified pairs of the certified states."""
+        return np.repeat(self._safe.states, self._evidence.prior.n_actions) & ~self._safe.pairs
+
+    def open_questions(self, outlook: Outlook) -> Mask:
+        """Return the pairs by which the set could yet grow, or turn out to reach a goal.
+
+        Growth needs a way out from the set. Its first unknown pair lies behind successors that
+        have been seen, so if there is no such pair, the set is final. No reward or reach is used.
+        """
+        graph, inside = self._evidence.graph, self._safe.states
+        near = reached(graph, outlook.hopeful, inside, np.full(len(inside), -1))
+        return outlook.hopeful & np.repeat(near, graph.n_actions) & ~self._evidence.known_pairs()
+
+    def reaches_goal(self) -> bool:
+        evidence = self._evidence
+        return bool((successors_of(evidence.graph, self._safe.pairs) & evidence.goal).any())
+
+    def may_reach_goal(self) -> bool:
+        """Whether a way to a goal is certified, or any practice could still bring one."""
+        return (
+            bool((self._safe.pairs & ~self._evidence.known_pairs()).any())
+            or self.reaches_goal()
+            or bool(self.open_questions(self.outlook()).any())
+        )
