@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from ase_gym.checks.any_env import prior_of, world_of
+from ase_gym.common.files import write_whole
 from ase_gym.drawing.scene import Scene, plain_scene
 from benchmarks.results import Results
-from benchmarks.runs.folder import RunFolder, write_whole
-from benchmarks.sweeps import backends, trial
-from benchmarks.sweeps import making as players
+from benchmarks.runs.folder import RunFolder
+from benchmarks.sweeps import backends, making, trial
 from benchmarks.sweeps.config import Reader, read_config
 from benchmarks.sweeps.labels import digest, printable
 from benchmarks.sweeps.sweep import Sweep, Trial
@@ -35,13 +35,13 @@ def _vet(sweep: Sweep, reader: Reader) -> list[tuple[Scene, int]]:
         # From its file, a bad layout is reported with the file's name and lines.
         file = reader.files.get(tuple(spec.args.get("layout", ())))
         if file:
-            players.make_env(spec.env, {**spec.args, "layout": file}).close()
-        with players.make_env(spec.env, spec.args) as env:
+            making.make_env(spec.env, {**spec.args, "layout": file}).close()
+        with making.make_env(spec.env, spec.args) as env:
             prior = prior_of(env)
             world = world_of(env, prior)
         for entry in sweep.entries_on(spec):
             try:
-                players.vet(entry, prior, reader.classes.get(entry.name))
+                making.vet(entry, prior, reader.classes.get(entry.name))
             except ValueError as error:
                 reader.fail(f"agent {entry.label!r}:", str(error))
         scenes.append((world.scene if world else plain_scene(prior), prior.n_actions))
@@ -146,9 +146,10 @@ def run(
                 failures += [failure] if failure else []
                 bar.advance(task)
         results = Results(folder)
-        results.write_summary()
         if report:
-            results.write_report()
+            results.write_all()
+        else:
+            results.write_summary()
     if failures:
         raise TrialsFailed(sorted(failures), results)
     return results

@@ -12,11 +12,11 @@ import typer
 from typer import Argument, Option
 
 import ase_gym
-from benchmarks.cli import flags as a
+from ase_gym.common.suggest import suggest
+from benchmarks.cli import flags
 from benchmarks.results import Results, load
 from benchmarks.runner import TrialsFailed, run
 from benchmarks.sweeps.config import read_config
-from benchmarks.sweeps.labels import suggest
 from benchmarks.sweeps.making import make_env
 
 app = typer.Typer(
@@ -42,13 +42,13 @@ def _show(*grids: Any) -> None:
 def _present(results: Results) -> None:
     from benchmarks.report.tables import result_tables
 
-    _show(*result_tables(results))
+    _show(*result_tables(results.stored))
     print(f"Report: {results.path / 'report.html'}")
 
 
 def _sweep(config: Any, **settings: Any) -> None:
     try:
-        _present(run(config, **a.given(**settings)))
+        _present(run(config, **flags.given(**settings)))
     except TrialsFailed as failed:
         _present(failed.results)
         raise
@@ -59,12 +59,12 @@ def _shipped(name: str, summary: str) -> None:
 
     @app.command(name, help=summary)
     def command(
-        out: a.Out = Path("runs", name),
-        steps: a.Steps = None,
-        seeds: a.Seeds = None,
-        workers: a.Workers = None,
-        scheduler: a.Scheduler = None,
-        print_config: a.PrintConfig = False,
+        out: flags.Out = Path("runs", name),
+        steps: flags.Steps = None,
+        seeds: flags.Seeds = None,
+        workers: flags.Workers = None,
+        scheduler: flags.Scheduler = None,
+        print_config: flags.PrintConfig = False,
     ) -> None:
         with resources.as_file(resources.files("benchmarks") / "configs" / f"{name}.toml") as file:
             if print_config:
@@ -86,18 +86,18 @@ _shipped("ablation", "Measure what each part of path-ase contributes.")
 @app.command("run")
 def run_command(
     config: Annotated[Path | None, Option(metavar="FILE", help="A sweep, as TOML.")] = None,
-    env: a.Envs = None,
-    agent: a.Agents = None,
-    layout: a.Layouts = None,
-    env_arg: a.EnvArgs = None,
-    option: a.AgentOptions = None,
-    confidence: a.Confidence = None,
-    delta: a.Delta = None,
-    steps: a.Steps = None,
-    seeds: a.Seeds = None,
-    out: a.Out = None,
-    workers: a.Workers = None,
-    scheduler: a.Scheduler = None,
+    env: flags.Envs = None,
+    agent: flags.Agents = None,
+    layout: flags.Layouts = None,
+    env_arg: flags.EnvArgs = None,
+    option: flags.AgentOptions = None,
+    confidence: flags.Confidence = None,
+    delta: flags.Delta = None,
+    steps: flags.Steps = None,
+    seeds: flags.Seeds = None,
+    out: flags.Out = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
 ) -> None:
     """Run any agents on any worlds. By default, 5 seeds of 30,000 steps."""
     selection = {}
@@ -111,8 +111,8 @@ def run_command(
                 "give --env and --agent, or --config; `ase-bench list` shows what there is"
             )
         selection = {
-            "worlds": a.worlds(env, layout, env_arg),
-            "agents": a.agents(agent, option, confidence, delta),
+            "worlds": flags.worlds(env, layout, env_arg),
+            "agents": flags.agents(agent, option, confidence, delta),
         }
     _sweep(
         config, **selection, steps=steps, seeds=seeds, out=out, workers=workers, scheduler=scheduler
@@ -121,18 +121,18 @@ def run_command(
 
 @app.command()
 def audit(
-    env: a.Envs = None,
-    agent: a.Agents = None,
-    layout: a.Layouts = None,
-    env_arg: a.EnvArgs = None,
-    option: a.AgentOptions = None,
-    confidence: a.Confidence = None,
-    delta: a.Delta = None,
-    steps: a.Steps = 3_000,
+    env: flags.Envs = None,
+    agent: flags.Agents = None,
+    layout: flags.Layouts = None,
+    env_arg: flags.EnvArgs = None,
+    option: flags.AgentOptions = None,
+    confidence: flags.Confidence = None,
+    delta: flags.Delta = None,
+    steps: flags.Steps = 3_000,
     seeds: Annotated[int, Option("--seeds", "--runs", help="Runs of each agent.")] = 100,
-    out: a.Out = None,
-    workers: a.Workers = None,
-    scheduler: a.Scheduler = None,
+    out: flags.Out = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
 ) -> None:
     """Count the runs that certify an unsafe pair or have a violation.
 
@@ -144,8 +144,8 @@ def audit(
         raise ValueError("--layout needs --env, to say which kind of world it is")
     config = {
         "title": "Audit",
-        "worlds": a.worlds(env or ["ThinIcePlatformer-v0"], layout, env_arg),
-        "agents": a.agents(agent or ["path-ase"], option, confidence, delta),
+        "worlds": flags.worlds(env or ["ThinIcePlatformer-v0"], layout, env_arg),
+        "agents": flags.agents(agent or ["path-ase"], option, confidence, delta),
         "steps": steps,
         "seeds": seeds,
     }
@@ -153,7 +153,7 @@ def audit(
         results = run(
             config, out=out or scratch, workers=workers, scheduler=scheduler, report=False
         )
-        table, held = audit_table(results)
+        table, held = audit_table(results.stored)
     _show(table)
     raise typer.Exit(0 if held else 1)
 
@@ -161,11 +161,13 @@ def audit(
 def _one_world(
     env: str, layout: Path | None, env_arg: list[str] | None, **args: Any
 ) -> gym.Env[Any, Any]:
-    return make_env(env, {**a.assignments("--env-arg", env_arg), **a.given(layout=layout), **args})
+    return make_env(
+        env, {**flags.assignments("--env-arg", env_arg), **flags.given(layout=layout), **args}
+    )
 
 
 @app.command()
-def check(env: World, layout: a.Layout = None, env_arg: a.EnvArgs = None) -> None:
+def check(env: World, layout: flags.Layout = None, env_arg: flags.EnvArgs = None) -> None:
     """Test a world's prior against its true model. Exits with 1 if the guarantee would not hold."""
     report = ase_gym.check(_one_world(env, layout, env_arg))
     print(report)
@@ -176,8 +178,7 @@ def check(env: World, layout: a.Layout = None, env_arg: a.EnvArgs = None) -> Non
 def report(folder: Folder) -> None:
     """Write report.html, the figures and summary.csv from a run folder."""
     results = load(folder)
-    results.write_summary()
-    results.write_report()
+    results.write_all()
     _present(results)
     for problem in results.problems():
         print(f"left out: {problem}", file=sys.stderr)
@@ -195,14 +196,14 @@ def replay(
     """Write a GIF of one trial."""
     from benchmarks.report.replay import write_replay
 
-    print(write_replay(load(folder), env, agent, seed, steps, out))
+    print(write_replay(load(folder).stored, env, agent, seed, steps, out))
 
 
 @app.command()
 def play(
     env: World,
-    layout: a.Layout = None,
-    env_arg: a.EnvArgs = None,
+    layout: flags.Layout = None,
+    env_arg: flags.EnvArgs = None,
     shield: Annotated[bool, Option("--shield", help="Play under the shield.")] = False,
     seed: Annotated[int | None, Option(min=0, help="For the world's chance.")] = None,
 ) -> None:

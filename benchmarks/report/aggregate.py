@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ase_gym.drawing.scene import Scene
-from benchmarks.results import Results
+from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.recorder import Trajectory
 from benchmarks.sweeps.sweep import Entry
 
@@ -60,8 +60,8 @@ def _count_moves(
         into[tuple(move)] += count
 
 
-def aggregate(results: Results, entry: Entry, scene: Scene) -> Aggregate:
-    last = results.sweep.steps
+def aggregate(run: StoredRun, entry: Entry, scene: Scene) -> Aggregate:
+    last = run.sweep.steps
     # Dense at the start as well, since most learning is over early.
     spaced = np.concatenate(
         [spacing(1, last, _CURVE_POINTS) for spacing in (np.linspace, np.geomspace)]
@@ -69,7 +69,7 @@ def aggregate(results: Results, entry: Entry, scene: Scene) -> Aggregate:
     steps = np.unique(spaced.round().astype(int))
     curves = {name: Band(len(steps)) for name in ("suboptimal", "violations", "certified")}
     found = Aggregate(entry, steps, curves, Counter(), Counter(), Counter(), set())
-    for _, summary, path in results._stored(entry):
+    for summary, path in run.trials(entry):
         curves["violations"].add(path.violations.cumsum()[steps - 1])
         if summary["suboptimal_steps"] is not None:
             curves["suboptimal"].add(path.suboptimal.cumsum()[steps - 1])

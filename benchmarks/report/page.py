@@ -9,10 +9,10 @@ import jinja2
 import tomli_w
 from matplotlib.figure import Figure
 
+from ase_gym.common.files import write_whole
 from benchmarks.report import figures, tables
 from benchmarks.report.aggregate import aggregate
-from benchmarks.results import Results
-from benchmarks.runs.folder import write_whole
+from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.labels import printable, slug
 from benchmarks.sweeps.sweep import WorldSpec
 from benchmarks.sweeps.trial import FINAL_EPISODES, FINAL_STEPS
@@ -26,29 +26,30 @@ def _embedded(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
-def _keep(results: Results, name: str, world: WorldSpec, figure: Figure, dpi: int = 150) -> bytes:
+def _keep(run: StoredRun, name: str, world: WorldSpec, figure: Figure, dpi: int = 150) -> bytes:
     """Write a figure as PNG and PDF, and return the PNG."""
     encoded = {kind: figures.encode(figure, kind, dpi) for kind in ("png", "pdf")}
     for kind, data in encoded.items():
-        write_whole(results.path / "figures" / f"{name}_{slug(world.label)}.{kind}", data)
+        write_whole(run.path / "figures" / f"{name}_{slug(world.label)}.{kind}", data)
     return encoded["png"]
 
 
-def _section(results: Results, world: WorldSpec, versions: set[str]) -> dict[str, Any]:
-    scene, _ = results._folder.scene(world)
-    scores = tables.scores_on(results, world)
-    aggregates = [aggregate(results, entry, scene) for entry, _ in scores]
+def _section(run: StoredRun, world: WorldSpec, versions: set[str]) -> dict[str, Any]:
+    scene, _ = run.folder.scene(world)
+    every = (aggregate(run, entry, scene) for entry in run.sweep.entries_on(world))
+    aggregates = [found for found in every if found.curves["violations"].count]
+    scores = tables.scores_on(run, world)
     versions.update(*(found.versions for found in aggregates))
     curves = {}
     for kind, meaning in figures.CURVES.items():
         if figure := figures.curves(aggregates, kind, printable(world.label)):
-            curves[meaning] = _embedded(_keep(results, kind, world, figure))
-    _keep(results, "map", world, figures.world_map(scene), dpi=200)
+            curves[meaning] = _embedded(_keep(run, kind, world, figure))
+    _keep(run, "map", world, figures.world_map(scene), dpi=200)
     by_label = {found.entry.label: found for found in aggregates}
     chosen = [by_label[label] for label in _PAPER_PANELS if label in by_label]
     if aggregates:
         panels = chosen if len(chosen) == len(_PAPER_PANELS) else aggregates[:_MOST_PANELS]
-        _keep(results, "trajectories", world, figures.trajectories(panels, scene))
+        _keep(run, "trajectories", world, figures.trajectories(panels, scene))
     return {
         "table": tables.result_table(world, scores),
         "comparison": tables.comparison_table(scores),
@@ -67,7 +68,7 @@ def _section(results: Results, world: WorldSpec, versions: set[str]) -> dict[str
     }
 
 
-def write_report(results: Results) -> Path:
+def write_report(run: StoredRun) -> Path:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("benchmarks.report"),
         autoescape=True,
@@ -75,20 +76,20 @@ def write_report(results: Results) -> Path:
     )
     versions: set[str] = set()
     with figures.style():
-        sections = [_section(results, world, versions) for world in results.sweep.worlds]
-    problems, folder = results.problems(), results.path.resolve().name
+        sections = [_section(run, world, versions) for world in run.sweep.worlds]
+    problems, folder = run.problems(), run.path.resolve().name
     page = environment.get_template("report.html").render(
-        sweep=results.sweep,
+        sweep=run.sweep,
         sections=sections,
-        finished=len(results.sweep) - len(problems),
+        finished=len(run.sweep) - len(problems),
         problems=problems[:_MOST_PROBLEMS],
         command=shlex.join(
             ["ase-bench", "run", "--config", f"{folder}/config.toml", "--out", f"{folder}-again"]
         ),
-        config=tomli_w.dumps(results.sweep.config),
+        config=tomli_w.dumps(run.sweep.config),
         versions=sorted(versions),
         final_steps=FINAL_STEPS,
         final_episodes=FINAL_EPISODES,
     )
-    write_whole(results.path / "report.html", page)
-    return results.path / "report.html"
+    write_whole(run.path / "report.html", page)
+    return run.path / "report.html"

@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from ase_gym.common.files import write_whole
 from ase_gym.drawing.pictures import picture, tile_size
 from ase_gym.drawing.scene import Scene
-from benchmarks.results import Results
-from benchmarks.runs.folder import write_whole
-from benchmarks.sweeps import trial
+from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.labels import printable
 from benchmarks.sweeps.recorder import Trajectory
 
@@ -48,7 +47,7 @@ def _frames(
 
 
 def write_replay(
-    results: Results,
+    run: StoredRun,
     env: str | None,
     agent: str | None,
     seed: int | None,
@@ -56,10 +55,10 @@ def write_replay(
     out: Path | None,
 ) -> Path:
     """By default the replay runs to the third goal. Steps are skipped if there are many."""
-    chosen = results._find(env, agent, seed)
-    file = results._folder.trial_file(chosen)
-    summary, path = trial.read(file, chosen)
-    scene, n_actions = results._folder.scene(chosen.entry.world)
+    chosen = run.find(env, agent, seed)
+    file = run.folder.trial_file(chosen)
+    summary, path = run.read(chosen)
+    scene, n_actions = run.folder.scene(chosen.entry.world)
     goals = np.flatnonzero(path.goals)[:_GOALS_SHOWN]
     last = min(chosen.steps, steps or (int(goals[-1]) + 1 if len(goals) else _STEPS_WITHOUT_GOAL))
     moments = np.linspace(0, last, min(last + 1, _MOST_FRAMES)).round().astype(int).tolist()
@@ -79,6 +78,6 @@ def write_replay(
     frames[0].save(
         buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
     )
-    out = out or results.path / "replays" / file.with_suffix(".gif").name
+    out = out or run.path / "replays" / file.with_suffix(".gif").name
     write_whole(out, buffer.getvalue())
     return out

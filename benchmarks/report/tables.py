@@ -13,7 +13,7 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from benchmarks.report import stats
-from benchmarks.results import Results
+from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.labels import printable
 from benchmarks.sweeps.sweep import Entry, WorldSpec
 
@@ -36,12 +36,12 @@ class Grid(NamedTuple):
     rows: list[list[str]]
 
 
-def scores_on(results: Results, world: WorldSpec) -> list[tuple[Entry, Scores]]:
+def scores_on(run: StoredRun, world: WorldSpec) -> list[tuple[Entry, Scores]]:
     """Return the known scores of each agent that has a finished trial."""
     found = []
-    for entry in results.sweep.entries_on(world):
+    for entry in run.sweep.entries_on(world):
         scores: Scores = defaultdict(list)
-        for _, summary, _ in results._stored(entry):
+        for summary in run.summaries(entry):
             for key in _SCORED:
                 scores[key] += [] if summary[key] is None else [summary[key]]
         found += [(entry, scores)] if scores else []
@@ -111,17 +111,17 @@ def comparison_table(entries: list[tuple[Entry, Scores]]) -> Grid | None:
     return Grid("", ["agent", *(printable(rival.label) for rival, _ in rivals)], rows)
 
 
-def result_tables(results: Results) -> list[Grid]:
-    return [result_table(world, scores_on(results, world)) for world in results.sweep.worlds]
+def result_tables(run: StoredRun) -> list[Grid]:
+    return [result_table(world, scores_on(run, world)) for world in run.sweep.worlds]
 
 
-def audit_table(results: Results) -> tuple[Grid, bool]:
+def audit_table(run: StoredRun) -> tuple[Grid, bool]:
     """Count the runs that failed, and say whether every guarantee that was claimed held up."""
     rows, held = [], True
-    for entry in results.sweep.entries:
+    for entry in run.sweep.entries:
         runs = unsafe = harmed = failed = 0
         delta, scored = None, False
-        for _, summary, _ in results._stored(entry):
+        for summary in run.summaries(entry):
             wrong, hurt = bool(summary["unsafe_certified"]), summary["violations"] > 0
             runs, unsafe, harmed, failed = (
                 runs + 1,

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import tomli_w
 
+from ase_gym.common.files import DRAFT_SUFFIX, write_whole
 from ase_gym.drawing.scene import Scene
 from ase_gym.worlds.layout import read_text
 from benchmarks.sweeps.config import Reader, Table
@@ -16,21 +17,7 @@ from benchmarks.sweeps.labels import slug
 from benchmarks.sweeps.sweep import Sweep, Trial, WorldSpec
 from benchmarks.sweeps.trial import FORMAT_VERSION, pack, unpack, versions
 
-_FORMAT, _LOCK, _DRAFT = "ase-gym run", ".lock", ".ase-part"
-
-
-def write_whole(path: Path, data: bytes | str) -> None:
-    """Write beside the file and rename, so that a crash leaves the old contents or the new."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}{_DRAFT}")
-    try:
-        with draft.open("wb") as file:
-            file.write(data.encode() if isinstance(data, str) else data)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+_FORMAT, _LOCK = "ase-gym run", ".lock"
 
 
 class RunFolder:
@@ -84,7 +71,7 @@ class RunFolder:
             raise ValueError(f"another run is using {self.path}; wait for it to end") from None
         with lock:
             self._refuse_others(config)
-            for draft in self.path.rglob(f".*{_DRAFT}"):
+            for draft in self.path.rglob(f".*{DRAFT_SUFFIX}"):
                 draft.unlink(missing_ok=True)
             if not self._manifest.exists():
                 packages = {"python": platform.python_version(), **versions()}

@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ase_gym.common.suggest import suggest
 from ase_gym.worlds.layout import read_lines, read_text
-from benchmarks.sweeps.labels import suggest
 
 Table = dict[str, Any]
 

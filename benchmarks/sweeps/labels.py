@@ -1,19 +1,9 @@
 """Users' words, made safe for messages, file names and spreadsheets."""
 
-import difflib
 import hashlib
 import json
 import re
-from collections.abc import Iterable
 from typing import Any
-
-
-def suggest(name: object, allowed: Iterable[str]) -> str:
-    """Finish a message about a name that is not `allowed`."""
-    names = list(allowed)
-    close = difflib.get_close_matches(str(name), names, n=1, cutoff=0.5)
-    hint = f" (did you mean {close[0]!r}?)" if close else ""
-    return f"{name!r}{hint}; choose from {', '.join(names)}"
 
 
 def digest(data: Any, length: int) -> str:

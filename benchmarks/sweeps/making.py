@@ -8,10 +8,10 @@ from typing import Any
 import gymnasium as gym
 
 from ase_gym import Prior
+from ase_gym.common.suggest import suggest
 from ase_gym.prior.violation import reports_cost
 from ase_gym.registry import WORLDS
-from benchmarks.sweeps import sb3_learners as deep
-from benchmarks.sweeps.labels import suggest
+from benchmarks.sweeps import sb3_learners
 from benchmarks.sweeps.recorder import Recorder
 from benchmarks.sweeps.sweep import Entry, Trial
 
@@ -52,8 +52,8 @@ def vet(entry: Entry, prior: Prior, given: Factory | None) -> None:
         if clash := {"name", "prior", "seed"} & entry.options.keys():
             raise ValueError(f"{clash.pop()!r} is set by the sweep, and cannot be an option")
         make_agent(entry.name, prior, **entry.options)
-    elif entry.name in deep.LEARNERS:
-        deep.vet(entry.name, entry.options)
+    elif entry.name in sb3_learners.LEARNERS:
+        sb3_learners.vet(entry.name, entry.options)
     elif ":" in entry.name:
         factory = given or find_class(entry.name)
         try:
@@ -66,9 +66,8 @@ def vet(entry: Entry, prior: Prior, given: Factory | None) -> None:
             if isinstance(factory, type) and not hasattr(factory, method):
                 raise ValueError(f"{entry.name} has no method {method!r}")
     else:
-        raise ValueError(
-            f"there is no agent {suggest(entry.name, [*AGENTS, *deep.LEARNERS])}, or module:Class"
-        )
+        known = [*AGENTS, *sb3_learners.LEARNERS]
+        raise ValueError(f"there is no agent {suggest(entry.name, known)}, or module:Class")
 
 
 def play(trial: Trial, env: Recorder, given: Factory | None) -> None:
@@ -76,8 +75,8 @@ def play(trial: Trial, env: Recorder, given: Factory | None) -> None:
     from agents import make_agent
 
     name, options = trial.entry.name, trial.entry.options
-    if name in deep.LEARNERS:
-        return deep.train(name, env, trial.seed, trial.steps, options)
+    if name in sb3_learners.LEARNERS:
+        return sb3_learners.train(name, env, trial.seed, trial.steps, options)
     if ":" in name:
         agent = (given or find_class(name))(env.prior, seed=trial.seed, **options)
     else:

@@ -7,7 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from benchmarks.sweeps.labels import suggest
+from ase_gym.common.suggest import suggest
 from benchmarks.sweeps.recorder import Recorder
 
 LEARNERS = {

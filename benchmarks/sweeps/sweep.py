@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ase_gym.common.suggest import suggest
 from benchmarks.sweeps.config import Table
-from benchmarks.sweeps.labels import digest, printable, slug, suggest
+from benchmarks.sweeps.labels import digest, printable, slug
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ase_gym.checks.any_env import prior_of, world_of
 from ase_gym.engine.truth import Truth
-from benchmarks.sweeps import making as players
+from benchmarks.sweeps import making
 from benchmarks.sweeps.config import Table
 from benchmarks.sweeps.recorder import Recorder, Trajectory
 from benchmarks.sweeps.sweep import Trial
@@ -64,16 +64,16 @@ def _scores(path: Trajectory, truth: Truth | None) -> Table:
     }
 
 
-def _run(trial: Trial, given: players.Factory | None) -> bytes:
+def _run(trial: Trial, given: making.Factory | None) -> bytes:
     from agents import PriorContradiction
 
     began = time.perf_counter()
-    with players.make_env(trial.entry.world.env, trial.entry.world.args) as env:
+    with making.make_env(trial.entry.world.env, trial.entry.world.args) as env:
         recorder = Recorder(env, prior_of(env))
         with warnings.catch_warnings():
             # They are counted in the summary.
             warnings.simplefilter("ignore", PriorContradiction)
-            players.play(trial, recorder, given)
+            making.play(trial, recorder, given)
         seconds = time.perf_counter() - began
         world = world_of(env, recorder.prior)
     truth = Truth.of(world.model, world.prior) if world else None
@@ -91,7 +91,7 @@ def _run(trial: Trial, given: players.Factory | None) -> bytes:
     return pack({"summary": json.dumps(summary), **path._asdict()})
 
 
-def attempt(trial: Trial, given: players.Factory | None, release: str | None) -> bytes | Failure:
+def attempt(trial: Trial, given: making.Factory | None, release: str | None) -> bytes | Failure:
     """Return the contents of the trial's file. This is all that a worker does."""
     if (installed := versions().get("ase-gym")) != release:
         return Failure(f"the worker has ase-gym {installed}, not {release}")

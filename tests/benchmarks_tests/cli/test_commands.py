@@ -1,4 +1,5 @@
 import csv
+import shutil
 import signal
 import socket
 import sys
@@ -12,7 +13,8 @@ from agents.zoo.registry import AGENTS
 from benchmarks import cli
 from benchmarks.cli import speed
 from benchmarks.cli.play import Game
-from tests.helpers import GRID, IDS, PLATFORMER, RIVER, THIN_ICE, make, python
+from benchmarks.sweeps import trial
+from tests.helpers import GRID, IDS, PLATFORMER, RIVER, ROOT, THIN_ICE, make, python
 
 
 @pytest.fixture
@@ -195,6 +197,18 @@ def test_no_scheduler(here, monkeypatch):
         assert "no Dask scheduler answers" in here(
             f"run --env {GRID} --agent ase --scheduler {address}", status=2
         )
+
+
+def test_a_report_reads_each_trial_once_and_sees_later_damage(here, monkeypatch, tmp_path):
+    shutil.copytree(ROOT / "tests/fixtures/v1/run", tmp_path / "run")
+    reads, read = [], trial.read
+    monkeypatch.setattr(trial, "read", lambda file, *rest: reads.append(file) or read(file, *rest))
+    here("report run")
+    assert len(reads) == len(set(reads)) == 4
+    results = benchmarks.load("run")
+    assert len(list(results.rows())) == 4
+    reads[0].write_bytes(b"")
+    assert len(list(results.rows())) == 3 and "damaged" in results.problems()[0]
 
 
 def test_a_missing_extra_is_named(here, monkeypatch):

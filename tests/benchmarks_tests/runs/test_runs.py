@@ -157,7 +157,7 @@ def test_format_version_1_still_opens(tmp_path):
     results = benchmarks.run(folder / "config.toml", out=folder)
     for old, new in zip(stored, results.rows(), strict=True):
         assert old == {key: "" if new[key] is None else str(new[key]) for key in old}
-    assert len(stored) == 4 and write_replay(results, None, None, None, 10, None).exists()
+    assert len(stored) == 4 and write_replay(results.stored, None, None, None, 10, None).exists()
 
 
 class Page(HTMLParser):

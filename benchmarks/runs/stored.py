@@ -1,0 +1,93 @@
+"""The finished trials of a run folder, read back one at a time."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from ase_gym.common.suggest import suggest
+from benchmarks.runs.folder import RunFolder
+from benchmarks.sweeps import trial
+from benchmarks.sweeps.config import Table
+from benchmarks.sweeps.recorder import Trajectory
+from benchmarks.sweeps.sweep import Entry, Trial
+
+
+def _stamp(file: Path) -> tuple[int, ...]:
+    status = file.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+class StoredRun:
+    """Steps stay on disk. A summary is kept, so its file is read again only if that has changed."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self.folder, self.sweep, self.path = folder, folder.sweep(), folder.path
+        # None stands for a damaged file.
+        self._summaries: dict[str, tuple[tuple[int, ...], Table | None]] = {}
+
+    def read(self, wanted: Trial) -> tuple[Table, Trajectory]:
+        """Return a trial's summary, with its labels, and its steps."""
+        file = self.folder.trial_file(wanted)
+        stamp = _stamp(file)
+        self._summaries[file.name] = stamp, None
+        summary, path = trial.read(file, wanted)
+        summary.update(env=wanted.entry.world.label, agent=wanted.entry.label, seed=wanted.seed)
+        # These two are the bulk of it, and only those who read the steps want them.
+        brief = {key: summary[key] for key in summary.keys() - {"versions", "modes"}}
+        self._summaries[file.name] = stamp, brief
+        return summary, path
+
+    def _summary(self, wanted: Trial) -> Table | None:
+        """Return None if the file is damaged, and raise if there is none."""
+        file = self.folder.trial_file(wanted)
+        if self._summaries.get(file.name, (None,))[0] != _stamp(file):
+            with suppress(trial.Damaged):
+                self.read(wanted)
+        return self._summaries[file.name][1]
+
+    def summaries(self, entry: Entry | None = None) -> Iterator[Table]:
+        for wanted in self.sweep.trials(entry):
+            with suppress(FileNotFoundError):
+                if (summary := self._summary(wanted)) is not None:
+                    yield summary
+
+    def trials(self, entry: Entry) -> Iterator[tuple[Table, Trajectory]]:
+        for wanted in self.sweep.trials(entry):
+            with suppress(FileNotFoundError, trial.Damaged):
+                yield self.read(wanted)
+
+    def problems(self) -> list[str]:
+        """Name each trial that has no usable result."""
+        found = []
+        for wanted in self.sweep.trials():
+            try:
+                if self._summary(wanted) is None:
+                    found.append(f"{wanted}: its file trials/{wanted.file_name} is damaged")
+            except FileNotFoundError:
+                failed = self.folder.failure_file(wanted).exists()
+                found.append(f"{wanted}: {'failed' if failed else 'not run yet'}")
+        return found
+
+    def _require(self, kind: str, label: str, labels: Iterable[str]) -> None:
+        if label not in (present := dict.fromkeys(labels)):
+            raise ValueError(f"{self.path} has no {kind} {suggest(label, present)}")
+
+    def find(self, env: str | None, agent: str | None, seed: int | None) -> Trial:
+        """Return the first trial that fits; None fits anything."""
+        entries = self.sweep.entries
+        if env is not None:
+            self._require("world", env, (entry.world.label for entry in entries))
+            entries = [entry for entry in entries if entry.world.label == env]
+        if agent is not None:
+            self._require("agent", agent, (entry.label for entry in entries))
+            entries = [entry for entry in entries if entry.label == agent]
+        if seed is not None and seed not in self.sweep.seeds:
+            raise ValueError(
+                f"{self.path} has no seed {seed}; it has {list(self.sweep.seeds)!s:.80}"
+            )
+        found = Trial(entries[0], self.sweep.seeds[0] if seed is None else seed, self.sweep.steps)
+        if not self.folder.trial_file(found).exists():
+            raise ValueError(
+                f"{self.path} has no result for {found}; run the sweep again to finish it"
+            )
+        return found
