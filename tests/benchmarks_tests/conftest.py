@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -68,6 +69,8 @@ class Bench:
                 "stdout": log,
                 "stderr": log,
                 "start_new_session": True,
+                # A suite that is started in the background ignores SIGINT, and so would its child.
+                "preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
                 **settings,
             }
             self.started.append(subprocess.Popen(command, **settings))
