@@ -11,14 +11,15 @@ from numpy.typing import DTypeLike, NDArray
 from ase_gym.common.arrays import frozen
 
 
-def index(name: str, value: Any, size: int) -> int:
-    """Return `value` as an int below `size`. NumPy scalars and 0-d arrays are fine."""
+def index(name: str, value: Any, size: int, first: int = 0) -> int:
+    """Return `value` as one of `size` ints from `first`. NumPy scalars and 0-d arrays are fine."""
     try:
         number = operator.index(value)
     except TypeError:
-        number = -1
-    if not 0 <= number < size:
-        raise ValueError(f"{name} must be an integer from 0 to {size - 1}, not {value!r}")
+        number = first - 1
+    if not first <= number < first + size:
+        last = first + size - 1
+        raise ValueError(f"{name} must be an integer from {first} to {last}, not {value!r}")
     return number
 
 
