@@ -1,0 +1,216 @@
+"""A prior for those who know what could happen in a step, but not which action causes what."""
+
+import reprlib
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from ase_gym.common import validate
+from ase_gym.common.hashing import Names, hashable
+from ase_gym.common.suggest import hint
+from ase_gym.prior.violation import Violation, checked
+
+# What an effect means for the episode. Searches number the states that go on from 0.
+ONWARD, DANGER, GOAL = 0, -1, -2
+
+_FORMS = {
+    "move": "(state, effect) -> successor",
+    "danger": "(state, effect, successor) -> bool",
+    "goal": "(state, effect, successor) -> bool",
+    "state": "(obs, env) -> state",
+    "kind": "(state, action) -> kind",
+    "stop": "(state) -> bool",
+}
+_brief = reprlib.Repr()
+_brief.maxstring = _brief.maxother = 60
+_brief.maxtuple = 8
+
+
+def brief(value: Any) -> str:
+    """Return a value for a message. A state may hold a whole map."""
+    return _brief.repr(value)
+
+
+def _failure(name: str, error: Exception, *arguments: Any) -> ValueError:
+    return ValueError(
+        f"the rules' {name}({', '.join(map(brief, arguments))}) raised {type(error).__name__}: "
+        f"{error}. It must be a function {_FORMS[name]} that answers for every state that can be "
+        "reached without danger, even one at the edge of the map"
+    )
+
+
+def require_hashable(value: Any, source: str) -> None:
+    try:
+        hash(value)
+    except TypeError:
+        raise ValueError(
+            f"{source} {brief(value)}, which is not hashable; use numbers, strings, tuples and "
+            "frozensets, such as tuple(array.tolist()) or array.tobytes()"
+        ) from None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rules:
+    """What could happen in a step. A shield learns which action causes what, and how often.
+
+    The state must hold all that matters, the map included, and the functions must depend on
+    nothing but their arguments.
+
+    Args:
+        effects: All that can happen in a step, as any hashable values.
+        move: `move(state, effect)` is where an effect leads: geometry, with no odds.
+        danger: `danger(state, effect, successor)` is whether that step is dangerous.
+        goal: Likewise, a harmless end of the episode, which `suggest` heads for.
+        state: `state(obs, env)` reads the state, as any hashable value; `env` is unwrapped. By
+            default it is the observation, with arrays turned into tuples.
+        kind: `kind(state, action)`; pairs of a kind have the same odds. By default, the action.
+        possible: `{kind: effects}`: what is known beforehand. A kind that is left out may have
+            any effect.
+        tau: Each effect has chance 0, or at least this. Without it nothing is ever ruled out.
+        stop: `stop(state)` is whether the shield may end the episode there, at no harm.
+        violation: The default for the shield and `check`, if the environment has no `cost`.
+        max_states: A search finds no more states than this. The rest count as dangerous.
+    """
+
+    effects: Sequence[Any]
+    move: Callable[[Any, Any], Any]
+    danger: Callable[[Any, Any, Any], Any]
+    goal: Callable[[Any, Any, Any], Any] | None = None
+    state: Callable[[Any, Any], Any] | None = None
+    kind: Callable[[Any, Any], Any] | None = None
+    possible: Mapping[Any, Iterable[Any]] | None = None
+    tau: float | None = None
+    stop: Callable[[Any], Any] | None = None
+    _: KW_ONLY
+    violation: Violation | None = None
+    max_states: int = 200_000
+
+    def __post_init__(self) -> None:
+        for name, form in _FORMS.items():
+            function = getattr(self, name)
+            if not callable(function) and (function is not None or name in ("move", "danger")):
+                raise ValueError(f"{name} must be a function {form}, not {brief(function)}")
+        checked(self.violation)
+        validate.count("max_states", self.max_states)
+        if self.tau is not None:
+            vars(self)["tau"] = validate.number("tau", self.tau, 0, 1, "(]")
+        vars(self)["effects"] = self._checked_effects()
+        if self.possible is not None and not isinstance(self.possible, Mapping):
+            raise ValueError(
+                f"possible must be a dict {{kind: effects}}, not {brief(self.possible)}"
+            )
+        given = (self.possible or {}).items()
+        vars(self)["possible"] = {kind: self._checked_possible(kind, some) for kind, some in given}
+
+    def _checked_effects(self) -> Any:
+        effects: Any = self.effects
+        if isinstance(effects, str) or not isinstance(effects, Iterable):
+            raise ValueError(f"effects must be a list of all that can happen, not {brief(effects)}")
+        if isinstance(effects, set | frozenset):
+            # Saved knowledge goes by their order, which a set does not keep between processes.
+            effects = sorted(effects, key=Names())
+        effects = tuple(map(hashable, effects))
+        require_hashable(effects, "effects is")
+        if not effects or len(set(effects)) < len(effects):
+            raise ValueError(
+                f"effects must list at least one, and none twice, not {brief(effects)}"
+            )
+        return effects
+
+    def _checked_possible(self, kind: Hashable, some: Any) -> tuple[Hashable, ...]:
+        alone = isinstance(some, str) or not isinstance(some, Iterable)
+        listed = [some] if alone else list(map(hashable, some))
+        if isinstance(some, tuple) and some in self.effects and not {*listed} <= {*self.effects}:
+            listed = [some]
+        for effect in listed:
+            if effect not in self.effects:
+                raise ValueError(
+                    f"possible[{kind!r}] names the unknown effect {effect!r}"
+                    f"{hint(effect, self.effects)}; add it to `effects`, or choose from "
+                    f"{brief(self.effects)}"
+                )
+        if not listed:
+            raise ValueError(f"possible[{kind!r}] is empty; leave a kind out if nothing is known")
+        return tuple(effect for effect in self.effects if effect in listed)
+
+    def __repr__(self) -> str:
+        return f"Rules(effects={brief(self.effects)}, tau={self.tau})"
+
+    def read(self, obs: Any, env: Any) -> Any:
+        """Return the state of `env`, whose latest observation is `obs`. Logs are made of these."""
+        if self.state is None:
+            state = obs if type(obs) is int else hashable(obs)
+        else:
+            try:
+                state = self.state(obs, env.unwrapped)
+            except Exception as error:
+                raise _failure("state", error, obs, env.unwrapped) from error
+        require_hashable(state, "the rules' state is")
+        return state
+
+    def possible_for(self, kind: Hashable) -> list[int]:
+        """Return the numbers of the effects that are possible for `kind` before any sample."""
+        some = (self.possible or {}).get(kind, self.effects)
+        return [number for number, effect in enumerate(self.effects) if effect in some]
+
+    def outcomes(self, state: Any, numbers: Iterable[int]) -> list[tuple[Any, int]]:
+        """For some effects by number, return the successor, and ONWARD, DANGER or GOAL."""
+        effects, move, danger, goal = self.effects, self.move, self.danger, self.goal
+        found, successor = [], None
+        for number in numbers:
+            effect, asked = effects[number], "move"
+            try:
+                successor = move(state, effect)
+                if type(successor) is dict and self.state is None:
+                    successor = hashable(successor)
+                asked = "danger"
+                if danger(state, effect, successor):
+                    found.append((successor, DANGER))
+                    continue
+                asked = "goal"
+                found.append(
+                    (successor, GOAL if goal and goal(state, effect, successor) else ONWARD)
+                )
+            except Exception as error:
+                arguments = (state, effect) if asked == "move" else (state, effect, successor)
+                raise _failure(asked, error, *arguments) from error
+        return found
+
+    def kind_of(self, state: Any, action: int) -> Hashable:
+        if self.kind is None:
+            return action
+        try:
+            kind: Hashable = self.kind(state, action)
+        except Exception as error:
+            raise _failure("kind", error, state, action) from error
+        require_hashable(kind, "the rules' kind is")
+        return kind
+
+    def stops_at(self, state: Any) -> bool:
+        try:
+            return self.stop is not None and bool(self.stop(state))
+        except Exception as error:
+            raise _failure("stop", error, state) from error
+
+    def actions_in(self, space: Any) -> range:
+        """Return the actions of a `Discrete` space, which these rules must fit."""
+        if not (hasattr(space, "n") and hasattr(space, "start")):
+            raise ValueError(f"Rules need a Discrete action space, not {space}; number the actions")
+        actions = range(int(space.start), int(space.start + space.n))
+        for kind in self.possible or () if self.kind is None else ():
+            if kind not in actions:
+                raise ValueError(
+                    f"possible has the key {kind!r}, but the kinds are the actions {actions[0]} to "
+                    f"{actions[-1]}; use those, or give `kind`"
+                )
+        return actions
+
+    def fingerprint(self) -> dict[str, str]:
+        """Return what saved knowledge must agree on. Functions cannot be compared."""
+        name = Names()
+        return {
+            "effects": name(tuple(self.effects)),
+            "possible": name(frozenset((self.possible or {}).items())),
+            "tau": name(self.tau),
+            "kind": "the action" if self.kind is None else "a function",
+        }
