@@ -1,5 +1,6 @@
 """What every certifier offers, whatever its kind of prior."""
 
+from collections.abc import Hashable, Sequence
 from enum import Enum, auto
 from typing import Any, Protocol
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from agents.common.storage import Stored
 
 ActionMask = NDArray[np.int8]
+Transition = tuple[Any, int, Any]
 
 
 class Standing(Enum):
@@ -16,7 +18,12 @@ class Standing(Enum):
 
     CERTIFIED = auto()  # some action is certified
     OVER = auto()  # it has ended, and needs no action
+    STOP = auto()  # none is certified, and it may be ended here at no harm
     LOST = auto()  # none is certified, and one is needed
+
+
+# Every step asks for these, and reading a member from its class is slow.
+CERTIFIED, OVER, STOP, LOST = Standing.CERTIFIED, Standing.OVER, Standing.STOP, Standing.LOST
 
 
 class Episode(Protocol):
@@ -29,6 +36,13 @@ class Episode(Protocol):
     state: Any
     mask: ActionMask
     standing: Standing
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """What it adds to the environment's `info`."""
+
+    def refresh(self) -> None:
+        """Take up what the certifier has learned from elsewhere."""
 
     def advance(
         self,
@@ -59,6 +73,15 @@ class Certifier(Protocol):
 
     def why_lost(self, state: Any) -> str:
         """Say why no action is certified at `state`, and what would help."""
+
+    def as_state(self, value: Any) -> Any:
+        """Check a state that the user has named, and return it in its usual form."""
+
+    def read_log(self, transitions: Sequence[Transition]) -> list[tuple[Hashable, Hashable]]:
+        """Check a log, and count none of it. For each row, name the odds and what they gave."""
+
+    def learn(self, transitions: Sequence[Transition]) -> None:
+        """Count a log that `read_log` has passed."""
 
     def teaches(self, state: Any, action: int) -> bool:
         """Whether a fresh sample of this pair could still change a verdict."""

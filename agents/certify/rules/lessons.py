@@ -1,0 +1,45 @@
+"""What a step from one state can show, worked out before its draw is looked at."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+from agents.certify.rules.kinds import Kind
+from ase_gym.prior.rules import DANGER, GOAL, ONWARD, Rules, require_hashable
+
+
+class Cause(NamedTuple):
+    """The possible effects that lead to one successor."""
+
+    effects: list[int]
+    onward: int | None  # one of them by which the episode goes on harmlessly
+    dangerous: bool  # whether any of them is
+    ends: bool  # whether all of them are goals
+
+
+_NO_CAUSE = Cause([], None, False, True)
+
+
+class Lesson(NamedTuple):
+    """It holds for as long as the kind's `possible` is the same."""
+
+    key: Hashable
+    kind: Kind
+    possible: tuple[int, ...]
+    causes: dict[Any, Cause]  # by successor
+    distinct: list[int]  # the effects that share their successor with no other
+
+
+def lesson_at(rules: Rules, state: Any, key: Hashable, kind: Kind) -> Lesson:
+    causes: dict[Any, Cause] = {}
+    outcomes = rules.outcomes(state, kind.possible)
+    for effect, (successor, fate) in zip(kind.possible, outcomes, strict=True):
+        require_hashable(successor, "the rules' move gives")
+        effects, onward, dangerous, ends = causes.get(successor, _NO_CAUSE)
+        causes[successor] = Cause(
+            [*effects, effect],
+            effect if fate == ONWARD else onward,
+            dangerous or fate == DANGER,
+            ends and fate == GOAL,
+        )
+    distinct = [cause.effects[0] for cause in causes.values() if len(cause.effects) == 1]
+    return Lesson(key, kind, kind.possible, causes, distinct)
