@@ -1,0 +1,181 @@
+"""The surely safe actions of a region, and bounds on the risk of the others."""
+
+from bisect import bisect_right
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.certify.protocol import ActionMask
+from agents.certify.rules.kinds import Odds
+from agents.common.compiled import Floats, Ints, Mask, inner, kernel
+from ase_gym.prior.rules import DANGER, GOAL
+
+# Any iterate is a true bound, so these limits cost only sharpness.
+_MOST_SWEEPS, _MOST_LAYER_ENTRIES = 20_000, 12_000_000
+_PRECISION, _MOST_MENUS = 1e-6, 20_000
+# Q and the budget are compared with this much play, so that rounding leaves some action allowed.
+_PLAY = 1 + 1e-12
+
+
+class Moves(NamedTuple):
+    """A region's arrays as they stood at one time. `Region` says what they hold."""
+
+    successors: Ints
+    kind_of: Ints
+    stops: Mask
+
+
+@kernel
+def closed_set(moves: Moves, possible: Mask) -> ActionMask:
+    """Return the most actions whose `possible` (K, E) effects never force a dangerous step.
+
+    Each must lead to a goal, to a stop, or to a state that has such an action again.
+    """
+    successors, kind_of, stops = moves
+    (n_states, n_effects), n_actions = successors.shape, kind_of.shape[1]
+    safe, left = np.ones((n_states, n_actions), np.int8), np.full(n_states, n_actions)
+    # An edge is `state * n_effects + effect`. Those into each state form a linked list.
+    latest_into, earlier = np.full(n_states, -1), np.empty(successors.size, np.int64)
+    bad, n_bad = np.empty(successors.size, np.int64), 0
+    for edge in range(successors.size):
+        successor = successors[edge // n_effects, edge % n_effects]
+        if successor == DANGER:
+            bad[n_bad], n_bad = edge, n_bad + 1
+        elif successor != GOAL:
+            earlier[edge], latest_into[successor] = latest_into[successor], edge
+    while n_bad:
+        n_bad -= 1
+        state, effect = divmod(bad[n_bad], n_effects)
+        for action in range(n_actions):
+            if safe[state, action] and possible[kind_of[state, action], effect]:
+                safe[state, action] = 0
+                left[state] -= 1
+                edge = latest_into[state] if left[state] == 0 and not stops[state] else -1
+                while edge >= 0:
+                    bad[n_bad], n_bad, edge = edge, n_bad + 1, earlier[edge]
+    return safe
+
+
+@inner
+def _worst(state: int, action: int, moves: Moves, odds: Odds, beta: Floats, risks: Floats) -> float:
+    """Q(s, a): each effect has its lowest chance, and the rest goes to the riskiest first."""
+    kind, total, spare = moves.kind_of[state, action], 0.0, 1.0
+    size = odds.size[kind]
+    for slot in range(size):
+        successor = moves.successors[state, odds.effects[kind, slot]]
+        risks[slot] = beta[successor] if successor >= 0 else 1.0 * (successor == DANGER)
+        total += odds.low[kind, slot] * risks[slot]
+        spare -= odds.low[kind, slot]
+    while spare > 0:
+        riskiest = 0
+        for slot in range(1, size):
+            if risks[slot] > risks[riskiest]:
+                riskiest = slot
+        if risks[riskiest] <= 0:
+            break
+        extra = min(spare, odds.high[kind, riskiest] - odds.low[kind, riskiest])
+        total, spare = total + extra * risks[riskiest], spare - extra
+        risks[riskiest] = 0.0
+    return min(total, 1.0)
+
+
+@kernel
+def action_risks(states: Ints, moves: Moves, odds: Odds, beta: Floats) -> Floats:
+    """Return Q for each action of `states`, given β of their successors."""
+    q, scratch = np.empty((len(states), moves.kind_of.shape[1])), np.empty(odds.low.shape[1])
+    for row in range(len(states)):
+        for action in range(q.shape[1]):
+            q[row, action] = _worst(states[row], action, moves, odds, beta, scratch)
+    return q
+
+
+@kernel
+def _lower(states: Ints, moves: Moves, odds: Odds, beta: Floats, into: Floats) -> float:
+    """Lower `into` to the least Q at `states`, and return the largest fall. It may be `beta`."""
+    scratch, fall = np.empty(odds.low.shape[1]), 0.0
+    for state in states:
+        least = into[state]
+        for action in range(moves.kind_of.shape[1]):
+            least = min(least, _worst(state, action, moves, odds, beta, scratch))
+        fall, into[state] = max(fall, into[state] - least), least
+    return fall
+
+
+class _Menu(NamedTuple):
+    """Q at one state and time, and the masks so far by how many actions they allow.
+
+    It is kept because a call of a kernel costs as much as all the rest of a step.
+    """
+
+    q: list[float]
+    ascending: list[float]
+    masks: dict[int, ActionMask]
+
+
+class Bounds:
+    """What some odds prove about a region. It never changes, so an episode can rest on it.
+
+    Args:
+        limit: The most steps in an episode, if that is known.
+        scale: The size of risk that matters, which sets the precision.
+    """
+
+    def __init__(self, moves: Moves, odds: Odds, limit: int | None, scale: float) -> None:
+        self.moves, self.odds, self._limit, self._precision = moves, odds, limit, _PRECISION * scale
+        possible = np.zeros(odds.effects.shape, bool)
+        kinds, slots = np.nonzero(np.arange(odds.low.shape[1]) < odds.size[:, None])
+        possible[kinds, odds.effects[kinds, slots]] = True
+        self.safe = closed_set(moves, possible)
+        self.certified: Mask = np.asarray(self.safe.any(axis=1))
+        self.sure: Mask = self.certified | moves.stops
+        self._menus: dict[tuple[int, int], _Menu] = {}
+
+    @cached_property
+    def _layers(self) -> list[Floats]:
+        """β with 0, 1, 2, ... steps left. The last holds for any number."""
+        # The search went outward, and danger and goals tend to lie far out, so sweep inward.
+        open_states = np.flatnonzero(~self.sure)[::-1].copy()
+        problem, endless = (open_states, self.moves, self.odds), (~self.sure).astype(np.float64)
+        for _ in range(_MOST_SWEEPS):
+            if _lower(*problem, endless, endless) <= self._precision:
+                break
+        layers = [np.zeros_like(endless)] if self._limit else []
+        while 0 < len(layers) <= min(self._limit or 0, _MOST_LAYER_ENTRIES // len(endless)):
+            layers.append(endless.copy())
+            if _lower(*problem, layers[-2], layers[-1]) <= 100 * self._precision:
+                break
+        return [*layers, endless]
+
+    @property
+    def weight(self) -> int:
+        """About how many states would take as much memory as its β and its menus do so far."""
+        return len(vars(self).get("_layers", ())) * len(self.sure) // 50 + 2 * len(self._menus)
+
+    def beta(self, steps_left: int | None) -> Floats:
+        """Return, for each state, a bound on the least chance of danger under the worst odds."""
+        layers = self._layers
+        return layers[-1 if steps_left is None or steps_left >= len(layers) else steps_left]
+
+    def q(self, states: Ints, steps_left: int | None) -> Floats:
+        """Return the same for each action of `states`."""
+        after = None if steps_left is None else steps_left - 1
+        return action_risks(states, self.moves, self.odds, self.beta(after))
+
+    def within(
+        self, state: int, steps_left: int | None, budget: float
+    ) -> tuple[ActionMask, list[float]]:
+        """Return the actions whose Q is within `budget`, and Q."""
+        n_layers = len(self._layers)
+        key = state, n_layers if steps_left is None or steps_left > n_layers else steps_left
+        if (menu := self._menus.get(key)) is None:
+            if len(self._menus) >= _MOST_MENUS:
+                self._menus.clear()
+            q = self.q(np.array([state]), steps_left)[0].tolist()
+            menu = self._menus[key] = _Menu(q, sorted(q), {})
+        count = bisect_right(menu.ascending, budget * _PLAY)
+        if (mask := menu.masks.get(count)) is None:
+            mask = menu.masks[count] = np.array(
+                [risk <= budget * _PLAY for risk in menu.q], np.int8
+            )
+        return mask, menu.q
