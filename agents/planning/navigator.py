@@ -63,6 +63,7 @@ class Navigator:
         self._evidence, self._safe = certifier.evidence, certifier.safe
         prior, now = certifier.prior, certifier.steps
         self._prior, self._interval = prior, certifier.options.replan_every
+        self._terminal: list[bool] = prior.terminal.tolist()
         nothing = np.zeros(prior.danger.size, bool)
         self.patience = Patience(nothing, nothing, now, now)
         self.policy: Ints = np.full(prior.n_states, -1, np.int32)
@@ -102,7 +103,7 @@ class Navigator:
             self.react()
         elif self._practice is not None and fresh and self._practice.item(pair):
             self.patience.succeed(now)
-        if ended or self._prior.terminal.item(successor):
+        if ended or self._terminal[successor]:
             self._end_episode(successor)
         if now >= self._next_look:
             self._look()

@@ -1,0 +1,140 @@
+"""The shield's planner under `Rules`: practice that opens the way, and then the way."""
+
+import numpy as np
+
+from agents.certify.protocol import LOST
+from agents.certify.rules.bounds import Bounds
+from agents.certify.rules.certifier import RulesCertifier
+from agents.certify.rules.episode import RulesEpisode
+from agents.common.compiled import Floats
+from agents.common.storage import Stored
+from agents.planning import rules_plans
+from agents.planning.rules_plans import GoalPlan
+from agents.shield.kit import Step
+
+# A way is open if it succeeds this often, and is expected to need this share of what is unspent.
+_GOOD_ENOUGH, _MOST_SHARE = 0.98, 0.6
+# What spending a whole budget costs, in goals: from the quickest plan to the most careful.
+_PRICES = (0.05, 0.5)
+# Frequencies say little about what practice could bring until they rest on this many samples.
+_TELLING_TRIALS = 300
+_SHOWING_EPISODES = 2
+
+
+class RulesGuide:
+    """Chooses between the goal and practice at each start, and whenever what is known changes."""
+
+    def __init__(self, certifier: RulesCertifier) -> None:
+        self._certifier, self._limit = certifier, certifier.limit
+        self._bounds: Bounds | None = None
+        self._plans: dict[float, GoalPlan] = {}
+        self._chosen_for: tuple[RulesEpisode, Bounds, int] | None = None
+        self._q: Floats = np.zeros((0, 0))
+        self._weights: Floats | None = None
+        self._number = self._longest_try = 0
+        self._idle = self._failures = self._rest = self._episodes_to_show = self._steps_to_show = 0
+
+    def _plan(self, episode: RulesEpisode, price: float) -> GoalPlan:
+        if episode.bounds is not self._bounds:
+            self._bounds, self._plans = episode.bounds, {}
+        if price not in self._plans:
+            certifier = self._certifier
+            odds = rules_plans.estimates(certifier.kinds, self._keys(episode), doubt=1.0)
+            self._plans[price] = GoalPlan(episode.bounds, odds, self._limit, certifier.risk, price)
+        return self._plans[price]
+
+    @staticmethod
+    def _keys(episode: RulesEpisode) -> list[object]:
+        return list(episode.chart.region.kind_keys[: len(episode.bounds.odds.size)])
+
+    def _is_open(self, plan: GoalPlan, bounds: Bounds, episode: RulesEpisode, share: float) -> bool:
+        risk, at = self._certifier.risk, episode.number
+        if plan.success[at] < _GOOD_ENOUGH:
+            return False
+        if not risk:
+            return True
+        unspent = episode.budget - bounds.beta(episode.steps_left)[at]
+        return bool(plan.spent[at] * risk <= share * unspent)
+
+    def _narrowing_could_help(self, episode: RulesEpisode) -> bool:
+        """Whether the way would be open if the odds were known to be as they seem."""
+        certifier, keys = self._certifier, self._keys(episode)
+        if not certifier.risk or certifier.rules.goal is None:
+            return False
+        kinds = [certifier.kinds[key] for key in keys]
+        if any(kind.samples < _TELLING_TRIALS for kind in kinds if len(kind.possible) > 1):
+            return True
+        odds = rules_plans.estimates(certifier.kinds, keys, doubt=1e-6)
+        bounds = Bounds(episode.bounds.moves, odds, self._limit, certifier.risk)
+        plan = GoalPlan(bounds, odds, self._limit, certifier.risk, _PRICES[-1])
+        return bool(plan.success[episode.number] > 0.5) and bool(plan.spent[episode.number] < 1)
+
+    def _choose(self, episode: RulesEpisode) -> None:
+        certifier, keys, bounds = self._certifier, self._keys(episode), episode.bounds
+        self._longest_try = min(100 + 4 * len(bounds.safe), 3 * (self._limit or 10**9))
+        self._weights = None
+        in_doubt = any(map(certifier.open_effects, keys))
+        for price in _PRICES if certifier.risk else _PRICES[:1]:
+            plan = self._plan(episode, price)
+            self._q = plan.q
+            if not (in_doubt or certifier.risk) or self._is_open(
+                plan, bounds, episode, _MOST_SHARE
+            ):
+                return
+        if self._rest or not in_doubt:
+            return
+        narrowing = self._narrowing_could_help(episode)
+        weights = rules_plans.lesson_weights(certifier, bounds, keys, narrowing)
+        if weights.any():
+            odds = rules_plans.estimates(certifier.kinds, keys, doubt=1.0)
+            q = rules_plans.practice_values(bounds, odds, weights, self._limit, certifier.risk)
+            if (q[episode.number][episode.mask > 0] > 0).any():
+                self._q, self._weights = q, weights
+
+    def advise(self, episode: RulesEpisode) -> tuple[int, bool]:
+        at = self._number = episode.number
+        if episode.standing is LOST:
+            return int(episode.bounds.q(np.array([at]), episode.steps_left).argmin()), False
+        # A way that is open is kept for the episode. Practice follows the latest counts.
+        version = self._certifier.kinds.version
+        chosen = self._chosen_for
+        if (
+            chosen is None
+            or chosen[0] is not episode
+            or chosen[1] is not episode.bounds
+            or (self._weights is not None and chosen[2] != version)
+        ):
+            self._choose(episode)
+            self._chosen_for = episode, episode.bounds, version
+        q = np.where(episode.mask, self._q[at], -np.inf)
+        action = int(q.argmax())
+        showing = self._episodes_to_show > 0 and self._steps_to_show > 0
+        return action, bool(q[action] > 0) and (self._weights is not None or showing)
+
+    def note(self, step: Step) -> None:
+        """Give up, for ever longer, on practice that brings nothing."""
+        if self._rest:
+            self._rest -= 1
+            self._chosen_for = self._chosen_for if self._rest else None
+        if self._weights is None:
+            self._steps_to_show -= self._steps_to_show > 0
+            if step.terminated or step.truncated:
+                self._episodes_to_show = max(self._episodes_to_show - 1, 0) * step.truncated
+        elif step.fresh and self._weights[self._number, step.action] > 0:
+            self._idle = self._failures = 0
+            self._episodes_to_show, self._steps_to_show = _SHOWING_EPISODES, self._longest_try
+        elif (idle := self._idle + 1) < self._longest_try:
+            self._idle = idle
+        else:
+            self._failures += 1
+            self._idle, self._rest, self._chosen_for = 0, self._failures**2 * idle, None
+
+    def note_log(self) -> None:
+        self._rest, self._chosen_for = 0, None
+
+    def stored(self) -> Stored:
+        """Its plans belong to a map, and the file may be loaded on another."""
+        return Stored({}, {})
+
+    def restore(self, stored: Stored) -> None:
+        return None
