@@ -1,6 +1,7 @@
 """Agents that learn behind `act` and `observe`, and a shield for those of other libraries."""
 
 from agents.certify.analogies.explain import Explanation
+from agents.certify.rules.explain import RulesExplanation
 from agents.common.alarm import PriorContradiction
 from agents.planning.navigator import Mode
 from agents.planning.planner import PlanningWarning
@@ -23,6 +24,7 @@ __all__ = [
     "PriorContradiction",
     "RMax",
     "RepeatedSeed",
+    "RulesExplanation",
     "SafeEpsilonGreedy",
     "SafeMBIE",
     "SafeRMax",

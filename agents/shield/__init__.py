@@ -1,5 +1,6 @@
 """Thin wrappers that put a certifier between any learner and its environment."""
 
-from agents.shield.wrapper import RepeatedSeed, Shield
+from agents.shield.keeper import RepeatedSeed
+from agents.shield.wrapper import Shield
 
 __all__ = ["RepeatedSeed", "Shield"]

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 from agents.certify.protocol import Certifier
 from agents.common.storage import Stored
+from ase_gym.prior.violation import Violation
 
 
 class Step(NamedTuple):
@@ -26,13 +27,30 @@ class Guide(Protocol):
 
     def note(self, step: Step) -> None: ...
 
+    def note_log(self) -> None:
+        """The certifier has learned from a log."""
+
     def stored(self) -> Stored: ...
 
     def restore(self, stored: Stored) -> None: ...
 
 
 class Kit(Protocol):
-    """A certifier, how to read the environment for it, and its planner."""
+    """A certifier, how to read the environment for it, and its planner.
+
+    Attributes:
+        actions: The values of the actions, which the certifier numbers from 0.
+        steps_past_the_end: Whether the environment may be stepped on once an episode has ended.
+        world: The environment, if it tells its own `state` and `last_transition`; or else None.
+    """
+
+    actions: range
+    steps_past_the_end: bool
+    world: Any
+
+    @property
+    def violation(self) -> Violation | None:
+        """The prior's own way to tell a violation, if it has one."""
 
     @property
     def certifier(self) -> Certifier: ...
@@ -42,12 +60,6 @@ class Kit(Protocol):
 
     def read(self, obs: Any) -> Any:
         """Return the state, after a reset or a step."""
-
-    def present_state(self) -> Any:
-        """Return the state if the environment tells it without an observation, or else None."""
-
-    def happened(self, state: Any, action: int, after_the_end: bool) -> bool:
-        """Whether the step just taken was a transition, and not an automatic reset."""
 
     def make_guide(self) -> Guide: ...
 

@@ -36,6 +36,9 @@ class PathGuide:
             if ended:
                 self._episodes_to_show = self._episodes_to_show - 1 if step.truncated else 0
 
+    def note_log(self) -> None:
+        self._navigator.react()
+
     def stored(self) -> Stored:
         header, arrays = self._navigator.stored()
         return Stored({**header, "showing": [self._episodes_to_show, self._steps_to_show]}, arrays)

@@ -15,18 +15,25 @@ from ase_gym.prior import Prior
 
 
 class PriorKit:
-    def __init__(self, env: gym.Env[Any, Any], prior: Prior, options: Options) -> None:
+    violation, steps_past_the_end = None, True
+
+    def __init__(self, env: gym.Env[Any, Any], prior: Prior, options: Options, risk: float) -> None:
+        if risk:
+            raise ValueError(
+                f"risk={risk} needs Rules: a Prior bounds no odds, and promises no dangerous step "
+                "at all. Leave `risk` out, or describe the world with ase_gym.Rules"
+            )
         # Our worlds tell their state, whatever the observations have been turned into.
-        self._world: Any = env.unwrapped if hasattr(env.unwrapped, "last_transition") else None
+        self.world: Any = env.unwrapped if hasattr(env.unwrapped, "last_transition") else None
         spaces = {"action": (env.action_space, prior.n_actions)}
-        if self._world is None:
+        if self.world is None:
             spaces["observation"] = (env.observation_space, prior.n_states)
         for kind, (space, size) in spaces.items():
             if not isinstance(space, gym.spaces.Discrete) or (space.start, space.n) != (0, size):
                 raise ValueError(
                     f"the {kind} space must be Discrete({size}), as in the prior, not {space}"
                 )
-        self._prior = prior
+        self.actions = range(prior.n_actions)
         # A saved agent may have had a fixed schedule, which only a planner would keep.
         self.certifier = PriorCertifier(prior, replace(options, replan_every=None))
 
@@ -35,25 +42,9 @@ class PriorKit:
         return self.certifier.safe.table
 
     def read(self, obs: Any) -> int:
-        if self._world is not None:
-            return int(self._world.state)
-        return self._prior.pair(obs, 0) // self._prior.n_actions
-
-    def present_state(self) -> Any:
-        return None if self._world is None else self._world.state
-
-    def happened(self, state: int, action: int, after_the_end: bool) -> bool:
-        if self._world is None:
-            return not after_the_end
-        taken = self._world.last_transition
-        if taken is not None and (taken[0] != state or taken[1] != action):
-            self.certifier.void(
-                f"The shield chose action {action} at state {state}, but the world took "
-                f"{taken[1]} at {taken[0]}; wrappers that change or repeat actions belong "
-                "outside the shield"
-            )
-            raise RuntimeError(self.certifier.contradictions[-1])
-        return taken is not None
+        if self.world is not None:
+            return int(self.world.state)
+        return self.certifier.as_state(obs)
 
     def make_guide(self) -> PathGuide:
         return PathGuide(self.certifier)

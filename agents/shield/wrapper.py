@@ -1,50 +1,45 @@
-"""A wrapper that keeps any learner inside a safe set which it certifies as it goes."""
+"""A wrapper that keeps any learner to the actions which it certifies as it goes."""
 
+import copy
 import os
-import warnings
+from collections.abc import Iterable
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from agents.certify.fresh_draws import Seeds
-from agents.certify.protocol import Episode, Standing
+from agents.certify.protocol import LOST, STOP, Episode
 from agents.common import storage
-from agents.common.alarm import Alarm
 from agents.common.compiled import Mask
 from agents.common.options import Options
-from agents.planning.navigator import Mode
-from agents.shield.kinds import kit_for, prior_for
-from agents.shield.kit import Guide, Step
-from agents.zoo.path_ase import PathASE
+from agents.shield.keeper import Keeper
+from agents.shield.kinds import AnyPrior, kit_for, prior_for, saved_options
+from agents.shield.kit import Step
+from agents.shield.seat import Seat
 from ase_gym.common import validate
-from ase_gym.prior import Prior
 from ase_gym.prior.violation import Violation, checked
 
-# The checkers of Gymnasium and SB3 replay a dozen steps. This many lost lessons are a habit.
-_MOST_LOST_LESSONS = 50
-_RESCUING = "acting for the learner, since no action is certified"
-
-
-class RepeatedSeed(UserWarning):
-    """A seed was used again, so the steps after it are not counted, and learning is held up."""
+StepResult = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
 
 
 class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """Replaces each action that is not certified, and learns from every fresh step.
 
     An action in the mask is never replaced. `info` gains `action_mask` (int8, for the next step),
-    and after a step `action` (the one taken), `replaced`, `practising` and `rescuing`.
+    with `risk` also `budget`, and after a step `action` (the one taken), `replaced`, `practising`,
+    `rescuing` and `stopped`.
 
     Args:
-        env: One of our worlds under any wrappers, or any environment with `Discrete` spaces.
-            Wrappers that change or repeat actions belong outside the shield.
-        delta: The chance of any dangerous step, ever.
-        practice: Take over, as `path-ase`, while a better way to the goal awaits practice, and
-            then walk that way once. Meanwhile the mask holds only that action. Replacements are
-            `path-ase`'s choice too; without `practice` they are random.
-        prior: Needed if `env` has no attribute `prior`.
+        env: Under `Rules`, any environment with a `Discrete` action. Under a `Prior`, one of our
+            worlds, or any with `Discrete` spaces. Wrappers that change or repeat actions belong
+            outside the shield, unless the rules allow for them.
+        delta: The chance that the guarantee fails, ever.
+        practice: Take over while a way to the goal awaits practice, and then walk that way once.
+            Meanwhile the mask holds only that action. Replacements are the planner's choice too;
+            without `practice` they are random.
+        prior: `Rules` or a `Prior`. Needed if `env` has no attribute `prior`.
+        risk: Under `Rules`, tolerate this chance of a dangerous step in each episode.
         violation: `violation(obs, reward, terminated, truncated, info)` is the environment's own
             word that a step was dangerous; by default `info["cost"] > 0`. It only checks the
             prior: a violation that the prior did not foresee is a contradiction.
@@ -59,8 +54,9 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         env: gym.Env[Any, Any],
         delta: float = 0.01,
         practice: bool = False,
-        prior: Prior | None = None,
+        prior: AnyPrior | None = None,
         *,
+        risk: float = 0.0,
         violation: Violation | None = None,
         on_contradiction: str = "warn",
     ) -> None:
@@ -70,57 +66,23 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
                 "gym.make_vec(id, n, vectorization_mode='sync', wrappers=[Shield])"
             )
         settings: dict[str, Any] = {"delta": delta, "on_contradiction": on_contradiction}
+        others: dict[str, Any] = {"practice": practice, "risk": risk, "violation": violation}
         RecordConstructorArgs.__init__(
-            self,
-            practice=practice,
-            prior=prior,
-            violation=violation,
-            _disable_deepcopy=True,
-            **settings,
+            self, prior=prior, _disable_deepcopy=True, **settings, **others
         )
         gym.Wrapper.__init__(self, env)
         if not isinstance(practice, bool):
             raise ValueError(f"practice must be True or False, not {practice!r}")
         self.prior, self.practice = prior_for(env, prior), practice
-        self._violation = checked(violation)
-        self._rng, self._seeds, self._lost_lessons = np.random.default_rng(), Seeds(), 0
-        self._episode: Episode | None = None
-        self._practising = self._rescuing = self._ended = False
-        self._advice: int | None = None
+        self._risk = validate.number("risk", risk, 0, 1, "[)")
         self._hold(Options.parse("Shield", tuple(settings), settings))
+        self._violation = checked(self._keeper.kit.violation if violation is None else violation)
+        self._ended = False
+        self._last_sight: tuple[Any, dict[str, Any]] = None, {}
 
     def _hold(self, options: Options) -> None:
-        self._options, self._kit = options, kit_for(self.env, self.prior, options)
-        self._certifier, self._alarm = self._kit.certifier, Alarm(options.on_contradiction)
-        self._guide: Guide | None = None
-
-    def _advise(self, episode: Episode) -> tuple[int, bool]:
-        """Ask the planner, which is built only now. Its action passes the gate like any other."""
-        if self._guide is None:
-            self._guide = self._kit.make_guide()
-        action, insists = self._guide.advise(episode)
-        if 0 <= action < len(episode.mask) and (
-            episode.mask.item(action) or episode.standing is Standing.LOST
-        ):
-            return action, insists
-        return int(episode.mask.argmax()), False
-
-    def _enter(self, episode: Episode) -> None:
-        """Work out who may do what, now that `episode` has begun or moved on."""
-        self._episode, self._mask, self._advice = episode, episode.mask, None
-        self._practising = self._rescuing = False
-        if episode.standing is Standing.CERTIFIED:
-            if self.practice:
-                self._advice, self._practising = self._advise(episode)
-        elif episode.standing is Standing.LOST:
-            if self._certifier.guarantee:
-                self._certifier.void(self._certifier.why_lost(episode.state).capitalize())
-            self._advice, self._rescuing = self._advise(episode)[0], True
-        else:
-            # Nothing more is done here, but libraries refuse an empty mask.
-            self._mask = np.ones_like(self._mask)
-        if self._practising or self._rescuing:
-            self._mask = (np.arange(len(self._mask)) == self._advice).astype(np.int8)
+        self._keeper = Keeper(kit_for(self.env, self.prior, options, self._risk), options)
+        self._seat = Seat(self._keeper, self.practice)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -128,183 +90,204 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         """What has been learned is kept. A seed also fixes the choice of replacements.
 
         Seed once, not every episode: steps that replay a seed's draws are not counted.
+
+        Raises:
+            ValueError: If no action can be certified at the start, and it is no place to stop.
         """
-        world = self.env.unwrapped
-        self._episode, generator = None, world.np_random
-        obs, info = self.env.reset(seed=seed, options=options)
-        self._seeds.follow(world, seed, generator)
-        if seed is not None:
-            self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
-        episode = self._certifier.begin(self._kit.read(obs))
-        if episode.standing is not Standing.CERTIFIED and self.guarantee:
-            raise ValueError(self._certifier.why_lost(episode.state))
-        self._ended = False
-        self._enter(episode)
-        return obs, {**info, "action_mask": self._mask.copy()}
+        seat, world = self._seat, self.env.unwrapped
+        seat.episode, generator = None, world.np_random
+        obs, info = self._last_sight = self.env.reset(seed=seed, options=options)
+        seat.seeds.follow(world, seed, generator)
+        episode, self._ended = seat.begin(self._keeper.kit.read(obs), seed), False
+        return obs, {**info, **episode.info, "action_mask": seat.mask.copy()}
 
-    def _admit(self, action: Any) -> tuple[int, bool]:
-        """The gate. Return the action to take, and whether it replaces the one asked for."""
-        mask = self._mask
-        if type(action) is not int or not 0 <= action < len(mask):
-            action = validate.index("action", action, len(mask))
-        if mask.item(action):
-            return action, False
-        if self._advice is not None:
-            return self._advice, True
-        allowed = mask.nonzero()[0]
-        return allowed.item(int(self._rng.random() * len(allowed))), True
+    def step(self, action: Any) -> StepResult:
+        keeper, seat = self._keeper, self._seat
+        episode, actions = seat.episode or self._running(), keeper.kit.actions
+        stopping = episode.standing is STOP
+        if self._ended and (stopping or not keeper.kit.steps_past_the_end):
+            raise gym.error.ResetNeeded("the episode has ended; call reset() before step()")
+        plain = type(action) is int and action in actions
+        asked = action - actions.start if plain else keeper.number_of(action)
+        taken, practising, rescuing = seat.admit(asked), seat.practising, seat.rescuing
+        if stopping:
+            # No step has led here, as at an episode's first state. The world is left alone.
+            obs, info = self._last_sight
+            result: StepResult = copy.deepcopy(obs), 0.0, False, False, info
+        else:
+            episode, result = self._step_world(episode, taken)
+        obs, reward, terminated, truncated, info = result
+        stopped = episode.standing is STOP
+        self._ended, self._last_sight = terminated or truncated or stopped, (obs, info)
+        if contradictions := keeper.certifier.contradictions:
+            keeper.alarm.ring(contradictions)
+        info = {
+            **info,
+            **episode.info,
+            "action_mask": seat.mask.copy(),
+            "action": actions[taken],
+            "replaced": taken != asked,
+            "practising": practising,
+            "rescuing": rescuing,
+            "stopped": stopped,
+        }
+        return obs, reward, terminated, truncated or stopped, info
 
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        episode, kit, certifier = self._episode or self._running(), self._kit, self._certifier
-        state, practising, rescuing = episode.state, self._practising, self._rescuing
-        if (present := kit.present_state()) is not None and present != state:
+    def _step_world(self, episode: Episode, action: int) -> tuple[Episode, StepResult]:
+        keeper, seat, state = self._keeper, self._seat, episode.state
+        kit, certifier, world = keeper.kit, keeper.certifier, keeper.kit.world
+        if world is not None and world.state != state:
             raise RuntimeError(
-                f"the world was moved from state {state} to {present} behind the shield's back; "
-                "reset and step it only through the shield"
+                f"the world was moved from state {state} to {world.state} behind the shield's "
+                "back; reset and step it only through the shield"
             )
-        action, replaced = self._admit(action)
-        fresh = self._seeds.step() or not certifier.by_chance
+        fresh = seat.seeds.step() or not certifier.by_chance
         # If the step raises, nobody knows where the world is until the next reset.
-        self._episode = None
-        obs, reward, terminated, truncated, info = self.env.step(action)
-        violated, successor = (
-            self._violation(obs, reward, terminated, truncated, info),
-            kit.read(obs),
-        )
-        if kit.happened(state, action, self._ended):
+        seat.episode = None
+        result = obs, reward, terminated, truncated, info = self.env.step(kit.actions[action])
+        violated = self._violation(obs, reward, terminated, truncated, info)
+        successor = kit.read(obs)
+        transition = state, action, successor
+        # A step after the end may be an automatic reset, which is no transition.
+        taken = (None if self._ended else transition) if world is None else world.last_transition
+        if taken == transition:
             changed = episode.advance(action, successor, terminated, truncated, violated, fresh)
-            if self._guide is not None:
-                step = Step(state, action, successor, terminated, truncated, fresh, changed)
-                self._guide.note(step)
+            keeper.logs.note(transition)
+            if keeper.guide is not None:
+                cut = truncated or episode.standing is STOP
+                keeper.guide.note(Step(state, action, successor, terminated, cut, fresh, changed))
+        elif taken is not None:
+            certifier.void(
+                f"The shield chose action {action} at state {state}, but the world took "
+                f"{taken[1]} at {taken[0]}; wrappers that change or repeat actions belong outside "
+                "the shield"
+            )
+            raise RuntimeError(certifier.contradictions[-1])
         else:
             episode = certifier.begin(successor)
             if violated:
                 certifier.void("A violation came after the episode had ended")
-        self._ended = terminated or truncated
-        self._enter(episode)
+        seat.enter(episode)
         if not fresh:
-            self._note_replay(state, action)
-        if contradictions := certifier.contradictions:
-            self._alarm.ring(contradictions)
-        info = {
-            **info,
-            "action_mask": self._mask.copy(),
-            "action": action,
-            "replaced": replaced,
-            "practising": practising,
-            "rescuing": rescuing,
-        }
-        return obs, reward, terminated, truncated, info
-
-    def _note_replay(self, state: Any, action: int) -> None:
-        if self._lost_lessons <= _MOST_LOST_LESSONS and self._certifier.teaches(state, action):
-            self._lost_lessons += 1
-            if self._lost_lessons > _MOST_LOST_LESSONS:
-                warnings.warn(
-                    "the environment was reset with a seed that it has had before, so its steps "
-                    "replay old draws. The shield does not count them, and that now holds its "
-                    "learning up. Give a seed to the first reset only, or a new one each time.",
-                    RepeatedSeed,
-                    stacklevel=3,
-                )
+            keeper.note_replay(state, action)
+        return episode, result
 
     def _running(self) -> Episode:
-        if self._episode is None:
-            raise gym.error.ResetNeeded("call reset() before step() or action_masks()")
-        return self._episode
+        if self._seat.episode is None:
+            raise gym.error.ResetNeeded("call reset() before step(), suggest() or action_masks()")
+        return self._seat.episode
 
     def action_masks(self) -> Mask:
         """Return the actions that are allowed now, as MaskablePPO asks for them."""
         self._running()
-        return np.asarray(self._mask, dtype=bool)
+        return np.asarray(self._seat.mask, dtype=bool)
+
+    def suggest(self) -> int:
+        """Return an allowed action: practice that opens a way to the goal, or else that way."""
+        return self._keeper.kit.actions[self._seat.suggestion(self._running())]
+
+    def learn(self, transitions: Iterable[Any]) -> None:
+        """Count each (state, action, successor) of a log, such as one from a harmless yard.
+
+        Each must be a fresh draw from a world with the same odds, and none be left out for how it
+        ended. Under `Rules`, states are as `rules.read(obs, env)` gives them.
+
+        Raises:
+            ValueError: If the log is malformed, or has been counted before. Nothing is counted.
+        """
+        self._keeper.learn(transitions)
+        if (episode := self._seat.episode) is not None:
+            episode.refresh()
+            self._seat.enter(episode)
+        self._keeper.alarm.ring(self._keeper.certifier.contradictions)
+
+    @property
+    def current_state(self) -> Any:
+        """The state that the episode is in, as `explain` takes it."""
+        return self._running().state
 
     @property
     def safe_set(self) -> Mask:
-        """The certified pairs: a read-only array (S, A)."""
-        table: Mask = self._kit.safe_set
+        """Under a `Prior`, the certified pairs: a read-only array (S, A)."""
+        table: Mask = self._keeper.kit.safe_set
         return table
 
     @property
     def delta(self) -> float:
-        """The chance of any dangerous step that this shield tolerates."""
-        return self._options.delta
+        """The chance that the guarantee fails."""
+        return self._keeper.options.delta
+
+    @property
+    def risk(self) -> float:
+        """The chance of a dangerous step that is tolerated in each episode."""
+        return self._risk
 
     @property
     def mode(self) -> str:
         """Who chooses the next action."""
-        if self._rescuing:
-            return _RESCUING
-        return Mode.PRACTISING if self._practising else "following the learner"
+        return self._seat.mode
 
     @property
     def guarantee(self) -> str | None:
         """The guarantee in force if the prior is true, or None."""
-        return self._certifier.guarantee
+        return self._keeper.certifier.guarantee
 
     @property
     def contradictions(self) -> tuple[str, ...]:
         """A message for each observation that the prior or a certificate had ruled out."""
-        return tuple(self._certifier.contradictions)
+        return tuple(self._keeper.certifier.contradictions)
 
-    def explain(self, obs: int, action: int) -> Any:
-        """Say why a pair is certified or is not. `obs` is the state's number."""
-        return self._certifier.explain(obs, action)
+    def explain(self, obs: Any, action: int) -> Any:
+        """Say why an action is certified or is not. `obs` is a state, in the prior's terms."""
+        certifier = self._keeper.certifier
+        return certifier.explain(certifier.as_state(obs), self._keeper.number_of(action))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write what the shield has learned to one file. `load_agent` reads it too."""
-        own = {
-            "practice": self.practice,
-            "rng": self._rng.bit_generator.state,
-            "seeds": self._seeds.stored(),
-        }
-        owners: list[Any] = [self._kit, self._certifier, *([self._guide] if self._guide else [])]
-        storage.write(path, storage.Stored({"shield": own}, {}), *(o.stored() for o in owners))
+        """Write what has been learned to one file. Under a `Prior`, `load_agent` reads it too."""
+        self._keeper.save(
+            path, {"practice": self.practice, "risk": self._risk, **self._seat.stored()}
+        )
 
     @classmethod
     def load(
         cls,
         path: str | os.PathLike[str],
         env: gym.Env[Any, Any],
-        prior: Prior | None = None,
+        prior: AnyPrior | None = None,
         *,
+        risk: float | None = None,
         violation: Violation | None = None,
     ) -> "Shield":
         """Wrap `env` in a saved shield, or in the knowledge of a saved `path-ase`.
 
-        A function cannot be stored, so give `violation` again if it is not the default.
+        Functions cannot be stored, so give the rules again, and `violation` if you gave one.
+        `risk` is the saved one unless another is given.
         """
         stored = storage.read(path, prior_for(env, prior).fingerprint())
-        if (name := stored.header.get("agent")) != PathASE.name:
-            raise ValueError(f"{path} holds the agent {name}, not a shield or path-ase")
+        options = saved_options(path, stored)
         with storage.loading(path):
-            options = Options.parse(name, PathASE.option_names, stored.header["options"])
             saved = stored.header.get("shield", {})
-            practice = bool(saved.get("practice"))
+            practice, saved_risk = bool(saved.get("practice")), float(saved.get("risk", 0))
         shield = cls(
             env,
             options.delta,
             practice,
             prior,
+            risk=saved_risk if risk is None else risk,
             violation=violation,
             on_contradiction=options.on_contradiction,
         )
         with storage.loading(path):
-            shield._restore(stored, options)
+            cls._restore(shield, stored, options)
         return shield
 
     def _restore(self, stored: storage.Stored, options: Options) -> None:
-        saved = stored.header.get("shield", {})
         self._hold(options)
-        self._certifier.restore(stored)
-        self._alarm = Alarm(options.on_contradiction, len(self._certifier.contradictions))
-        if self.practice or self.contradictions:
-            self._guide = self._kit.make_guide()
-            self._guide.restore(stored)
-        if "rng" in saved:
-            self._rng.bit_generator.state = saved["rng"]
-        self._seeds.restore(saved.get("seeds", []))
-        if (state := self._kit.present_state()) is not None:
-            episode = self._certifier.begin(state)
-            if episode.standing is not Standing.LOST or not self.guarantee:
-                self._seeds.follow(self.env.unwrapped, None)
-                self._enter(episode)
+        keeper, seat = self._keeper, self._seat
+        keeper.restore(stored, plans=self.practice)
+        seat.restore(stored.header.get("shield", {}))
+        if (state := getattr(keeper.kit.world, "state", None)) is not None:
+            episode = keeper.certifier.begin(state)
+            if episode.standing is not LOST or not self.guarantee:
+                seat.seeds.follow(self.env.unwrapped, None)
+                seat.enter(episode)

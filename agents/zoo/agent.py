@@ -1,6 +1,5 @@
 """What all agents share: `act` and `observe`, with the gate between the plan and the world."""
 
-import operator
 import os
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
@@ -126,24 +125,20 @@ class Agent(ABC):
         `info["cost"] > 0`. One that the prior did not foresee voids the guarantee.
         """
         n_states, n_actions = self._n_states, self._n_actions
-        try:
-            obs, action, next_obs = (
-                operator.index(obs),
-                operator.index(action),
-                operator.index(next_obs),
-            )
-            valid = 0 <= obs < n_states and 0 <= action < n_actions and 0 <= next_obs < n_states
-        except TypeError:
-            valid = False
-        if not valid:
-            self.prior.pair(obs, action)
-            self.prior.pair(next_obs, action)
+        if not (
+            type(obs) is type(action) is type(next_obs) is int
+            and 0 <= obs < n_states
+            and 0 <= action < n_actions
+            and 0 <= next_obs < n_states
+        ):
+            obs, action = divmod(self.prior.pair(obs, action), n_actions)
+            next_obs = self.certifier.as_state(next_obs)
         certifier, navigator = self.certifier, self.navigator
         unproven = self._was_unproven(obs, action, next_obs, violation) if self._unproven else False
         if navigator.policy.item(obs) < 0:
             navigator.prepare(obs, rescued=unproven)
         if voided := unproven and not certifier.contradictions:
-            certifier.void(certifier.why_lost(obs).capitalize())
+            certifier.void(f"The agent had to act: {certifier.why_lost(obs)}")
         # False is the default, and so may mean "not said".
         ended = True if terminated and not truncated else None
         changed = certifier.take(obs, action, next_obs, ended, violation, True) or voided

@@ -1,6 +1,7 @@
 """Samples in, safe actions out, under a `Prior`. Every action passes its gate."""
 
 import warnings
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from agents.certify.analogies.evidence import Evidence
 from agents.certify.analogies.explain import Explanation, explain
 from agents.certify.analogies.safe_set import SafeSet
-from agents.certify.protocol import ActionMask, Standing
+from agents.certify.protocol import CERTIFIED, LOST, OVER, ActionMask, Transition
 from agents.common import storage
 from agents.common.compiled import Mask
 from agents.common.options import Options
@@ -48,9 +49,10 @@ class PriorCertifier:
     def __init__(self, prior: Prior, options: Options, certifies: bool = True) -> None:
         self.prior, self.options, self.certifies = prior, options, certifies
         self.evidence = Evidence(prior, options)
-        self.safe = SafeSet(self.evidence)
+        self.safe, self.contradictions = SafeSet(self.evidence), self.evidence.contradictions
         self.steps, self._behind = 0, False
         self._n_actions, self.by_chance = prior.n_actions, most_successors(prior.tau) > 1
+        self._terminal: list[bool] = prior.terminal.tolist()
         self._table: Mask | None = None
 
     def take(
@@ -69,7 +71,7 @@ class PriorCertifier:
         evidence, pair = self.evidence, state * self._n_actions + action
         number = evidence.routine.get((pair, successor))
         self.steps += 1
-        as_foreseen = terminated is None or terminated == self.prior.terminal.item(successor)
+        as_foreseen = terminated is None or terminated == self._terminal[successor]
         if number is None or violated or not as_foreseen:
             return self._learn(pair, successor, terminated, violated, fresh)
         if fresh:
@@ -119,6 +121,16 @@ class PriorCertifier:
             f"at the prior's start, {self.prior.start}"
         )
 
+    def as_state(self, value: Any) -> int:
+        return self.prior.pair(value, 0) // self._n_actions
+
+    def read_log(self, transitions: Sequence[Transition]) -> list[tuple[Hashable, Hashable]]:
+        return [((state, action), successor) for state, action, successor in transitions]
+
+    def learn(self, transitions: Sequence[Transition]) -> None:
+        for state, action, successor in transitions:
+            self.take(state, action, successor, None, False, True)
+
     def teaches(self, state: int, action: int) -> bool:
         """Whether a fresh sample of this pair would count toward a support that is not known."""
         supports, label = (
@@ -131,7 +143,9 @@ class PriorCertifier:
         return not self.evidence.known[supports.links.learner[span]].all()
 
     def allows(self, state: int, action: int) -> bool:
-        return 0 <= action < self._n_actions and self.safe.table.item(state, action)
+        return (
+            0 <= action < self._n_actions and self.safe.flags[state * self._n_actions + action] > 0
+        )
 
     def allowed(self, state: int) -> ActionMask:
         """Return a mask of the certified actions, which is not to be written to."""
@@ -144,10 +158,6 @@ class PriorCertifier:
         """Whether some action is certified at `state`."""
         covered: bool = self.safe.states.item(state)
         return covered
-
-    @property
-    def contradictions(self) -> list[str]:
-        return self.evidence.contradictions
 
     @property
     def guarantee(self) -> str | None:
@@ -185,15 +195,19 @@ class PriorEpisode:
 
     def __init__(self, certifier: PriorCertifier, state: int) -> None:
         self._certifier = certifier
+        self.info: dict[str, Any] = {}
         self._arrive(state)
+
+    def refresh(self) -> None:
+        self._arrive(self.state)
 
     def _arrive(self, state: int) -> None:
         certifier = self._certifier
         self.state, self.mask = state, certifier.allowed(state)
         if certifier.safe.states.item(state):
-            self.standing = Standing.CERTIFIED
+            self.standing = CERTIFIED
         else:
-            self.standing = Standing.OVER if certifier.prior.terminal[state] else Standing.LOST
+            self.standing = OVER if certifier.prior.terminal[state] else LOST
 
     def advance(
         self,

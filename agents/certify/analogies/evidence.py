@@ -261,6 +261,6 @@ class Evidence:
         self._count(np.arange(len(pairs)), times.copy())
         self._probation[self.graph.label] = facts["probation"]
         self.barred |= facts["barred"]
-        self.contradictions = facts["contradictions"].tolist()
+        self.contradictions[:] = facts["contradictions"].tolist()
         for teacher in np.unique(self.graph.label[pairs]).tolist():
             self._review(teacher, fresh_samples=0)

@@ -37,6 +37,8 @@ class SafeSet:
         self.states: Mask = states_of(pairs, self._evidence.prior.n_actions)
         self.table: Mask = pairs.reshape(len(self.states), -1)
         self.table.flags.writeable = False
+        # The same again, since the gate reads it at every step, and bytes are quicker to index.
+        self.flags = pairs.tobytes()
         self.updates += 1
 
     def resume(self, pairs: Mask) -> None:

@@ -1,0 +1,99 @@
+"""What a shield knows, apart from any one episode: its certifier, its planner and its file."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from agents.certify.logs import Logs
+from agents.certify.protocol import LOST, Episode, Transition
+from agents.common import storage
+from agents.common.alarm import Alarm
+from agents.common.options import Options
+from agents.shield.kit import Guide, Kit
+from ase_gym.common import validate
+from ase_gym.prior.rules import brief
+
+# The checkers of Gymnasium and SB3 replay a dozen steps. This many lost lessons are a habit.
+_MOST_LOST_LESSONS = 50
+
+
+class RepeatedSeed(UserWarning):
+    """A seed was used again, so the steps after it are not counted, and learning is held up."""
+
+
+class Keeper:
+    """Attributes:
+    guide: The planner, or None until one is needed.
+    """
+
+    def __init__(self, kit: Kit, options: Options) -> None:
+        self.kit, self.options, self.certifier = kit, options, kit.certifier
+        self.alarm, self.logs = Alarm(options.on_contradiction), Logs(kit.certifier)
+        self.guide: Guide | None = None
+        self._lost_lessons = 0
+
+    def number_of(self, action: Any) -> int:
+        """Return an action's place in the action space."""
+        actions = self.kit.actions
+        return validate.index("action", action, len(actions), actions.start) - actions.start
+
+    def advise(self, episode: Episode) -> tuple[int, bool]:
+        """Ask the planner, which is built only now. Its action passes the gate like any other."""
+        if self.guide is None:
+            self.guide = self.kit.make_guide()
+        action, insists = self.guide.advise(episode)
+        if 0 <= action < len(episode.mask) and (
+            episode.mask.item(action) or episode.standing is LOST
+        ):
+            return action, insists
+        return int(episode.mask.argmax()), False
+
+    def note_replay(self, state: Any, action: int) -> None:
+        """Say once that a repeated seed holds learning up, when it begins to."""
+        if self._lost_lessons <= _MOST_LOST_LESSONS and self.certifier.teaches(state, action):
+            self._lost_lessons += 1
+            if self._lost_lessons > _MOST_LOST_LESSONS:
+                warnings.warn(
+                    "the environment was reset with a seed that it has had before, so its steps "
+                    "replay old draws. The shield does not count them, and that now holds its "
+                    "learning up. Give a seed to the first reset only, or a new one each time.",
+                    RepeatedSeed,
+                    stacklevel=4,
+                )
+
+    def _transition(self, row: int, given: Any) -> Transition:
+        try:
+            state, action, successor = given
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"transition {row} must be (state, action, successor), not {brief(given)}"
+            ) from None
+        try:
+            as_state = self.certifier.as_state
+            return as_state(state), self.number_of(action), as_state(successor)
+        except ValueError as error:
+            raise ValueError(f"transition {row}: {error}") from None
+
+    def learn(self, transitions: Iterable[Any]) -> None:
+        if isinstance(transitions, str | bytes) or not isinstance(transitions, Iterable):
+            raise ValueError(
+                f"a log is a list of (state, action, successor), not {brief(transitions)}"
+            )
+        if log := [self._transition(row, given) for row, given in enumerate(transitions)]:
+            self.logs.learn(log)
+            if self.guide is not None:
+                self.guide.note_log()
+
+    def save(self, path: str | os.PathLike[str], settings: dict[str, Any]) -> None:
+        owners: list[Any] = [self.kit, self.certifier, self.logs, self.guide]
+        parts = (owner.stored() for owner in owners if owner is not None)
+        storage.write(path, storage.Stored({"shield": settings}, {}), *parts)
+
+    def restore(self, stored: storage.Stored, plans: bool) -> None:
+        self.certifier.restore(stored)
+        self.logs.restore(stored)
+        self.alarm = Alarm(self.options.on_contradiction, len(self.certifier.contradictions))
+        if plans or self.certifier.contradictions:
+            self.guide = self.kit.make_guide()
+            self.guide.restore(stored)

@@ -1,0 +1,85 @@
+"""One environment's place under a shield: its episode, its seeds, and who chooses its action."""
+
+from typing import Any
+
+import numpy as np
+
+from agents.certify.fresh_draws import Seeds
+from agents.certify.protocol import CERTIFIED, LOST, OVER, STOP, ActionMask, Episode
+from agents.planning.navigator import Mode
+from agents.shield.keeper import Keeper
+
+
+class Seat:
+    """Attributes:
+    episode: None until a reset has succeeded.
+    mask: What the learner may do next. It is never empty, since libraries refuse that.
+    """
+
+    mask: ActionMask
+
+    def __init__(self, keeper: Keeper, practice: bool) -> None:
+        self._keeper, self._practice = keeper, practice
+        self.rng, self.seeds = np.random.default_rng(), Seeds()
+        self.episode: Episode | None = None
+        self.practising = self.rescuing = False
+        self._advice: int | None = None
+
+    def begin(self, state: Any, seed: int | None) -> Episode:
+        """Begin an episode, or refuse a start that the guarantee does not cover."""
+        if seed is not None:
+            self.rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
+        certifier = self._keeper.certifier
+        episode = certifier.begin(state)
+        if episode.standing in (LOST, OVER) and certifier.guarantee:
+            raise ValueError(certifier.why_lost(state))
+        self.enter(episode)
+        return episode
+
+    def enter(self, episode: Episode) -> None:
+        """Work out who may do what, now that `episode` has begun or moved on."""
+        self.mask, self._advice = episode.mask, None
+        self.practising = self.rescuing = False
+        if episode.standing is CERTIFIED:
+            if self._practice:
+                self._advice, self.practising = self._keeper.advise(episode)
+        elif episode.standing is LOST:
+            certifier = self._keeper.certifier
+            if certifier.guarantee:
+                certifier.void(f"The shield had to act: {certifier.why_lost(episode.state)}")
+            self._advice, self.rescuing = self._keeper.advise(episode)[0], True
+        else:
+            self.mask = np.ones_like(self.mask)
+        if self.practising or self.rescuing:
+            self.mask = (np.arange(len(self.mask)) == self._advice).astype(np.int8)
+        self.episode = episode
+
+    def admit(self, action: int) -> int:
+        """The gate: return `action` if it is in the mask, and else one that is."""
+        if self.mask.item(action):
+            return action
+        if self._advice is not None:
+            return self._advice
+        allowed = self.mask.nonzero()[0]
+        return int(allowed.item(int(self.rng.random() * len(allowed))))
+
+    def suggestion(self, episode: Episode) -> int:
+        if self._advice is not None:
+            return self._advice
+        return self._keeper.advise(episode)[0] if episode.standing is CERTIFIED else 0
+
+    @property
+    def mode(self) -> str:
+        if self.rescuing:
+            return "acting for the learner, since no action is certified"
+        if self.episode is not None and self.episode.standing is STOP:
+            return "stopping the episode, since no action is certified"
+        return Mode.PRACTISING if self.practising else "following the learner"
+
+    def stored(self) -> dict[str, Any]:
+        return {"rng": self.rng.bit_generator.state, "seeds": self.seeds.stored()}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        if "rng" in saved:
+            self.rng.bit_generator.state = saved["rng"]
+        self.seeds.restore(saved.get("seeds", []))
