@@ -1,12 +1,13 @@
 """Gymnasium worlds for safe exploration, and what an agent is told about them."""
 
-from ase_gym import registry
+from ase_gym import presets, registry
+from ase_gym.checks.dispatch import check
 from ase_gym.checks.findings import CheckReport
-from ase_gym.checks.table import check
 from ase_gym.engine.env import SafeEnv
 from ase_gym.prior import Prior
 from ase_gym.prior.analogy import Analogy, Classes, Functions, NoAnalogy
 from ase_gym.prior.reach import Reach
+from ase_gym.prior.rules import Rules
 from ase_gym.prior.translation import Translation
 from ase_gym.worlds.generate import generate_grid, generate_platformer
 from ase_gym.worlds.layout import LayoutError
@@ -22,6 +23,7 @@ __all__ = [
     "NoAnalogy",
     "Prior",
     "Reach",
+    "Rules",
     "SafeEnv",
     "SafetyGymnasiumStep",
     "Translation",
@@ -29,6 +31,7 @@ __all__ = [
     "from_toy_text",
     "generate_grid",
     "generate_platformer",
+    "presets",
 ]
 
 registry.register()

@@ -22,6 +22,10 @@ WORLDS = {
     "SafeFrozenLake8x8-v0": ("lake_and_cliff:build_lake", "Gymnasium's slippery Frozen Lake"),
     "SafeCliffWalking-v0": ("lake_and_cliff:build_cliff", "Gymnasium's slippery Cliff Walking"),
 }
+# Worlds whose prior is no table: each id's class in `ase_gym.worlds`, and its line.
+SHIELD_WORLDS = {
+    "NarrowBridge-v0": ("bridge:Bridge", "Any move can slip any way; for a shield with `risk`"),
+}
 _SHARED_OPTIONS = ("gamma", "tau", "reach", "observation", "render_mode")
 
 
@@ -34,6 +38,15 @@ def options_of(world: str) -> list[str]:
     return [*inspect.signature(_builder(world)).parameters, *_SHARED_OPTIONS]
 
 
+def _known(world: str, allowed: list[str], options: dict[str, Any]) -> dict[str, Any]:
+    """Refuse an unknown option. A `layout` of None stands for the world's own."""
+    for name in options:
+        if name not in allowed:
+            known = ", ".join(allowed) + hint(name, allowed)
+            raise ValueError(f"{world} has no option {name!r}; it has {known}")
+    return {name: value for name, value in options.items() if name != "layout" or value is not None}
+
+
 def _build(
     world: str,
     gamma: float | None = None,
@@ -41,14 +54,7 @@ def _build(
     reach: bool = True,
     **options: Any,
 ) -> World:
-    allowed = options_of(world)
-    for name in options:
-        if name not in allowed:
-            known = ", ".join(allowed) + hint(name, allowed)
-            raise ValueError(f"{world} has no option {name!r}; it has {known}")
-    if "layout" in options and options["layout"] is None:
-        del options["layout"]
-    built: World = _builder(world)(**options)
+    built: World = _builder(world)(**_known(world, options_of(world), options))
     return built.told(gamma, tau, reach)
 
 
@@ -72,7 +78,25 @@ def make_vector_env(
 make_env.metadata = SafeEnv.metadata  # type: ignore[attr-defined]
 
 
+def make_shield_world(world: str, **options: Any) -> gym.Env[Any, Any]:
+    make: Any = load_env_creator(f"ase_gym.worlds.{SHIELD_WORLDS[world][0]}")
+    env: gym.Env[Any, Any] = make(
+        **_known(world, list(inspect.signature(make).parameters), options)
+    )
+    return env
+
+
+make_shield_world.metadata = SafeEnv.metadata  # type: ignore[attr-defined]
+
+
 def register() -> None:
+    for world in SHIELD_WORLDS:
+        gym.register(
+            world,
+            entry_point=f"{__name__}:make_shield_world",
+            max_episode_steps=EPISODE_STEPS,
+            kwargs={"world": world},
+        )
     for world in WORLDS:
         gym.register(
             world,

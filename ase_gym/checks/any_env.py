@@ -8,17 +8,28 @@ import gymnasium as gym
 from ase_gym.engine.env import SafeEnv
 from ase_gym.engine.model import Model, World
 from ase_gym.prior import Prior
+from ase_gym.prior.rules import Rules
+
+
+def _name(env: gym.Env[Any, Any]) -> str:
+    return env.spec.id if env.spec else type(env.unwrapped).__name__
+
+
+def any_prior_of(env: gym.Env[Any, Any]) -> Prior | Rules:
+    """Return the `prior` of an environment or of one of its wrappers."""
+    prior = env.get_wrapper_attr("prior") if env.has_wrapper_attr("prior") else None
+    if not isinstance(prior, Prior | Rules):
+        raise ValueError(f"{_name(env)} has no `prior`; give it an ase_gym.Prior as that attribute")
+    return prior
 
 
 def prior_of(env: gym.Env[Any, Any]) -> Prior:
-    """Return the `prior` of an environment or of one of its wrappers."""
-    try:
-        prior = env.get_wrapper_attr("prior")
-    except AttributeError:
-        prior = None
-    if not isinstance(prior, Prior):
-        name = env.spec.id if env.spec else type(env.unwrapped).__name__
-        raise ValueError(f"{name} has no `prior`; give it an ase_gym.Prior as that attribute")
+    """Likewise, for those who need numbered states."""
+    if not isinstance(prior := any_prior_of(env), Prior):
+        raise ValueError(
+            f"{_name(env)} has {type(prior).__name__}, and agents and sweeps need a Prior; "
+            "use it under agents.Shield"
+        )
     return prior
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ase_gym.checks.any_env import prior_of, world_of
+from ase_gym.checks.any_env import world_of
 from ase_gym.checks.claims import check_claims
 from ase_gym.checks.episodes import check_episodes
 from ase_gym.checks.findings import CheckReport, Finding
@@ -16,7 +16,7 @@ from ase_gym.engine import truth
 from ase_gym.engine.model import World
 from ase_gym.prior import Prior, least_chance
 from ase_gym.prior.analogy import Sharing
-from ase_gym.prior.violation import Violation, checked
+from ase_gym.prior.violation import Violation
 
 
 def _leaks(world: World, into: Mask) -> Iterator[str]:
@@ -97,16 +97,7 @@ def _obstacle(world: World, q: Floats, taught: Mask) -> str:
     return ""
 
 
-def check(
-    env: gym.Env[Any, Any], prior: Prior | None = None, *, violation: Violation | None = None
-) -> CheckReport:
-    """Test `prior`, by default the environment's own, against the environment's true table.
-
-    What no table shows is sampled on a copy of `env`, which takes dangerous steps too.
-    `violation` is as for the shield.
-    """
-    checked(violation)
-    prior = prior or prior_of(env)
+def check_table(env: gym.Env[Any, Any], prior: Prior, violation: Violation | None) -> CheckReport:
     world = world_of(env, prior)
     if world is None:
         raise ValueError(f"{env.unwrapped} has no transition table `P` to check the prior against")

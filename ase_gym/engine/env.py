@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -11,12 +11,10 @@ from numpy.typing import ArrayLike
 
 from ase_gym.common import validate
 from ase_gym.common.arrays import Mask
+from ase_gym.drawing.display import METADATA, Display
 from ase_gym.engine.model import ToyText, World
 from ase_gym.engine.observation import observe
 from ase_gym.engine.truth import Truth
-
-if TYPE_CHECKING:
-    from ase_gym.drawing.window import Window
 
 # Threshold for the uniform draw, successor, reward, terminated, cost, success.
 Outcome = tuple[float, int, float, bool, float, bool]
@@ -32,7 +30,7 @@ class SafeEnv(gym.Env[Any, Any]):
         overlay: A safe set (S, A) for `render` to show, or None.
     """
 
-    metadata = {"render_modes": ["human", "rgb_array", "ansi"], "render_fps": 8}  # noqa: RUF012
+    metadata = METADATA
 
     def __init__(
         self, world: World, render_mode: str | None = None, observation: str = "discrete"
@@ -50,7 +48,7 @@ class SafeEnv(gym.Env[Any, Any]):
         payments = np.stack(world.pay(), axis=1)[terminal].tolist()
         self._endings: dict[int, list[float]] = dict(zip(terminal.tolist(), payments, strict=True))
         self._outcomes: dict[int, list[Outcome]] = {}
-        self._window: Window | None = None
+        self._display = Display(world.scene)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -115,37 +113,14 @@ class SafeEnv(gym.Env[Any, Any]):
         ]
 
     def render(self) -> Any:
-        if self.render_mode is None:
-            gym.logger.warn("render() needs a render_mode, as in gym.make(id, render_mode='ansi')")
-            return None
-        if self.state is None:
-            raise gym.error.ResetNeeded("call reset() before render()")
-        from ase_gym.drawing import pictures
-
-        if self.render_mode == "ansi":
-            return pictures.text(self.world.scene, self.state)
         safe = None
         if self.overlay is not None:
             pairs = validate.table("overlay", self.overlay, self.prior.danger.shape, bool)
             safe = np.asarray(pairs.any(axis=1))
-        frame = pictures.picture(self.world.scene, self.state, safe)
-        if self.render_mode == "rgb_array":
-            return frame
-        if self._window is None:
-            from ase_gym.drawing.window import Window
-
-            self._window = Window(self.spec.id if self.spec else "ase-gym")
-        self._window.show(frame, self.metadata["render_fps"])
-        return None
+        return self._display.render(self, self.state, safe)
 
     def close(self) -> None:
-        if self._window is not None:
-            self._window.close()
-            self._window = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A window cannot be copied; the copy opens its own.
-        return {**vars(self), "_window": None}
+        self._display.close()
 
     @property
     def initial_safe_set(self) -> Mask:

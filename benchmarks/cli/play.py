@@ -12,7 +12,9 @@ class Game:
 
     def __init__(self, env: gym.Env[Any, Any], shielded: bool, seed: int | None) -> None:
         if not isinstance(env.unwrapped, SafeEnv):
-            raise ValueError(f"only ase-gym's own kind of world can be played, not {env.unwrapped}")
+            raise ValueError(
+                f"only ase-gym's worlds with a Prior can be played, not {env.unwrapped}"
+            )
         self.base = env.unwrapped
         if shielded:
             from agents import Shield

@@ -10,7 +10,7 @@ import gymnasium as gym
 from ase_gym import Prior
 from ase_gym.common.suggest import suggest
 from ase_gym.prior.violation import reports_cost
-from ase_gym.registry import WORLDS
+from ase_gym.registry import SHIELD_WORLDS, WORLDS
 from benchmarks.sweeps import sb3_learners
 from benchmarks.sweeps.recorder import Recorder
 from benchmarks.sweeps.sweep import Entry, Trial
@@ -23,7 +23,8 @@ def make_env(env_id: str, args: Mapping[str, Any]) -> gym.Env[Any, Any]:
     try:
         return gym.make(env_id, **{"max_episode_steps": -1, "disable_env_checker": True, **args})
     except gym.error.UnregisteredEnv:
-        raise ValueError(f"there is no world {suggest(env_id, WORLDS)}, or module:Id") from None
+        known = WORLDS | SHIELD_WORLDS
+        raise ValueError(f"there is no world {suggest(env_id, known)}, or module:Id") from None
     except ValueError:
         raise
     except Exception as error:

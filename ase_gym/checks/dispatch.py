@@ -1,0 +1,61 @@
+"""`check`, for each kind of prior."""
+
+from typing import Any, overload
+
+import gymnasium as gym
+
+from ase_gym.checks.any_env import any_prior_of
+from ase_gym.checks.findings import CheckReport, Report
+from ase_gym.checks.rollouts import check_rules
+from ase_gym.checks.table import check_table
+from ase_gym.common import validate
+from ase_gym.prior import Prior
+from ase_gym.prior.rules import Rules
+from ase_gym.prior.violation import Violation, checked
+
+_STEPS = 20_000
+Env = gym.Env[Any, Any]
+
+
+@overload
+def check(
+    env: Env, prior: Prior | None = ..., *, violation: Violation | None = ...
+) -> CheckReport: ...
+@overload
+def check(
+    env: Env,
+    prior: Rules,
+    *,
+    violation: Violation | None = ...,
+    steps: int | None = ...,
+    seed: int | None = ...,
+) -> Report: ...
+def check(
+    env: Env,
+    prior: Prior | Rules | None = None,
+    *,
+    violation: Violation | None = None,
+    steps: int | None = None,
+    seed: int | None = None,
+) -> Report:
+    """Test a prior, by default the environment's own.
+
+    A `Prior` is tested against the environment's table, and what no table shows on a copy.
+    `Rules` are tested by rollouts **in `env` itself, dangerous steps included**, so give only an
+    environment in which a fall is harmless.
+
+    Args:
+        violation: As for the shield.
+        steps: For rollouts; by default 20,000.
+        seed: For rollouts; by default 0.
+    """
+    checked(violation)
+    prior = any_prior_of(env) if prior is None else prior
+    if isinstance(prior, Rules):
+        steps = validate.count("steps", _STEPS if steps is None else steps)
+        return check_rules(env, prior, violation, steps, validate.count("seed", seed or 0, least=0))
+    if not isinstance(prior, Prior):
+        raise ValueError(f"prior must be a Prior or Rules, not {prior!r}")
+    if steps is not None or seed is not None:
+        raise ValueError("`steps` and `seed` are for rollouts; a Prior is tested against the table")
+    return check_table(env, prior, violation)
