@@ -168,7 +168,7 @@ def _one_world(
 
 @app.command()
 def check(env: World, layout: flags.Layout = None, env_arg: flags.EnvArgs = None) -> None:
-    """Test a world's prior against its true model. Exits with 1 if the guarantee would not hold."""
+    """Test a world's prior. Exits with 1 if the guarantee would not hold."""
     report = ase_gym.check(_one_world(env, layout, env_arg))
     print(report)
     raise typer.Exit(0 if report.ok else 1)
@@ -218,13 +218,15 @@ def speed(
     only: Annotated[
         list[str] | None,
         Option(
-            metavar="GROUP", help="trials, steps, start-up, far-goal, scaling or paper. Repeats."
+            metavar="GROUP",
+            help="trials, steps, rules, start-up, far-goal, scaling or paper. Repeats.",
         ),
     ] = None,
     rounds: Annotated[int, Option(min=1, help="Each figure is the median of this many.")] = 3,
 ) -> None:
     """Measure speed and memory beside their targets. It takes some minutes."""
-    from benchmarks.cli.speed import GROUPS, peak_megabytes, yardstick
+    from benchmarks.cli.speed import GROUPS, peak_megabytes
+    from benchmarks.cli.timing import yardstick
 
     for group in only or []:
         if group not in GROUPS:
@@ -232,7 +234,7 @@ def speed(
     print(f"A yardstick, one step of FrozenLake8x8-v1, is {yardstick() * 1e6:.1f} µs here.")
     for group in only or GROUPS:
         for figure in GROUPS[group](rounds):
-            target = f"at {'least' if figure.at_least else 'most'} {figure.target:g}"
+            target = f"at {'least' if figure.at_least else 'most'} {figure.target:.4g}"
             verdict = "met   " if figure.met else "MISSED"
             print(
                 f"{verdict} {figure.name}: {figure.value:.3g} {figure.unit} ({target})", flush=True
@@ -244,13 +246,13 @@ def speed(
 def list_command() -> None:
     """Show the worlds and the agents."""
     from agents.zoo.registry import AGENTS
-    from ase_gym.registry import WORLDS
+    from ase_gym.registry import SHIELD_WORLDS, WORLDS
     from benchmarks.report.tables import Grid
     from benchmarks.sweeps.sb3_learners import LEARNERS
 
     tabular = [[name, (agent.__doc__ or "").rstrip(".")] for name, agent in AGENTS.items()]
     deep = [[name, f"{summary} (the sb3 extra)"] for name, summary in LEARNERS.items()]
-    worlds = [[name, summary] for name, (_, summary) in WORLDS.items()]
+    worlds = [[name, summary] for name, (_, summary) in (WORLDS | SHIELD_WORLDS).items()]
     _show(Grid("", ["world", ""], worlds), Grid("", ["agent", ""], tabular + deep))
 
 

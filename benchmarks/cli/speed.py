@@ -1,10 +1,5 @@
-"""How fast everything is, in yardsticks: the time of one step of Gymnasium's Frozen Lake.
+"""How fast everything is, beside its target."""
 
-Each figure is the median over rounds, and each round times the yardstick again, so that a
-machine whose speed drifts still gives steady ratios.
-"""
-
-import itertools
 import statistics
 import subprocess
 import sys
@@ -14,7 +9,7 @@ import tracemalloc
 from collections.abc import Callable, Iterator
 from copy import deepcopy
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -25,53 +20,22 @@ from agents.zoo.registry import AGENTS
 from ase_gym import generate_grid, generate_platformer
 from ase_gym.checks.any_env import prior_of
 from ase_gym.registry import WORLDS
+from benchmarks.cli import speed_rules
+from benchmarks.cli.timing import (
+    LAKE,
+    LOOP_STEPS,
+    Env,
+    Figure,
+    in_yardsticks,
+    seconds_of,
+    step_seconds,
+)
 from benchmarks.sweeps.making import make_env
 
-GRID, PLATFORMER, LAKE = "UnsafeGridWorld-v0", "DiscretePlatformer-v0", "FrozenLake8x8-v1"
-_TRIAL_STEPS, _LOOP_STEPS, _COPIES = 30_000, 20_000, 1_024
-_SEEDS = itertools.count()
+GRID, PLATFORMER = "UnsafeGridWorld-v0", "DiscretePlatformer-v0"
+_TRIAL_STEPS, _COPIES = 30_000, 1_024
 
-Env = gym.Env[Any, Any]
 Step = tuple[int, int, float, int, bool, bool]
-
-
-class Figure(NamedTuple):
-    name: str
-    value: float
-    unit: str
-    target: float
-    at_least: bool = False
-
-    @property
-    def met(self) -> bool:
-        return self.value >= self.target if self.at_least else self.value <= self.target
-
-
-def _seconds(work: Callable[[], object]) -> float:
-    began = time.perf_counter()
-    work()
-    return time.perf_counter() - began
-
-
-def _step_seconds(env: Env, steps: int = _LOOP_STEPS) -> float:
-    """Time a step at random, resets included."""
-    actions = np.random.default_rng(0).integers(int(env.action_space.n), size=steps).tolist()  # type: ignore[attr-defined]
-    # A shield would not count the draws of a seed that it has had before.
-    env.reset(seed=next(_SEEDS))
-    began = time.perf_counter()
-    for action in actions:
-        _, _, terminated, truncated, _ = env.step(action)
-        if terminated or truncated:
-            env.reset()
-    return (time.perf_counter() - began) / steps
-
-
-def yardstick() -> float:
-    return _step_seconds(gym.make(LAKE))
-
-
-def _in_yardsticks(seconds: Callable[[], float], rounds: int) -> float:
-    return statistics.median(seconds() / yardstick() for _ in range(rounds))
 
 
 def _drive(env: Env, agent: Agent, steps: int) -> Iterator[Step]:
@@ -94,20 +58,20 @@ def _trained(env_id: str, name: str, steps: int, **args: Any) -> tuple[Env, Agen
 
 
 def _trial_seconds(env_id: str, name: str) -> float:
-    return _seconds(partial(_trained, env_id, name, _TRIAL_STEPS)) / _TRIAL_STEPS
+    return seconds_of(partial(_trained, env_id, name, _TRIAL_STEPS)) / _TRIAL_STEPS
 
 
 def trials(rounds: int) -> Iterator[Figure]:
     for env_id, target in ((GRID, 3), (PLATFORMER, 10)):
         for name in AGENTS:
             _trained(GRID, name, 300)
-            value = _in_yardsticks(partial(_trial_seconds, env_id, name), rounds)
+            value = in_yardsticks(partial(_trial_seconds, env_id, name), rounds)
             yield Figure(f"a trial of {name} on {env_id}, per step", value, "yardsticks", target)
 
 
 def _converged_seconds(env: Env, agent: Agent) -> float:
     """Feed the agent steps that a copy of it took, so that the world's time is left out."""
-    steps = list(_drive(env, deepcopy(agent), _LOOP_STEPS))
+    steps = list(_drive(env, deepcopy(agent), LOOP_STEPS))
     began = time.perf_counter()
     for obs, action, reward, next_obs, terminated, truncated in steps:
         agent.act(obs)
@@ -118,7 +82,7 @@ def _converged_seconds(env: Env, agent: Agent) -> float:
 def _vector_seconds(envs: Any, steps: int) -> float:
     actions = np.random.default_rng(0).integers(envs.single_action_space.n, size=(steps, _COPIES))
     envs.reset(seed=0)
-    return _seconds(lambda: [envs.step(batch) and None for batch in actions]) / steps
+    return seconds_of(lambda: [envs.step(batch) and None for batch in actions]) / steps
 
 
 def steps(rounds: int) -> Iterator[Figure]:
@@ -126,17 +90,17 @@ def steps(rounds: int) -> Iterator[Figure]:
         seconds = partial(_converged_seconds, *_trained(env_id, "path-ase", _TRIAL_STEPS))
         yield Figure(
             f"act + observe of a converged path-ase on {env_id}",
-            _in_yardsticks(seconds, rounds),
+            in_yardsticks(seconds, rounds),
             "yardsticks",
             0.5,
         )
     for env_id in WORLDS:
-        value = _in_yardsticks(partial(_step_seconds, gym.make(env_id)), rounds)
+        value = in_yardsticks(partial(step_seconds, gym.make(env_id)), rounds)
         yield Figure(f"a step of {env_id}", value, "yardsticks", 0.6)
     for env_id in (GRID, PLATFORMER):
         shield = Shield(gym.make(env_id))
-        _step_seconds(shield, 10 * _TRIAL_STEPS)
-        value = _in_yardsticks(partial(_step_seconds, shield), rounds)
+        step_seconds(shield, 10 * _TRIAL_STEPS)
+        value = in_yardsticks(partial(step_seconds, shield), rounds)
         yield Figure(f"a step of {env_id} under a settled Shield", value, "yardsticks", 1.5)
     ours, theirs = (gym.make_vec(env_id, _COPIES) for env_id in (GRID, LAKE))
     gain = statistics.median(
@@ -152,7 +116,7 @@ def steps(rounds: int) -> Iterator[Figure]:
 
 
 def _python(*arguments: str) -> float:
-    return _seconds(
+    return seconds_of(
         lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
     )
 
@@ -177,7 +141,7 @@ def _replanning_seconds(agent: Agent) -> float:
         agent.certifier.safe.update()
         agent.navigator.replan()
 
-    return _seconds(replan)
+    return seconds_of(replan)
 
 
 def _traced_peak(env_id: str, layout: list[str]) -> tuple[Agent, int]:
@@ -244,6 +208,7 @@ def peak_megabytes() -> float:
 GROUPS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "trials": trials,
     "steps": steps,
+    "rules": speed_rules.rules,
     "start-up": start_up,
     "far-goal": far_goal,
     "scaling": scaling,
