@@ -19,8 +19,8 @@ def blocks(name, language):
 
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
 def test_examples_run(name, tmp_path):
-    if name == "shield.md":
-        pytest.importorskip("sb3_contrib")
+    if package := {"shield.md": "sb3_contrib", "rules.md": "minigrid"}.get(name):
+        pytest.importorskip(package)
     code = blocks(name, "python")
     for block in code:
         if file := re.match(r"# (\w+\.py)\n", block):
@@ -55,6 +55,11 @@ def test_links(name):
         if anchor:
             headings = re.findall(r"^#+ (.*)", file.read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_rules_for_minigrid_take_twenty_lines():
+    lines = [line for line in blocks("rules.md", "python")[0].splitlines() if line.strip()]
+    assert len(lines) <= 20
 
 
 def test_the_table_of_counts():
