@@ -35,7 +35,7 @@ class Finding:
         if self.detail:
             return f"{'note' if self.passed else 'FAIL'}  {self.name}: {self.detail}"
         scope = self.scope and f" ({self.extent}: {self.scope})"
-        return f"{'?   ' if self.extent == 'not seen' else 'ok  '}  {self.name}{scope}"
+        return f"{'--  ' if self.extent == 'not seen' else 'ok  '}  {self.name}{scope}"
 
 
 @dataclass(frozen=True)

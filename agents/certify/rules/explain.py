@@ -117,7 +117,7 @@ def _fate(view: View, effect: int, fate: int) -> str:
     return "a stop" if view.bounds.moves.stops[number] else "not surely safe"
 
 
-def _remedy(kinds: Kinds, kind: Kind, bad: dict[int, Outcome], risk: float) -> str:
+def _remedy(kinds: Kinds, kind: Kind, bad: dict[int, Outcome], risk: float, has_risk: bool) -> str:
     ways, needed = [], kinds.needed(kind)
     unseen = [effect for effect in bad if not kind.seen[effect] and len(kind.possible) > 1]
     names = " and ".join(repr(bad[effect].effect) for effect in unseen)
@@ -133,8 +133,8 @@ def _remedy(kinds: Kinds, kind: Kind, bad: dict[int, Outcome], risk: float) -> s
         ways.append("an action were certified, or `stop` held, where it can lead")
     if risk < 0.99:
         ways.append(f"the episode had a risk of {_rounded_up(risk)} to spend")
-    if not ways and all(outcome.low < 0.5 for outcome in bad.values()):
-        ways.append("samples narrowed its odds, and `risk` allowed for what is left")
+    if (has_risk or not ways) and all(outcome.low < 0.5 for outcome in bad.values()):
+        ways.append("more samples narrowed its odds, and `risk` allowed for what is left")
     return f"It would be if {'; or if '.join(ways)}." if ways else "No sample can change that."
 
 
@@ -168,7 +168,11 @@ def explain(
     if certified:
         remedy = ""
     else:
-        remedy = _remedy(kinds, kind, bad, risk) if bad else "It will be from the next episode on."
+        remedy = (
+            _remedy(kinds, kind, bad, risk, view.has_risk)
+            if bad
+            else "It will be from the next episode on."
+        )
     ruled_out = tuple(effect for e, effect in enumerate(rules.effects) if e not in outcomes)
     return RulesExplanation(
         state, actions[action], certified, reason, remedy, risk, (*outcomes.values(),), ruled_out
