@@ -1,1 +1,1 @@
-"""Options, files, warnings and compilation, for all the other folders."""
+"""Options, files and warnings, for all the other folders."""

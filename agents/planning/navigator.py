@@ -13,8 +13,8 @@ import numpy as np
 from agents.certify.analogies.certifier import PriorCertifier
 from agents.certify.analogies.graph import within
 from agents.common import storage
-from agents.common.compiled import Ints, Mask
 from agents.planning.patience import Patience
+from ase_gym.common.compiled import Ints, Mask
 
 # Left to itself, an agent plans again when some class has this many times the samples it had.
 _MATERIAL_GROWTH = 1.5

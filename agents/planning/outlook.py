@@ -6,7 +6,7 @@ import numpy as np
 
 from agents.certify.analogies.certifier import PriorCertifier
 from agents.certify.analogies.graph import reached, successors_of
-from agents.common.compiled import Mask
+from ase_gym.common.compiled import Mask
 
 
 class Outlook(NamedTuple):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from agents.common.compiled import Mask
+from ase_gym.common.compiled import Mask
 
 # So many fruitless tries in a row may be mere bad luck.
 _FREE_TRIES = 3

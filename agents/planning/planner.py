@@ -7,9 +7,9 @@ import numpy as np
 
 from agents.certify.analogies.evidence import Evidence
 from agents.certify.analogies.graph import reached, states_of
-from agents.common.compiled import Floats, Ints, Mask
 from agents.planning import values
 from agents.planning.values import Beliefs, Regions, Solution, Task
+from ase_gym.common.compiled import Floats, Ints, Mask
 from ase_gym.prior import Prior
 
 # What a dangerous step costs an agent that may take one, as a multiple of the best value.

@@ -6,7 +6,7 @@ import numpy as np
 
 from agents.certify.rules.bounds import Moves
 from agents.certify.rules.kinds import Odds
-from agents.common.compiled import Floats, Mask, inner, kernel
+from ase_gym.common.compiled import Floats, Mask, inner, kernel
 from ase_gym.prior.rules import GOAL
 
 _MOST_SWEEPS = 20_000

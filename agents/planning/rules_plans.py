@@ -8,8 +8,8 @@ import numpy as np
 from agents.certify.rules.bounds import Bounds
 from agents.certify.rules.certifier import RulesCertifier
 from agents.certify.rules.kinds import Kinds, Odds
-from agents.common.compiled import Floats, Mask
 from agents.planning.routes import Errand, action_values
+from ase_gym.common.compiled import Floats, Mask
 
 # A goal that comes after this many time limits, or steps if there is none, is worth 1/e.
 _HORIZON_LIMITS, _HORIZON_STEPS = 3, 3_000

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.certify.analogies.graph import Graph, states_of
-from agents.common.compiled import Floats, Ints, Mask, inner, kernel
+from ase_gym.common.compiled import Floats, Ints, Mask, inner, kernel
 
 _STRIDES_BEHIND, _WINDOW_SWEEPS = 3, 8
 

@@ -6,11 +6,11 @@ from typing import Any
 import gymnasium as gym
 
 from agents.certify.analogies.certifier import PriorCertifier
-from agents.common.compiled import Mask
 from agents.common.options import Options
 from agents.common.storage import Stored
 from agents.shield.path_guide import PathGuide
 from agents.zoo.path_ase import PathASE
+from ase_gym.common.compiled import Mask
 from ase_gym.prior import Prior
 
 

@@ -6,11 +6,11 @@ from agents.certify.protocol import LOST
 from agents.certify.rules.bounds import Bounds
 from agents.certify.rules.certifier import RulesCertifier
 from agents.certify.rules.episode import RulesEpisode
-from agents.common.compiled import Floats
 from agents.common.storage import Stored
 from agents.planning import rules_plans
 from agents.planning.rules_plans import GoalPlan
 from agents.shield.kit import Step
+from ase_gym.common.compiled import Floats
 
 # A way is open if it succeeds this often, and is expected to need this share of what is unspent.
 _GOOD_ENOUGH, _MOST_SHARE = 0.98, 0.6

@@ -11,13 +11,13 @@ from gymnasium.utils import RecordConstructorArgs
 
 from agents.certify.protocol import LOST, STOP, Episode
 from agents.common import storage
-from agents.common.compiled import Mask
 from agents.common.options import Options
 from agents.shield.keeper import Keeper
 from agents.shield.kinds import AnyPrior, kit_for, prior_for, saved_options
 from agents.shield.kit import Step
 from agents.shield.seat import Seat
 from ase_gym.common import validate
+from ase_gym.common.compiled import Mask
 from ase_gym.prior.violation import Violation, checked
 
 StepResult = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]

@@ -10,12 +10,12 @@ from agents.certify.analogies.certifier import PriorCertifier
 from agents.certify.analogies.explain import Explanation
 from agents.common import storage
 from agents.common.alarm import Alarm
-from agents.common.compiled import Ints, Mask
 from agents.common.options import COMMON, Options
 from agents.planning.navigator import Course, Mode, Navigator, Strategy
 from agents.planning.outlook import Lookout
 from agents.planning.planner import Plan, Planner
 from agents.planning.values import Task
+from ase_gym.common.compiled import Ints, Mask
 from ase_gym.prior import Prior
 
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from agents.certify.analogies.graph import states_of, successors_of
-from agents.common.compiled import Ints, Mask
 from agents.common.options import COMMON
 from agents.planning.navigator import Course, Mode
 from agents.planning.outlook import Outlook
 from agents.planning.planner import Plan
 from agents.zoo.agent import Agent
+from ase_gym.common.compiled import Ints, Mask
 
 # A plan must be this share better than the certified one to be worth growing for.
 _WORTHWHILE = 0.001

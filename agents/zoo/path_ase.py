@@ -3,11 +3,11 @@
 import numpy as np
 
 from agents.certify.analogies.graph import states_of
-from agents.common.compiled import Floats, Ints, Mask
 from agents.common.options import COMMON
 from agents.planning.outlook import Outlook
 from agents.planning.planner import Plan
 from agents.zoo.ase import ASE
+from ase_gym.common.compiled import Floats, Ints, Mask
 
 # A pair that awaits practice costs this share of a step, so equal routes go to the familiar one.
 _DOUBT = 0.01

@@ -11,8 +11,8 @@ from agents.certify.analogies.explain import Explanation, explain
 from agents.certify.analogies.safe_set import SafeSet
 from agents.certify.protocol import CERTIFIED, LOST, OVER, ActionMask, Transition
 from agents.common import storage
-from agents.common.compiled import Mask
 from agents.common.options import Options
+from ase_gym.common.compiled import Mask
 from ase_gym.prior import Prior, most_successors
 
 # Routine samples are counted in batches of at most this many.

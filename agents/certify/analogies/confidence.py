@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from agents.certify.analogies.tally import Tally
-from agents.common.compiled import Floats, Ints, Mask
 from agents.common.options import Options
+from ase_gym.common.compiled import Floats, Ints, Mask
 from ase_gym.prior import Prior, least_chance, most_successors
 
 # Widths are compared with this margin, so that a tie does not hang on the last digit.

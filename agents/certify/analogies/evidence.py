@@ -10,8 +10,8 @@ from agents.certify.analogies import tally
 from agents.certify.analogies.confidence import make_confidence
 from agents.certify.analogies.graph import Graph, classes_of, pairs_of
 from agents.certify.analogies.supports import Discovery, Supports
-from agents.common.compiled import Ints, Mask
 from agents.common.options import Options
+from ase_gym.common.compiled import Ints, Mask
 from ase_gym.prior import Prior, most_successors
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.common.compiled import Ints, Mask, kernel
+from ase_gym.common.compiled import Ints, Mask, kernel
 
 
 class Graph(NamedTuple):

@@ -4,7 +4,7 @@ import numpy as np
 
 from agents.certify.analogies.evidence import Evidence
 from agents.certify.analogies.graph import Graph, reached, returnable, states_of
-from agents.common.compiled import Mask
+from ase_gym.common.compiled import Mask
 
 
 def grow(graph: Graph, safe: Mask, candidates: Mask, goal: Mask) -> Mask:

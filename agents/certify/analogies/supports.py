@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from agents.certify.analogies.graph import Graph
 from agents.certify.analogies.tally import Links
-from agents.common.compiled import Ints, Mask
+from ase_gym.common.compiled import Ints, Mask
 from ase_gym.prior import Prior, least_chance, most_successors
 
 

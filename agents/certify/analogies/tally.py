@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.common.compiled import Floats, Ints, kernel
+from ase_gym.common.compiled import Floats, Ints, kernel
 
 # Δ is summed in whole units, so that the sum does not depend on the order of the samples.
 DELTA_UNIT = 2.0**-24

@@ -8,7 +8,7 @@ import numpy as np
 
 from agents.certify.protocol import ActionMask
 from agents.certify.rules.kinds import Odds
-from agents.common.compiled import Floats, Ints, Mask, inner, kernel
+from ase_gym.common.compiled import Floats, Ints, Mask, inner, kernel
 from ase_gym.prior.rules import DANGER, GOAL
 
 # Any iterate is a true bound, so these limits cost only sharpness.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.common.compiled import Floats, Ints
+from ase_gym.common.compiled import Floats, Ints
 from ase_gym.common.hashing import Names
 from ase_gym.common.intervals import chance_interval
 from ase_gym.prior import least_chance, most_successors

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from agents.certify.rules.kinds import Kinds
-from agents.common.compiled import Ints, Mask
+from ase_gym.common.compiled import Ints, Mask
 from ase_gym.prior.rules import DANGER, ONWARD, Rules, require_hashable
 
 
