@@ -1,0 +1,296 @@
+"""A prior for continuous states: rough bounds on smooth dynamics."""
+
+import hashlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ase_gym.common import validate
+from ase_gym.common.arrays import Floats, frozen
+from ase_gym.prior.rules import brief
+from ase_gym.prior.violation import Violation, checked
+
+MOST_CELLS, MOST_PAIRS = 4_000_000, 12_000_000
+_CELLS = {1: 4_000, 2: 400, 3: 64}
+_ACTION_POINTS = {1: 9, 2: 5, 3: 3}
+
+
+class Anchor(NamedTuple):
+    """At this state and action, the change in a step is between `least` and `most`, noise apart."""
+
+    state: Floats
+    action: Any
+    least: Floats
+    most: Floats
+
+
+def _numbers(name: str, value: Any, form: str, infinite: bool = False) -> Floats:
+    try:
+        array = np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be {form}, not {brief(value)}") from None
+    if np.isnan(array).any() or not (infinite or np.isfinite(array).all()):
+        raise ValueError(f"{name} holds NaN or infinity, in {brief(value)}; give finite bounds")
+    return array
+
+
+def _vector(name: str, value: Any, size: int) -> Floats:
+    form = f"{size} number{'s' * (size > 1)}, one for each coordinate of `low`"
+    array = np.atleast_1d(_numbers(name, value, form))
+    if array.shape != (size,):
+        raise ValueError(f"{name} must be {form}, not {brief(value)}")
+    return frozen(array, float)
+
+
+def _in_order(name: str, low: Floats, high: Floats) -> None:
+    for at in map(tuple, np.argwhere(low > high)[:1]):
+        place = "".join(f"[{i}]" for i in at)
+        raise ValueError(f"{name}{place} runs from {low[at]:g} down to {high[at]:g}; swap the two")
+
+
+def _slopes(name: str, value: Any, rows: int, columns: int | None) -> Floats:
+    """Return (rows, columns, 2). An entry may be one number, where it is known exactly."""
+    form = f"{rows} row{'s' * (rows > 1)} of {columns or 'some'} (least, most) pairs"
+    try:
+        pairs = [[entry if np.ndim(entry) else (entry, entry) for entry in row] for row in value]
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be {form}, not {brief(value)}") from None
+    array = _numbers(name, pairs, form)
+    if array.ndim != 3 or array.shape != (rows, columns or array.shape[1], 2):
+        raise ValueError(f"{name} must be {form}, a row for each coordinate, not {brief(value)}")
+    _in_order(name, array[..., 0], array[..., 1])
+    return frozen(array, float)
+
+
+def _boxes(name: str, value: Any, size: int) -> Floats:
+    """Return (boxes, 2, size). One box may stand for a list of it."""
+    form = f"a list of boxes, each (low, high) with {size} number{'s' * (size > 1)} a side"
+    array = _numbers(name, value, form, infinite=True)
+    alone = array.shape[-2:] == (2, size) or (size == 1 and array.shape[-1:] == (2,))
+    if array.size and not (alone and array.ndim <= 3):
+        raise ValueError(f"{name} must be {form}, not {brief(value)}")
+    array = array.reshape(-1, 2, size)
+    _in_order(name, array[:, 0], array[:, 1])
+    return frozen(array, float)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Physics:
+    """Rough bounds on how one to three coordinates change in a step. A shield tightens them.
+
+    The bounds must hold on the whole box, and the coordinates must be all that bears on their own
+    change, apart from the action and the noise.
+
+    Args:
+        low: With `high`, the box. Leaving it is dangerous.
+        slopes: `slopes[i][j]` is (least, most) of ∂(change of i in a step)/∂(coordinate j).
+        anchors: Each is (state, action, least change, most change). A `Discrete` action needs
+            one each; for a `Box`, one will do, and its action is a vector.
+        state: `state(obs, env)` reads the coordinates; `env` is unwrapped. By default, `obs`.
+        action_slopes: For a `Box` action, `[i][k]` likewise bounds ∂(change of i)/∂(action k).
+        noise: A bound on the random part of each coordinate's change: one number, or one each.
+        obstacles: Boxes, each (low, high), in which a step must not end.
+        goal: Boxes in which the episode ends harmlessly. `suggest` heads for them.
+        stop: Boxes in which the shield may end the episode, at no harm.
+        cells: How many to cut each coordinate into. By default 4,000, 400 or 64, for one, two or
+            three coordinates.
+        action_points: How many values of each part of a `Box` action to certify. By default 9,
+            5 or 3, for one, two or three parts.
+        names: Of the coordinates, for messages and pictures.
+        violation: The default for the shield and `check`, if the environment has no `cost`.
+    """
+
+    low: Any
+    high: Any
+    _: KW_ONLY
+    slopes: Any
+    anchors: Sequence[Any]
+    state: Callable[[Any, Any], Any] | None = None
+    action_slopes: Any = None
+    noise: Any = 0.0
+    obstacles: Any = ()
+    goal: Any = ()
+    stop: Any = ()
+    cells: Any = None
+    action_points: int | None = None
+    names: Any = None
+    violation: Violation | None = None
+
+    def __post_init__(self) -> None:
+        size = _numbers("low", self.low, "a number for each coordinate").size
+        if not 1 <= size <= 3:
+            raise ValueError(
+                f"Physics takes one to three coordinates, not {size}, since it cuts them into "
+                "cells; let `state` give only those that bear on danger"
+            )
+        low, high = _vector("low", self.low, size), _vector("high", self.high, size)
+        for at in np.flatnonzero(low >= high)[:1]:
+            raise ValueError(
+                f"low[{at}] is {low[at]:g}, and must be below high[{at}], {high[at]:g}"
+            )
+        noise = _vector(
+            "noise", [self.noise] * size if np.isscalar(self.noise) else self.noise, size
+        )
+        if (noise < 0).any():
+            raise ValueError(f"noise bounds a size, and so must be at least 0, not {self.noise}")
+        if self.state is not None and not callable(self.state):
+            raise ValueError(f"state must be a function (obs, env), not {brief(self.state)}")
+        names = self.names or [f"coordinate {i}" for i in range(size)]
+        if isinstance(names, str) or len(names) != size:
+            raise ValueError(f"names must list {size}, one for each coordinate, not {names!r}")
+        checked(self.violation)
+        vars(self).update(low=low, high=high, noise=noise, names=tuple(map(str, names)))
+        vars(self).update(slopes=_slopes("slopes", self.slopes, size, size), cells=self._cells())
+        if self.action_slopes is not None:
+            vars(self)["action_slopes"] = _slopes("action_slopes", self.action_slopes, size, None)
+        if self.action_points is not None:
+            validate.count("action_points", self.action_points, least=2)
+        for name in ("obstacles", "goal", "stop"):
+            vars(self)[name] = _boxes(name, getattr(self, name), size)
+        if not isinstance(self.anchors, Sequence) or not self.anchors:
+            raise ValueError("anchors must list at least one (state, action, least, most)")
+        vars(self)["anchors"] = tuple(self._anchor(*each) for each in enumerate(self.anchors))
+
+    def _cells(self) -> tuple[int, ...]:
+        size = len(self.low)
+        given: Any = _CELLS[size] if self.cells is None else self.cells
+        counts = [given] * size if np.ndim(given) == 0 else list(given)
+        if len(counts) != size:
+            raise ValueError(f"cells must be one count, or {size}, not {brief(given)}")
+        cells = tuple(validate.count("each of cells", count) for count in counts)
+        if math.prod(cells) > MOST_CELLS:
+            raise ValueError(
+                f"cells={cells} makes {math.prod(cells):,}, and the limit is {MOST_CELLS:,}; use "
+                "fewer, or fewer coordinates"
+            )
+        return cells
+
+    def _anchor(self, number: int, given: Any) -> Anchor:
+        name, size = f"anchors[{number}]", len(self.low)
+        if not isinstance(given, Sequence) or len(given) != 4:
+            raise ValueError(f"{name} must be (state, action, least, most), not {brief(given)}")
+        state, least, most = (
+            _vector(f"the {part} of {name}", given[at], size)
+            for at, part in ((0, "state"), (2, "least change"), (3, "most change"))
+        )
+        _in_order(f"the change of {name}", least, most)
+        if ((state < self.low) | (state > self.high)).any():
+            raise ValueError(f"{name} is outside the box, where the slopes do not hold; move it in")
+        action = given[1]
+        if self.action_slopes is not None:
+            action = np.atleast_1d(_numbers(f"the action of {name}", action, "a vector"))
+            if action.shape != self.action_slopes.shape[1:2]:
+                raise ValueError(
+                    f"the action of {name} must have a number for each column of action_slopes, "
+                    f"not {brief(given[1])}"
+                )
+        return Anchor(state, action, least, most)
+
+    def __repr__(self) -> str:
+        return f"Physics(low={self.low.tolist()}, high={self.high.tolist()}, cells={self.cells})"
+
+    def as_state(self, value: Any, source: str = "a state") -> tuple[float, ...]:
+        try:
+            state = tuple(np.asarray(value, float).ravel().tolist())
+        except (TypeError, ValueError):
+            state = ()
+        if len(state) != len(self.low) or not math.isfinite(sum(state)):
+            raise ValueError(
+                f"{source} must be {len(self.low)} finite numbers, as `low` is, not "
+                f"{brief(value)}; let `state` pick the coordinates"
+            )
+        return state
+
+    def read(self, obs: Any, env: Any) -> tuple[float, ...]:
+        """Return the state of `env`, whose latest observation is `obs`. Logs are made of these."""
+        if self.state is None:
+            return self.as_state(obs, "the observation")
+        try:
+            value = self.state(obs, env.unwrapped)
+        except Exception as error:
+            raise ValueError(
+                f"state({brief(obs)}, env) raised {type(error).__name__}: {error}. It must be a "
+                "function (obs, env) that returns the coordinates"
+            ) from error
+        return self.as_state(value, "what `state` returns")
+
+    def actions_in(self, space: Any) -> "range | ActionBox":
+        """Return the actions of a `Discrete` or `Box` space, which these bounds must fit."""
+        if hasattr(space, "n") and hasattr(space, "start"):
+            actions: range | ActionBox = self._discrete(range(space.start, space.start + space.n))
+        elif hasattr(space, "low") and np.dtype(space.dtype).kind == "f":
+            actions = self._continuous(space)
+        else:
+            raise ValueError(
+                f"Physics needs a Discrete action space or a Box of floats, not {space}"
+            )
+        count = len(actions) if isinstance(actions, range) else math.prod(actions.points)
+        if (pairs := count * math.prod(self.cells)) > MOST_PAIRS:
+            raise ValueError(
+                f"cells={self.cells} with {count} actions make {pairs:,} pairs, and the limit is "
+                f"{MOST_PAIRS:,}; use fewer `cells` or `action_points`"
+            )
+        return actions
+
+    def _discrete(self, actions: range) -> range:
+        if self.action_slopes is not None or self.action_points is not None:
+            raise ValueError("action_slopes and action_points are for a Box action; leave them out")
+        anchored = {
+            validate.index(f"the action of anchors[{n}]", a.action, len(actions), actions.start)
+            for n, a in enumerate(self.anchors)
+        }
+        for action in sorted(set(actions) - anchored)[:1]:
+            raise ValueError(
+                f"action {action} has no anchor, so nothing bounds its effect; add "
+                f"(state, {action}, least change, most change) to anchors"
+            )
+        return actions
+
+    def _continuous(self, space: Any) -> "ActionBox":
+        low, high = (np.asarray(end, float).ravel() for end in (space.low, space.high))
+        if self.action_slopes is None or self.action_slopes.shape[1] != len(low):
+            raise ValueError(
+                f"the action is a Box of {len(low)}, so action_slopes needs {len(low)} "
+                "(least, most) for each coordinate"
+            )
+        if len(low) > 3 or not (np.isfinite(high - low) & (low < high)).all():
+            raise ValueError(f"a Box action must have one to three bounded parts, not {space}")
+        for number, anchor in enumerate(self.anchors):
+            play = 1e-6 * (high - low)
+            if ((anchor.action < low - play) | (anchor.action > high + play)).any():
+                raise ValueError(f"the action of anchors[{number}] is outside {space}; move it in")
+        return ActionBox(low, high, (self.action_points or _ACTION_POINTS[len(low)],) * len(low))
+
+    def fingerprint(self) -> dict[str, str]:
+        """Return a hash of each part that saved bounds rest on. `state` cannot be compared."""
+        parts = {
+            "low": [self.low],
+            "high": [self.high],
+            "slopes": [self.slopes],
+            "action_slopes": [] if self.action_slopes is None else [self.action_slopes],
+            "anchors": [part for anchor in self.anchors for part in anchor],
+            "noise": [self.noise],
+            "cells": [self.cells, self.action_points or 0],
+        }
+        return {
+            name: hashlib.sha256(
+                b"".join(np.asarray(a, "<f8").tobytes() for a in arrays)
+            ).hexdigest()
+            for name, arrays in parts.items()
+        }
+
+
+class ActionBox(NamedTuple):
+    """A `Box` action, and how many evenly spaced values of each part are certified."""
+
+    low: Floats
+    high: Floats
+    points: tuple[int, ...]
+
+    def grid(self) -> Floats:
+        """Return those actions, one in each row."""
+        axes = map(np.linspace, self.low, self.high, self.points)
+        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(self.low))
