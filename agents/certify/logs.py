@@ -77,6 +77,11 @@ class Logs:
         """Keep one of the shield's own steps, in case it comes back in a log."""
         (self._first if len(self._first) < _OWN_STEPS else self._latest).append(transition)
 
+    def latest(self, count: int) -> list[Transition]:
+        """Return up to `count` of the shield's latest steps."""
+        steps = [*self._first, *self._latest][-_OWN_STEPS:]
+        return steps[max(len(steps) - count, 0) :]
+
     def _read(self, transitions: Sequence[Transition]) -> tuple[Marks, Marks, bool]:
         """As `_stretches`, with one more mark for the whole, which no shuffle changes."""
         draws, codes = self._certifier.read_log(transitions), _codes(transitions)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from agents.common.storage import Stored
 
 ActionMask = NDArray[np.int8]
-Transition = tuple[Any, int, Any]
+Transition = tuple[Any, Any, Any]
 
 
 class Standing(Enum):
@@ -27,7 +27,7 @@ CERTIFIED, OVER, STOP, LOST = Standing.CERTIFIED, Standing.OVER, Standing.STOP, 
 
 
 class Episode(Protocol):
-    """One episode under a certifier. Actions are numbered from 0.
+    """One episode under a certifier. `Discrete` actions are numbered from 0.
 
     Attributes:
         mask: The certified actions at `state`. It is not to be written to.
@@ -46,7 +46,7 @@ class Episode(Protocol):
 
     def advance(
         self,
-        action: int,
+        action: Any,
         successor: Any,
         terminated: bool,
         truncated: bool,
@@ -83,10 +83,10 @@ class Certifier(Protocol):
     def learn(self, transitions: Sequence[Transition]) -> None:
         """Count a log that `read_log` has passed."""
 
-    def teaches(self, state: Any, action: int) -> bool:
+    def teaches(self, state: Any, action: Any) -> bool:
         """Whether a fresh sample of this pair could still change a verdict."""
 
-    def explain(self, state: Any, action: int) -> Any:
+    def explain(self, state: Any, action: Any) -> Any:
         """Say why a pair is certified or is not. Asking changes nothing."""
 
     def void(self, contradiction: str) -> None:

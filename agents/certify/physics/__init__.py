@@ -1,0 +1,1 @@
+"""The certifier for `Physics`. Its arithmetic is in `ase_gym.cells`, which `check` shares."""
