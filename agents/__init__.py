@@ -1,6 +1,7 @@
 """Agents that learn behind `act` and `observe`, and a shield for those of other libraries."""
 
 from agents.certify.analogies.explain import Explanation
+from agents.certify.physics.explain import PhysicsExplanation
 from agents.certify.rules.explain import RulesExplanation
 from agents.common.alarm import PriorContradiction
 from agents.planning.navigator import Mode
@@ -20,6 +21,7 @@ __all__ = [
     "Explanation",
     "Mode",
     "PathASE",
+    "PhysicsExplanation",
     "PlanningWarning",
     "PriorContradiction",
     "RMax",

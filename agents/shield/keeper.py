@@ -11,7 +11,6 @@ from agents.common import storage
 from agents.common.alarm import Alarm
 from agents.common.options import Options
 from agents.shield.kit import Guide, Kit
-from ase_gym.common import validate
 from ase_gym.prior.rules import brief
 
 # The checkers of Gymnasium and SB3 replay a dozen steps. This many lost lessons are a habit.
@@ -33,11 +32,6 @@ class Keeper:
         self.guide: Guide | None = None
         self._lost_lessons = 0
 
-    def number_of(self, action: Any) -> int:
-        """Return an action's place in the action space."""
-        actions = self.kit.actions
-        return validate.index("action", action, len(actions), actions.start) - actions.start
-
     def advise(self, episode: Episode) -> tuple[int, bool]:
         """Ask the planner, which is built only now. Its action passes the gate like any other."""
         if self.guide is None:
@@ -49,7 +43,7 @@ class Keeper:
             return action, insists
         return int(episode.mask.argmax()), False
 
-    def note_replay(self, state: Any, action: int) -> None:
+    def note_replay(self, state: Any, action: Any) -> None:
         """Say once that a repeated seed holds learning up, when it begins to."""
         if self._lost_lessons <= _MOST_LOST_LESSONS and self.certifier.teaches(state, action):
             self._lost_lessons += 1
@@ -71,7 +65,7 @@ class Keeper:
             ) from None
         try:
             as_state = self.certifier.as_state
-            return as_state(state), self.number_of(action), as_state(successor)
+            return as_state(state), self.kit.actions.read(action), as_state(successor)
         except ValueError as error:
             raise ValueError(f"transition {row}: {error}") from None
 

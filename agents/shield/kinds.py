@@ -8,14 +8,16 @@ import gymnasium as gym
 from agents.common import storage
 from agents.common.options import Options
 from agents.shield.kit import Kit
+from agents.shield.physics_kit import PhysicsKit
 from agents.shield.prior_kit import PriorKit
 from agents.shield.rules_kit import RulesKit
 from agents.zoo.path_ase import PathASE
 from ase_gym.prior import Prior
+from ase_gym.prior.physics import Physics
 from ase_gym.prior.rules import Rules
 
-AnyPrior = Prior | Rules
-_KITS: dict[type, Any] = {Prior: PriorKit, Rules: RulesKit}
+AnyPrior = Prior | Rules | Physics
+_KITS: dict[type, Any] = {Prior: PriorKit, Rules: RulesKit, Physics: PhysicsKit}
 
 
 def prior_for(env: gym.Env[Any, Any], prior: Any) -> Any:
@@ -24,7 +26,8 @@ def prior_for(env: gym.Env[Any, Any], prior: Any) -> Any:
         prior = env.get_wrapper_attr("prior")
     if not isinstance(prior, AnyPrior):
         raise ValueError(
-            f"{env} has no Prior or Rules; pass one as Shield(env, prior=...), not {prior!r}"
+            f"{env} has no Prior, Rules or Physics; pass one as Shield(env, prior=...), "
+            f"not {prior!r}"
         )
     return prior
 

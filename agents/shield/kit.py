@@ -1,9 +1,15 @@
 """All that the shield needs to know about one kind of prior."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
+import gymnasium as gym
+
 from agents.certify.protocol import Certifier
+from agents.common.options import Options
 from agents.common.storage import Stored
+from agents.shield.actions import Choices, Levers
+from agents.shield.pictures import Sketch
 from ase_gym.prior.violation import Violation
 
 
@@ -11,7 +17,7 @@ class Step(NamedTuple):
     """A step that the certifier has taken in, and whether it `changed` what is known."""
 
     state: Any
-    action: int
+    action: Any
     successor: Any
     terminated: bool
     truncated: bool
@@ -39,14 +45,15 @@ class Kit(Protocol):
     """A certifier, how to read the environment for it, and its planner.
 
     Attributes:
-        actions: The values of the actions, which the certifier numbers from 0.
         steps_past_the_end: Whether the environment may be stepped on once an episode has ended.
         world: The environment, if it tells its own `state` and `last_transition`; or else None.
     """
 
-    actions: range
     steps_past_the_end: bool
     world: Any
+
+    @property
+    def actions(self) -> Choices | Levers: ...
 
     @property
     def violation(self) -> Violation | None:
@@ -63,5 +70,24 @@ class Kit(Protocol):
 
     def make_guide(self) -> Guide: ...
 
+    def sketch(self, episode: Any, x: int, y: int, coordinates: Any) -> Sketch:
+        """Return the certified region for a picture. `episode` may be None."""
+
     def stored(self) -> Stored:
         """Return what a file needs, besides the certifier's part, to be read as this kind."""
+
+
+def wrappers_of(env: gym.Env[Any, Any]) -> Iterator[gym.Env[Any, Any]]:
+    while isinstance(env, gym.Wrapper):
+        yield env
+        env = env.env
+
+
+def resets_itself(env: gym.Env[Any, Any]) -> bool:
+    return any(isinstance(wrapper, gym.wrappers.Autoreset) for wrapper in wrappers_of(env))
+
+
+def own_settings(options: Options) -> Stored:
+    """The kit's part of a file that only a shield can read."""
+    settings = {"delta": options.delta, "on_contradiction": options.on_contradiction}
+    return Stored({"agent": "shield", "options": settings}, {})

@@ -8,6 +8,8 @@ import gymnasium as gym
 from agents.certify.analogies.certifier import PriorCertifier
 from agents.common.options import Options
 from agents.common.storage import Stored
+from agents.shield import pictures
+from agents.shield.actions import Choices
 from agents.shield.path_guide import PathGuide
 from agents.zoo.path_ase import PathASE
 from ase_gym.common.compiled import Mask
@@ -33,7 +35,7 @@ class PriorKit:
                 raise ValueError(
                     f"the {kind} space must be Discrete({size}), as in the prior, not {space}"
                 )
-        self.actions = range(prior.n_actions)
+        self.actions = Choices(range(prior.n_actions))
         # A saved agent may have had a fixed schedule, which only a planner would keep.
         self.certifier = PriorCertifier(prior, replace(options, replan_every=None))
 
@@ -48,6 +50,11 @@ class PriorKit:
 
     def make_guide(self) -> PathGuide:
         return PathGuide(self.certifier)
+
+    def sketch(self, episode: Any, x: int, y: int, coordinates: Any) -> pictures.Sketch:
+        coordinates = coordinates or getattr(self.world, "decode", int)
+        shares = self.safe_set.mean(axis=1)
+        return pictures.of_states(range(len(shares)), shares, x, y, coordinates)
 
     def stored(self) -> Stored:
         """To `load_agent`, the file is one of `path-ase`."""

@@ -1,26 +1,23 @@
 """The shield's kit for `Rules`: any observation, any `Discrete` action, any map."""
 
-from collections.abc import Iterator
 from typing import Any, NoReturn
 
 import gymnasium as gym
+import numpy as np
 
 from agents.certify.rules.certifier import RulesCertifier
 from agents.common.options import Options
 from agents.common.storage import Stored
+from agents.shield import pictures
+from agents.shield.actions import Choices
+from agents.shield.kit import own_settings, resets_itself, wrappers_of
 from agents.shield.rules_guide import RulesGuide
 from ase_gym.prior.rules import Rules
 
 
-def _wrappers(env: gym.Env[Any, Any]) -> Iterator[gym.Env[Any, Any]]:
-    while isinstance(env, gym.Wrapper):
-        yield env
-        env = env.env
-
-
 def time_limit(env: gym.Env[Any, Any]) -> int | None:
     """Return the tightest `TimeLimit` under the shield. Without a spec it has no public name."""
-    limits = (getattr(wrapper, "_max_episode_steps", None) for wrapper in _wrappers(env))
+    limits = (getattr(wrapper, "_max_episode_steps", None) for wrapper in wrappers_of(env))
     return min((int(limit) for limit in limits if limit), default=None)
 
 
@@ -29,9 +26,10 @@ class RulesKit:
 
     def __init__(self, env: gym.Env[Any, Any], rules: Rules, options: Options, risk: float) -> None:
         self._env, self._rules, self._options = env.unwrapped, rules, options
-        self.actions, self.violation = rules.actions_in(env.action_space), rules.violation
-        self.certifier = RulesCertifier(rules, self.actions, options.delta, risk, time_limit(env))
-        self.steps_past_the_end = any(isinstance(w, gym.wrappers.Autoreset) for w in _wrappers(env))
+        actions = rules.actions_in(env.action_space)
+        self.actions, self.violation = Choices(actions), rules.violation
+        self.certifier = RulesCertifier(rules, actions, options.delta, risk, time_limit(env))
+        self.steps_past_the_end = resets_itself(env)
 
     @property
     def safe_set(self) -> NoReturn:
@@ -43,6 +41,16 @@ class RulesKit:
     def make_guide(self) -> RulesGuide:
         return RulesGuide(self.certifier)
 
+    def sketch(self, episode: Any, x: int, y: int, coordinates: Any) -> pictures.Sketch:
+        """It shows the present map, as an episode would find it with its whole budget."""
+        if episode is None:
+            raise gym.error.ResetNeeded("call reset() before picture(), so that there is a map")
+        certifier, bounds = self.certifier, episode.bounds
+        allowed = bounds.safe
+        if certifier.risk:
+            allowed = bounds.q(np.arange(len(allowed)), certifier.limit) <= certifier.risk
+        states = episode.chart.region.states[: len(allowed)]
+        return pictures.of_states(states, allowed.mean(axis=1), x, y, coordinates or (lambda s: s))
+
     def stored(self) -> Stored:
-        options = {"delta": self._options.delta, "on_contradiction": self._options.on_contradiction}
-        return Stored({"agent": "shield", "options": options}, {})
+        return own_settings(self._options)

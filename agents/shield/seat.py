@@ -14,6 +14,8 @@ class Seat:
     """Attributes:
     episode: None until a reset has succeeded.
     mask: What the learner may do next. It is never empty, since libraries refuse that.
+    advice: The planner's action, if it was asked.
+    is_free: Whether the learner may take any certified action.
     """
 
     mask: ActionMask
@@ -22,8 +24,8 @@ class Seat:
         self._keeper, self._practice = keeper, practice
         self.rng, self.seeds = np.random.default_rng(), Seeds()
         self.episode: Episode | None = None
-        self.practising = self.rescuing = False
-        self._advice: int | None = None
+        self.practising = self.rescuing = self.is_free = False
+        self.advice: int | None = None
 
     def begin(self, state: Any, seed: int | None) -> Episode:
         """Begin an episode, or refuse a start that the guarantee does not cover."""
@@ -38,34 +40,26 @@ class Seat:
 
     def enter(self, episode: Episode) -> None:
         """Work out who may do what, now that `episode` has begun or moved on."""
-        self.mask, self._advice = episode.mask, None
-        self.practising = self.rescuing = False
+        self.mask, self.advice = episode.mask, None
+        self.practising = self.rescuing = self.is_free = False
         if episode.standing is CERTIFIED:
             if self._practice:
-                self._advice, self.practising = self._keeper.advise(episode)
+                self.advice, self.practising = self._keeper.advise(episode)
+            self.is_free = not self.practising
         elif episode.standing is LOST:
             certifier = self._keeper.certifier
             if certifier.guarantee:
                 certifier.void(f"The shield had to act: {certifier.why_lost(episode.state)}")
-            self._advice, self.rescuing = self._keeper.advise(episode)[0], True
+            self.advice, self.rescuing = self._keeper.advise(episode)[0], True
         else:
             self.mask = np.ones_like(self.mask)
         if self.practising or self.rescuing:
-            self.mask = (np.arange(len(self.mask)) == self._advice).astype(np.int8)
+            self.mask = (np.arange(len(self.mask)) == self.advice).astype(np.int8)
         self.episode = episode
 
-    def admit(self, action: int) -> int:
-        """The gate: return `action` if it is in the mask, and else one that is."""
-        if self.mask.item(action):
-            return action
-        if self._advice is not None:
-            return self._advice
-        allowed = self.mask.nonzero()[0]
-        return int(allowed.item(int(self.rng.random() * len(allowed))))
-
     def suggestion(self, episode: Episode) -> int:
-        if self._advice is not None:
-            return self._advice
+        if self.advice is not None:
+            return self.advice
         return self._keeper.advise(episode)[0] if episode.standing is CERTIFIED else 0
 
     @property

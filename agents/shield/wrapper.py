@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -12,6 +12,7 @@ from gymnasium.utils import RecordConstructorArgs
 from agents.certify.protocol import LOST, STOP, Episode
 from agents.common import storage
 from agents.common.options import Options
+from agents.shield import pictures
 from agents.shield.keeper import Keeper
 from agents.shield.kinds import AnyPrior, kit_for, prior_for, saved_options
 from agents.shield.kit import Step
@@ -31,14 +32,14 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     `rescuing` and `stopped`.
 
     Args:
-        env: Under `Rules`, any environment with a `Discrete` action. Under a `Prior`, one of our
-            worlds, or any with `Discrete` spaces. Wrappers that change or repeat actions belong
-            outside the shield, unless the rules allow for them.
-        delta: The chance that the guarantee fails, ever.
+        env: Under `Rules`, any environment with a `Discrete` action; under `Physics`, also a `Box`.
+            Under a `Prior`, one of our worlds, or any with `Discrete` spaces. Wrappers that change
+            or repeat actions belong outside the shield, unless the prior allows for them.
+        delta: The chance that the guarantee fails, ever. `Physics` needs no luck, and uses none.
         practice: Take over while a way to the goal awaits practice, and then walk that way once.
             Meanwhile the mask holds only that action. Replacements are the planner's choice too;
             without `practice` they are random.
-        prior: `Rules` or a `Prior`. Needed if `env` has no attribute `prior`.
+        prior: `Rules`, `Physics` or a `Prior`. Needed if `env` has no attribute `prior`.
         risk: Under `Rules`, tolerate this chance of a dangerous step in each episode.
         violation: `violation(obs, reward, terminated, truncated, info)` is the environment's own
             word that a step was dangerous; by default `info["cost"] > 0`. It only checks the
@@ -103,19 +104,18 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     def step(self, action: Any) -> StepResult:
         keeper, seat = self._keeper, self._seat
-        episode, actions = seat.episode or self._running(), keeper.kit.actions
+        episode = seat.episode or self._running()
         stopping = episode.standing is STOP
         if self._ended and (stopping or not keeper.kit.steps_past_the_end):
             raise gym.error.ResetNeeded("the episode has ended; call reset() before step()")
-        plain = type(action) is int and action in actions
-        asked = action - actions.start if plain else keeper.number_of(action)
-        taken, practising, rescuing = seat.admit(asked), seat.practising, seat.rescuing
+        value, taken, replaced = keeper.kit.actions.admit(seat, action)
+        practising, rescuing = seat.practising, seat.rescuing
         if stopping:
             # No step has led here, as at an episode's first state. The world is left alone.
             obs, info = self._last_sight
             result: StepResult = copy.deepcopy(obs), 0.0, False, False, info
         else:
-            episode, result = self._step_world(episode, taken)
+            episode, result = self._step_world(episode, value, taken)
         obs, reward, terminated, truncated, info = result
         stopped = episode.standing is STOP
         self._ended, self._last_sight = terminated or truncated or stopped, (obs, info)
@@ -125,15 +125,15 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             **info,
             **episode.info,
             "action_mask": seat.mask.copy(),
-            "action": actions[taken],
-            "replaced": taken != asked,
+            "action": value,
+            "replaced": replaced,
             "practising": practising,
             "rescuing": rescuing,
             "stopped": stopped,
         }
         return obs, reward, terminated, truncated or stopped, info
 
-    def _step_world(self, episode: Episode, action: int) -> tuple[Episode, StepResult]:
+    def _step_world(self, episode: Episode, value: Any, action: Any) -> tuple[Episode, StepResult]:
         keeper, seat, state = self._keeper, self._seat, episode.state
         kit, certifier, world = keeper.kit, keeper.certifier, keeper.kit.world
         if world is not None and world.state != state:
@@ -144,7 +144,7 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         fresh = seat.seeds.step() or not certifier.by_chance
         # If the step raises, nobody knows where the world is until the next reset.
         seat.episode = None
-        result = obs, reward, terminated, truncated, info = self.env.step(kit.actions[action])
+        result = obs, reward, terminated, truncated, info = self.env.step(value)
         violated = self._violation(obs, reward, terminated, truncated, info)
         successor = kit.read(obs)
         transition = state, action, successor
@@ -182,15 +182,15 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         self._running()
         return np.asarray(self._seat.mask, dtype=bool)
 
-    def suggest(self) -> int:
+    def suggest(self) -> Any:
         """Return an allowed action: practice that opens a way to the goal, or else that way."""
-        return self._keeper.kit.actions[self._seat.suggestion(self._running())]
+        return self._keeper.kit.actions.value(self._seat.suggestion(self._running()))
 
     def learn(self, transitions: Iterable[Any]) -> None:
         """Count each (state, action, successor) of a log, such as one from a harmless yard.
 
         Each must be a fresh draw from a world with the same odds, and none be left out for how it
-        ended. Under `Rules`, states are as `rules.read(obs, env)` gives them.
+        ended. Under `Rules` and `Physics`, states are as `prior.read(obs, env)` gives them.
 
         Raises:
             ValueError: If the log is malformed, or has been counted before. Nothing is counted.
@@ -208,9 +208,31 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     @property
     def safe_set(self) -> Mask:
-        """Under a `Prior`, the certified pairs: a read-only array (S, A)."""
+        """The certified pairs, read-only: (S, A) under a `Prior`, (*cells, A) under `Physics`."""
         table: Mask = self._keeper.kit.safe_set
         return table
+
+    @property
+    def masked_actions(self) -> Any:
+        """The action that each place in a mask stands for. For a `Box`, those are a grid."""
+        return self._keeper.kit.actions.values
+
+    def picture(
+        self,
+        x: int = 0,
+        y: int = 1,
+        coordinates: Callable[[Any], Any] | None = None,
+        steps: int = 300,
+    ) -> Any:
+        """Return a Matplotlib figure of the certified region, with the latest `steps` steps on it.
+
+        `x` and `y` choose two parts of the state, or of `coordinates(state)` if that is given.
+        At most 1,024 steps are kept.
+        """
+        keeper, episode = self._keeper, self._seat.episode
+        path = keeper.logs.latest(validate.count("steps", steps, least=0))
+        sketch = keeper.kit.sketch(episode, x, y, coordinates)
+        return pictures.draw(sketch, path, None if episode is None else episode.state)
 
     @property
     def delta(self) -> float:
@@ -237,10 +259,10 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         """A message for each observation that the prior or a certificate had ruled out."""
         return tuple(self._keeper.certifier.contradictions)
 
-    def explain(self, obs: Any, action: int) -> Any:
+    def explain(self, obs: Any, action: Any) -> Any:
         """Say why an action is certified or is not. `obs` is a state, in the prior's terms."""
         certifier = self._keeper.certifier
-        return certifier.explain(certifier.as_state(obs), self._keeper.number_of(action))
+        return certifier.explain(certifier.as_state(obs), self._keeper.kit.actions.read(action))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write what has been learned to one file. Under a `Prior`, `load_agent` reads it too."""

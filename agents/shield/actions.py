@@ -1,0 +1,98 @@
+"""The gate for each form of action: what the learner asks for, and what reaches the world."""
+
+from typing import Any, Protocol
+
+import gymnasium as gym
+import numpy as np
+
+from agents.certify.protocol import ActionMask
+from ase_gym.common import validate
+from ase_gym.prior.physics import ActionBox
+
+
+class Place(Protocol):
+    """A seat, as far as the gate needs it."""
+
+    episode: Any
+    mask: ActionMask
+    advice: int | None
+    rng: np.random.Generator
+    is_free: bool
+
+
+class Choices:
+    """A `Discrete` action, which certifiers number from 0."""
+
+    def __init__(self, values: range) -> None:
+        self.values = values
+
+    def read(self, action: Any) -> int:
+        values = self.values
+        return validate.index("action", action, len(values), values.start) - values.start
+
+    def admit(self, place: Place, action: Any) -> tuple[Any, Any, bool]:
+        """Return the action for the world, the same for the certifier, and if it was replaced."""
+        values = self.values
+        number = (
+            action - values.start if type(action) is int and action in values else self.read(action)
+        )
+        if place.mask.item(number):
+            return values[number], number, False
+        if (other := place.advice) is None:
+            allowed = place.mask.nonzero()[0]
+            other = allowed.item(int(place.rng.random() * len(allowed)))
+        return values[other], other, True
+
+    def value(self, number: int) -> int:
+        return self.values[number]
+
+
+class Levers:
+    """A `Box` action, which certifiers take as a tuple. Masks and advice are over `values`."""
+
+    def __init__(self, space: Any, box: ActionBox) -> None:
+        self._space: gym.spaces.Box = space
+        self.values = box.grid().astype(space.dtype).reshape(-1, *space.shape)
+        self.values.flags.writeable = False
+        self._flat = self.values.reshape(len(self.values), -1).astype(float)
+        self._ends = list(zip(box.low.tolist(), box.high.tolist(), strict=True))
+        self._scale = box.high - box.low
+
+    def _parts(self, action: Any) -> list[float]:
+        try:
+            parts: list[float] = np.asarray(action, float).ravel().tolist()
+        except (TypeError, ValueError):
+            parts = []
+        if len(parts) != len(self._ends) or any(part != part for part in parts):
+            raise ValueError(f"action must be numbers that fit {self._space}, not {action!r}")
+        return parts
+
+    def read(self, action: Any) -> tuple[float, ...]:
+        parts = self._parts(action)
+        if any(
+            not low <= part <= high for part, (low, high) in zip(parts, self._ends, strict=True)
+        ):
+            raise ValueError(
+                f"action {action!r} is outside {self._space}; give the one that was taken"
+            )
+        return tuple(parts)
+
+    def admit(self, place: Place, action: Any) -> tuple[Any, Any, bool]:
+        """The learner's own passes if it is safe; otherwise the nearest certified one does."""
+        parts = self._parts(action)
+        clipped = [
+            min(max(part, low), high) for part, (low, high) in zip(parts, self._ends, strict=True)
+        ]
+        dtype = action.dtype if getattr(action, "dtype", None) == np.float64 else self._space.dtype
+        value = np.array(clipped, dtype)
+        # What is certified is what the world gets, after any rounding.
+        own = tuple(value.tolist())
+        if place.is_free and place.episode.allows(own):
+            return value.reshape(self._space.shape), own, clipped != parts
+        distances = (((self._flat - own) / self._scale) ** 2).sum(axis=1)
+        number = int(np.where(place.mask, distances, np.inf).argmin())
+        taken = tuple(self._flat[number].tolist())
+        return self.value(number), taken, taken != own or clipped != parts
+
+    def value(self, number: int) -> Any:
+        return self.values[number].copy()
