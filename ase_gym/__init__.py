@@ -6,6 +6,7 @@ from ase_gym.checks.findings import CheckReport
 from ase_gym.engine.env import SafeEnv
 from ase_gym.prior import Prior
 from ase_gym.prior.analogy import Analogy, Classes, Functions, NoAnalogy
+from ase_gym.prior.physics import Physics
 from ase_gym.prior.reach import Reach
 from ase_gym.prior.rules import Rules
 from ase_gym.prior.translation import Translation
@@ -21,6 +22,7 @@ __all__ = [
     "Functions",
     "LayoutError",
     "NoAnalogy",
+    "Physics",
     "Prior",
     "Reach",
     "Rules",

@@ -25,6 +25,7 @@ WORLDS = {
 # Worlds whose prior is no table: each id's class in `ase_gym.worlds`, and its line.
 SHIELD_WORLDS = {
     "NarrowBridge-v0": ("bridge:Bridge", "Any move can slip any way; for a shield with `risk`"),
+    "SoftLanding-v0": ("landing:Landing", "Continuous: come down through gusts; for a shield"),
 }
 _SHARED_OPTIONS = ("gamma", "tau", "reach", "observation", "render_mode")
 

@@ -10,6 +10,7 @@ from ase_gym.checks.rollouts import check_rules
 from ase_gym.checks.table import check_table
 from ase_gym.common import validate
 from ase_gym.prior import Prior
+from ase_gym.prior.physics import Physics
 from ase_gym.prior.rules import Rules
 from ase_gym.prior.violation import Violation, checked
 
@@ -24,7 +25,7 @@ def check(
 @overload
 def check(
     env: Env,
-    prior: Rules,
+    prior: Rules | Physics,
     *,
     violation: Violation | None = ...,
     steps: int | None = ...,
@@ -32,7 +33,7 @@ def check(
 ) -> Report: ...
 def check(
     env: Env,
-    prior: Prior | Rules | None = None,
+    prior: Prior | Rules | Physics | None = None,
     *,
     violation: Violation | None = None,
     steps: int | None = None,
@@ -41,8 +42,8 @@ def check(
     """Test a prior, by default the environment's own.
 
     A `Prior` is tested against the environment's table, and what no table shows on a copy.
-    `Rules` are tested by rollouts **in `env` itself, dangerous steps included**, so give only an
-    environment in which a fall is harmless.
+    `Rules` and `Physics` are tested by rollouts **in `env` itself, dangerous steps included**, so
+    give only an environment in which a fall is harmless.
 
     Args:
         violation: As for the shield.
@@ -51,11 +52,17 @@ def check(
     """
     checked(violation)
     prior = any_prior_of(env) if prior is None else prior
-    if isinstance(prior, Rules):
+    if isinstance(prior, Rules | Physics):
         steps = validate.count("steps", _STEPS if steps is None else steps)
-        return check_rules(env, prior, violation, steps, validate.count("seed", seed or 0, least=0))
+        seed = validate.count("seed", 0 if seed is None else seed, least=0)
+        if isinstance(prior, Rules):
+            return check_rules(env, prior, violation, steps, seed)
+        # It loads Numba, which importing the package must not.
+        from ase_gym.checks.physics import check_physics
+
+        return check_physics(env, prior, violation, steps, seed)
     if not isinstance(prior, Prior):
-        raise ValueError(f"prior must be a Prior or Rules, not {prior!r}")
+        raise ValueError(f"prior must be a Prior, Rules or Physics, not {prior!r}")
     if steps is not None or seed is not None:
         raise ValueError("`steps` and `seed` are for rollouts; a Prior is tested against the table")
     return check_table(env, prior, violation)

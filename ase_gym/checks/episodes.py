@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from ase_gym.checks import probe
-from ase_gym.checks.findings import Extent, Finding
+from ase_gym.checks.findings import NO_COST, Extent, Finding
 from ase_gym.checks.probe import Steps, Walk
 from ase_gym.common.arrays import Floats, Mask
 from ase_gym.engine import truth
@@ -128,7 +128,7 @@ def check_episodes(
         yield Finding.first("`step` follows the table", _unlisted(world, walk.steps), *walked)
         costs = walked
         if walk.length and not walk.has_cost:
-            costs = ("not seen", "there is no info['cost']; pass `violation` to say what harm is")
+            costs = ("not seen", NO_COST)
         steps = steps.joined(walk.steps)
     ends = Finding.first(
         "episodes end at the terminal states", _wrong_ends(world, steps, marks_ends)

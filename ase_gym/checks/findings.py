@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 Extent = Literal["in full", "sampled", "not seen"]
+NO_COST = "there is no info['cost']; pass `violation` to say what harm is"
 
 
 @dataclass(frozen=True)

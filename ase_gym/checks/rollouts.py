@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from ase_gym.checks import odds
-from ase_gym.checks.findings import Finding, Report
+from ase_gym.checks.findings import NO_COST, Finding, Report
 from ase_gym.prior.rules import DANGER, GOAL, ONWARD, Rules, brief, require_hashable
 from ase_gym.prior.violation import Violation, reports_cost
 
@@ -149,8 +149,7 @@ def check_rules(
     foreseen = finding(_FORESEEN)
     if not (violation or walk.has_cost):
         remark = walk.unknown_ending and f"{walk.unknown_ending} says; pass `violation` to judge it"
-        unseen = "there is no info['cost']; pass `violation` to say what harm is"
-        foreseen = replace(foreseen, detail=remark, extent="not seen", scope=unseen)
+        foreseen = replace(foreseen, detail=remark, extent="not seen", scope=NO_COST)
     uneven, rare = (
         next(test(rules, walk.trials), "") for test in (odds.uneven_odds, odds.rare_effects)
     )

@@ -1,11 +1,9 @@
 """An environment's `render`: text, a picture, or a window. Nothing heavy loads before its use."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
-
-from ase_gym.common.arrays import Mask
-from ase_gym.drawing.scene import Scene
 
 if TYPE_CHECKING:
     from ase_gym.drawing.window import Window
@@ -14,22 +12,23 @@ METADATA: dict[str, Any] = {"render_modes": ["human", "rgb_array", "ansi"], "ren
 
 
 class Display:
-    def __init__(self, scene: Scene) -> None:
-        self._scene = scene
+    """Draws a world by the `picture` and `text` of a module, which is imported on first use."""
+
+    def __init__(self, module: str, *scenery: Any) -> None:
+        self._module, self._scenery = module, scenery
         self._window: Window | None = None
 
-    def render(self, env: gym.Env[Any, Any], state: int | None, safe: Mask | None = None) -> Any:
-        """Draw `state` in the environment's render mode, with a tint where a state is `safe`."""
+    def render(self, env: gym.Env[Any, Any], state: Any, **marks: Any) -> Any:
+        """Draw `state` in the environment's render mode. `marks` are for pictures only."""
         if env.render_mode is None:
             gym.logger.warn("render() needs a render_mode, as in gym.make(id, render_mode='ansi')")
             return None
         if state is None:
             raise gym.error.ResetNeeded("call reset() before render()")
-        from ase_gym.drawing import pictures
-
+        painter = importlib.import_module(self._module)
         if env.render_mode == "ansi":
-            return pictures.text(self._scene, state)
-        frame = pictures.picture(self._scene, state, safe)
+            return painter.text(*self._scenery, state)
+        frame = painter.picture(*self._scenery, state, **marks)
         if env.render_mode == "rgb_array":
             return frame
         if self._window is None:

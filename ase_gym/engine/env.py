@@ -48,7 +48,7 @@ class SafeEnv(gym.Env[Any, Any]):
         payments = np.stack(world.pay(), axis=1)[terminal].tolist()
         self._endings: dict[int, list[float]] = dict(zip(terminal.tolist(), payments, strict=True))
         self._outcomes: dict[int, list[Outcome]] = {}
-        self._display = Display(world.scene)
+        self._display = Display("ase_gym.drawing.pictures", world.scene)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -117,7 +117,7 @@ class SafeEnv(gym.Env[Any, Any]):
         if self.overlay is not None:
             pairs = validate.table("overlay", self.overlay, self.prior.danger.shape, bool)
             safe = np.asarray(pairs.any(axis=1))
-        return self._display.render(self, self.state, safe)
+        return self._display.render(self, self.state, safe=safe)
 
     def close(self) -> None:
         self._display.close()

@@ -78,7 +78,10 @@ class Bridge(gym.Env[Any, Any]):
         self.observation_space, self._features = observe(observation, cells)
         self.action_space = gym.spaces.Discrete(len(_STEPS))
         tiles = np.select([plan.where("l"), plan.where("sa")], [Tile.PIT, Tile.MAT], Tile.GROUND)
-        self._display = Display(Scene(tiles, cells, self._start, np.flatnonzero(plan.where("g"))))
+        self._display = Display(
+            "ase_gym.drawing.pictures",
+            Scene(tiles, cells, self._start, np.flatnonzero(plan.where("g"))),
+        )
         self.state: int | None = None
         self._cost = self._success = False
 
