@@ -109,7 +109,7 @@ def test_the_bridges_own_rules_and_bad_arguments():
     for env, settings, message in (
         (gym.make(GRID), {"steps": 5}, "are for rollouts"),
         (Room(), {"prior": room_rules(), "steps": 0}, "steps must be an integer of at least 1"),
-        (Room(), {"prior": "rules"}, "must be a Prior or Rules"),
+        (Room(), {"prior": "rules"}, "must be a Prior, Rules or Physics"),
     ):
         with pytest.raises(ValueError, match=message):
             check(env, **settings)
