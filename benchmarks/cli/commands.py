@@ -219,7 +219,7 @@ def speed(
         list[str] | None,
         Option(
             metavar="GROUP",
-            help="trials, steps, rules, start-up, far-goal, scaling or paper. Repeats.",
+            help="trials, steps, rules, physics, start-up, far-goal, scaling or paper. Repeats.",
         ),
     ] = None,
     rounds: Annotated[int, Option(min=1, help="Each figure is the median of this many.")] = 3,

@@ -20,7 +20,7 @@ from agents.zoo.registry import AGENTS
 from ase_gym import generate_grid, generate_platformer
 from ase_gym.checks.any_env import prior_of
 from ase_gym.registry import WORLDS
-from benchmarks.cli import speed_rules
+from benchmarks.cli import speed_physics, speed_rules
 from benchmarks.cli.timing import (
     LAKE,
     LOOP_STEPS,
@@ -209,6 +209,7 @@ GROUPS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "trials": trials,
     "steps": steps,
     "rules": speed_rules.rules,
+    "physics": speed_physics.physics,
     "start-up": start_up,
     "far-goal": far_goal,
     "scaling": scaling,

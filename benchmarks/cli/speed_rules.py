@@ -1,12 +1,9 @@
 """The speed of a shield under `Rules`. Rows for a package that is not installed are left out."""
 
 import gc
-import importlib
 import statistics
-import sys
-import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,82 +14,16 @@ import psutil
 
 from agents import Shield
 from ase_gym import Rules, presets
-from benchmarks.cli.timing import Env, Figure, in_yardsticks, seconds_of, step_seconds
+from benchmarks.cli.timing import (
+    Figure,
+    TimedEnv,
+    installed,
+    seconds_of,
+    settled_step,
+    step_seconds,
+)
 
-_SETTLING_STEPS, _LOOP_STEPS, _LAYOUTS = 10_000, 4_000, 10_000
-
-
-def _installed(package: str) -> Any:
-    try:
-        return importlib.import_module(package)
-    except ImportError:
-        print(f"left out: the rows that need {package}; pip install {package}", file=sys.stderr)
-        return None
-
-
-class _Timed:
-    """A function that adds up the time spent in it."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self.seconds = function, 0.0
-
-    def __call__(self, *arguments: Any) -> Any:
-        began = time.perf_counter()
-        result = self._function(*arguments)
-        self.seconds += time.perf_counter() - began
-        return result
-
-
-class _TimedEnv(gym.Wrapper[Any, Any, Any, Any]):
-    def __init__(self, env: Env, rules: Rules) -> None:
-        super().__init__(env)
-        self._parts = (
-            _Timed(env.step),
-            _Timed(lambda given: env.reset(**given)),
-            _Timed(rules.state or min),
-        )
-        self.rules = replace(rules, state=self._parts[2]) if rules.state else rules
-
-    def step(self, action: Any) -> Any:
-        return self._parts[0](action)
-
-    def reset(self, **given: Any) -> Any:
-        return self._parts[1](given)
-
-    def shields_share(self, work: Callable[[], object]) -> float:
-        """Return the seconds of `work` that are neither the environment's nor in `state`."""
-        before = sum(part.seconds for part in self._parts)
-        return seconds_of(work) - sum(part.seconds for part in self._parts) + before
-
-
-class _Reading(gym.Wrapper[Any, Any, Any, Any]):
-    """Reads the state at each step and does nothing else, to show what the clocks cost."""
-
-    def __init__(self, env: _TimedEnv) -> None:
-        super().__init__(env)
-        self._read: Any = env.rules.state
-        self._base = env.unwrapped
-
-    def step(self, action: Any) -> Any:
-        result = self.env.step(action)
-        self._read(result[0], self._base)
-        return result
-
-
-def _settled_step(name: str, env: Env, rules: Rules, risk: float, rounds: int) -> Figure:
-    timed = _TimedEnv(env, rules)
-    shield = Shield(timed, prior=timed.rules, risk=risk)
-    step_seconds(shield, _SETTLING_STEPS)
-
-    def added() -> float:
-        with_it, without = (
-            timed.shields_share(partial(step_seconds, wrapper, _LOOP_STEPS))
-            for wrapper in (shield, _Reading(timed))
-        )
-        return (with_it - without) / _LOOP_STEPS
-
-    what = f"a settled step on {name}, beyond the environment and `state`"
-    return Figure(what, in_yardsticks(added, rounds), "yardsticks", 1.5)
+_LAYOUTS = 10_000
 
 
 def _new_layouts(rounds: int) -> Iterator[Figure]:
@@ -100,7 +31,7 @@ def _new_layouts(rounds: int) -> Iterator[Figure]:
     rules = presets.minigrid_lava(env)
     # A step is settled once its pair has been taken before, which needs a map that stays.
     fixed = gym.make("MiniGrid-DistShift1-v0")
-    yield _settled_step("Minigrid's DistShift1", fixed, rules, 0.0, rounds)
+    yield settled_step("Minigrid's DistShift1", fixed, rules, rounds, target=1.5)
     # The task has only some dozens of layouts. Numbering the resets makes each a new one.
     resets, read = [0], rules.state or min
 
@@ -108,8 +39,8 @@ def _new_layouts(rounds: int) -> Iterator[Figure]:
         cell, heading, tiles, width = read(obs, base)
         return cell, heading, f"{tiles}{resets[0]}", width
 
-    timed = _TimedEnv(env, replace(rules, state=numbered))
-    shield = Shield(timed, prior=timed.rules)
+    timed = TimedEnv(env, replace(rules, state=numbered))
+    shield = Shield(timed, prior=timed.prior)
     step_seconds(shield, 100)
 
     def layouts(count: int) -> None:
@@ -179,11 +110,13 @@ def _first_reset(rounds: int) -> Iterator[Figure]:
 
 def rules(rounds: int) -> Iterator[Figure]:
     lake, bridge = gym.make("FrozenLake8x8-v1"), gym.make("NarrowBridge-v0")
-    yield _settled_step("Frozen Lake", lake, presets.frozen_lake(lake), 0.0, rounds)
+    yield settled_step("Frozen Lake", lake, presets.frozen_lake(lake), rounds, target=1.5)
     told = bridge.get_wrapper_attr("prior")
-    yield _settled_step("the bridge with a risk of 0.01", bridge, told, 0.01, rounds)
-    if _installed("minigrid"):
+    yield settled_step(
+        "the bridge with a risk of 0.01", bridge, told, rounds, target=1.5, risk=0.01
+    )
+    if installed("minigrid"):
         yield from _new_layouts(rounds)
-    if package := _installed("racetrackgym"):
+    if package := installed("racetrackgym"):
         package.register_racetrack_envs()
         yield from _first_reset(rounds)

@@ -4,16 +4,23 @@ Each figure is the median over rounds, and each round times the yardstick again,
 machine whose speed drifts still gives steady ratios.
 """
 
+import importlib
 import itertools
 import statistics
+import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
+from agents import Shield
+
 LAKE, LOOP_STEPS = "FrozenLake8x8-v1", 20_000
+_SETTLING_STEPS, _SHORT_LOOP = 10_000, 4_000
 _SEEDS = itertools.count()
 
 Env = gym.Env[Any, Any]
@@ -39,7 +46,14 @@ def seconds_of(work: Callable[[], object]) -> float:
 
 def step_seconds(env: Env, steps: int = LOOP_STEPS) -> float:
     """Time a step at random, resets included."""
-    actions = np.random.default_rng(0).integers(int(env.action_space.n), size=steps).tolist()  # type: ignore[attr-defined]
+    space: Any = env.action_space
+    rng = np.random.default_rng(0)
+    if isinstance(space, gym.spaces.Box):
+        actions = list(
+            rng.uniform(space.low, space.high, (steps, *space.shape)).astype(space.dtype)
+        )
+    else:
+        actions = rng.integers(space.n, size=steps).tolist()
     # A shield would not count the draws of a seed that it has had before.
     env.reset(seed=next(_SEEDS))
     began = time.perf_counter()
@@ -56,3 +70,80 @@ def yardstick() -> float:
 
 def in_yardsticks(seconds: Callable[[], float], rounds: int) -> float:
     return statistics.median(seconds() / yardstick() for _ in range(rounds))
+
+
+def installed(package: str) -> Any:
+    try:
+        return importlib.import_module(package)
+    except ImportError:
+        print(f"left out: the rows that need {package}; pip install {package}", file=sys.stderr)
+        return None
+
+
+class Timed:
+    """A function that adds up the time spent in it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self.seconds = function, 0.0
+
+    def __call__(self, *arguments: Any) -> Any:
+        began = time.perf_counter()
+        result = self._function(*arguments)
+        self.seconds += time.perf_counter() - began
+        return result
+
+
+class TimedEnv(gym.Wrapper[Any, Any, Any, Any]):
+    """Clocks the environment, and the `state` of `prior`."""
+
+    def __init__(self, env: Env, prior: Any) -> None:
+        super().__init__(env)
+        self._parts = (
+            Timed(env.step),
+            Timed(lambda given: env.reset(**given)),
+            Timed(prior.state or min),
+        )
+        self.prior = replace(prior, state=self._parts[2]) if prior.state else prior
+
+    def step(self, action: Any) -> Any:
+        return self._parts[0](action)
+
+    def reset(self, **given: Any) -> Any:
+        return self._parts[1](given)
+
+    def shields_share(self, work: Callable[[], object]) -> float:
+        """Return the seconds of `work` that are neither the environment's nor in `state`."""
+        before = sum(part.seconds for part in self._parts)
+        return seconds_of(work) - sum(part.seconds for part in self._parts) + before
+
+
+class _Reading(gym.Wrapper[Any, Any, Any, Any]):
+    """Reads the state at each step and does nothing else, to show what the clocks cost."""
+
+    def __init__(self, env: TimedEnv) -> None:
+        super().__init__(env)
+        self._read: Any = env.prior.state
+        self._base = env.unwrapped
+
+    def step(self, action: Any) -> Any:
+        result = self.env.step(action)
+        self._read(result[0], self._base)
+        return result
+
+
+def settled_step(
+    name: str, env: Env, prior: Any, rounds: int, target: float, risk: float = 0.0
+) -> Figure:
+    timed = TimedEnv(env, prior)
+    shield = Shield(timed, prior=timed.prior, risk=risk)
+    step_seconds(shield, _SETTLING_STEPS)
+
+    def added() -> float:
+        with_it, without = (
+            timed.shields_share(partial(step_seconds, wrapper, _SHORT_LOOP))
+            for wrapper in (shield, _Reading(timed))
+        )
+        return (with_it - without) / _SHORT_LOOP
+
+    what = f"a settled step on {name}, beyond the environment and `state`"
+    return Figure(what, in_yardsticks(added, rounds), "yardsticks", target)
