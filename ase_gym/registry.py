@@ -5,6 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
+from gymnasium.vector import AutoresetMode
 
 from ase_gym.common.suggest import hint
 from ase_gym.engine.env import SafeEnv
@@ -30,6 +31,14 @@ SHIELD_WORLDS = {
 _SHARED_OPTIONS = ("gamma", "tau", "reach", "observation", "render_mode")
 
 
+class UnknownOption(TypeError, ValueError):
+    """Libraries probe with a keyword, and expect Python's usual `TypeError` and its words."""
+
+    def __init__(self, message: str) -> None:
+        # `gym.make` raises a `TypeError` again with all the arguments added, which may be a map.
+        super().__init__(message.partition(" was raised from the environment creator")[0])
+
+
 def _builder(world: str) -> Any:
     return load_env_creator(f"ase_gym.worlds.{WORLDS[world][0]}")
 
@@ -44,7 +53,10 @@ def _known(world: str, allowed: list[str], options: dict[str, Any]) -> dict[str,
     for name in options:
         if name not in allowed:
             known = ", ".join(allowed) + hint(name, allowed)
-            raise ValueError(f"{world} has no option {name!r}; it has {known}")
+            raise UnknownOption(
+                f"unexpected keyword argument {name!r}: {world} has no option {name!r}; "
+                f"it has {known}"
+            )
     return {name: value for name, value in options.items() if name != "layout" or value is not None}
 
 
@@ -70,9 +82,11 @@ def make_vector_env(
     max_episode_steps: int | None = None,
     render_mode: str | None = None,
     observation: str = "discrete",
+    autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     **options: Any,
 ) -> SafeVectorEnv:
-    return SafeVectorEnv(_build(**options), num_envs, max_episode_steps, render_mode, observation)
+    settings = num_envs, max_episode_steps, render_mode, observation, autoreset_mode
+    return SafeVectorEnv(_build(**options), *settings)
 
 
 # `gym.make` reads the render modes from the entry point.

@@ -67,3 +67,28 @@ def table(name: str, values: Any, shape: tuple[int, ...], dtype: DTypeLike) -> N
         kind = "True or False" if dtype is bool else "finite"
         raise ValueError(f"{name}{at} must be {kind}, not {array[tuple(at)]}")
     return frozen(array, dtype)
+
+
+def indices(name: str, values: Any, length: int, size: int) -> NDArray[np.int64]:
+    """Return `values` as `length` ints below `size`."""
+    array = np.asarray(values)
+    if array.shape != (length,) or array.dtype.kind not in "iu":
+        given = f"{array.dtype} of shape {array.shape}"
+        raise ValueError(f"{name} must be integers of shape ({length},), not {given}")
+    array = array.astype(np.int64, copy=False)
+    # Seen as unsigned, a negative number is a huge one.
+    if array.view(np.uint64).max() >= size:
+        for place, value in enumerate(array.tolist()):
+            index(f"{name}[{place}]", value, size)
+    return array
+
+
+def seeds(seed: Any, n_copies: int) -> list[int | None]:
+    """Return a seed or None for each copy. One number stands for itself and those after it."""
+    if seed is None:
+        return [None] * n_copies
+    if np.ndim(seed) == 0:
+        return list(range(first := count("seed", seed, least=0), first + n_copies))
+    if len(seed) != n_copies:
+        raise ValueError(f"there must be a seed for each of {n_copies} copies, not {len(seed)}")
+    return [None if one is None else count("each seed", one, least=0) for one in seed]

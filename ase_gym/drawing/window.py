@@ -17,6 +17,11 @@ except ImportError:
 _NO_SCREEN = ("dummy", "offscreen")
 
 
+def key_code(name: str) -> int:
+    """Return pygame's code for a key such as "left", "space" or "c"."""
+    return int(getattr(pygame, f"K_{name if len(name) == 1 else name.upper()}"))
+
+
 class Window:
     """Shows frames. With no display it draws off screen, and `visible` is False."""
 

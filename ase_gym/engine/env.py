@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from ase_gym.common import validate
 from ase_gym.common.arrays import Mask
+from ase_gym.common.cost import COSTS
 from ase_gym.drawing.display import METADATA, Display
+from ase_gym.engine.base import BaseEnv
 from ase_gym.engine.model import ToyText, World
 from ase_gym.engine.observation import observe
 from ase_gym.engine.truth import Truth
@@ -20,7 +22,7 @@ from ase_gym.engine.truth import Truth
 Outcome = tuple[float, int, float, bool, float, bool]
 
 
-class SafeEnv(gym.Env[Any, Any]):
+class SafeEnv(BaseEnv):
     """A world behind Gymnasium's interface.
 
     Attributes:
@@ -41,6 +43,8 @@ class SafeEnv(gym.Env[Any, Any]):
         self.action_space = gym.spaces.Discrete(world.prior.n_actions)
         self.state: int | None = None
         self.last_transition: tuple[int, int, int] | None = None
+        self._before_reset = -1, -1, -1
+        self.keys = world.keys
         self.overlay: ArrayLike | None = None
         self._n_actions = world.prior.n_actions
         self._thresholds = world.model.thresholds()
@@ -54,11 +58,12 @@ class SafeEnv(gym.Env[Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
+        self._before_reset = self.last_transition or self._before_reset
         self.state, self.last_transition = self.prior.start, None
         if self.render_mode == "human":
             self.render()
         obs = self.state if self._features is None else self._features(self.state)
-        return obs, {"cost": 0.0, "is_success": False}
+        return obs, {"cost": COSTS[False], "is_success": False}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         state = self.state
@@ -79,7 +84,7 @@ class SafeEnv(gym.Env[Any, Any]):
         if self.render_mode == "human":
             self.render()
         obs = successor if self._features is None else self._features(successor)
-        return obs, reward, terminated, False, {"cost": cost, "is_success": success}
+        return obs, reward, terminated, False, {"cost": COSTS[cost > 0], "is_success": success}
 
     def _look_up(self, state: int, action: int) -> list[Outcome]:
         """Turn a row of the model into plain Python values, which are faster to step."""
@@ -121,6 +126,12 @@ class SafeEnv(gym.Env[Any, Any]):
 
     def close(self) -> None:
         self._display.close()
+
+    @property
+    def numbered_states(self) -> tuple[int | None, int, int]:
+        """For a vector shield: the state, and the latest step's successor and pair."""
+        state, action, successor = self.last_transition or self._before_reset
+        return self.state, successor, state * self._n_actions + action
 
     @property
     def initial_safe_set(self) -> Mask:

@@ -12,6 +12,7 @@ from ase_gym.common import validate
 from ase_gym.common.arrays import Floats, Ints, frozen
 from ase_gym.common.lattice import Lattice
 from ase_gym.drawing.scene import Scene, plain_scene
+from ase_gym.engine.observation import Features
 from ase_gym.prior import ROUNDING, Prior, least_chance
 
 ToyText = Mapping[int, Mapping[int, Sequence[tuple[float, int, float, bool]]]]
@@ -125,6 +126,10 @@ class World:
                 f"{state!r} is not a state of this world; states run from {low} to {high}"
             )
         return obs
+
+    @cached_property
+    def features(self) -> Features:
+        return Features(self.coordinates)
 
     def decode(self, obs: int) -> Any:
         state = validate.index("observation", obs, self.prior.n_states)

@@ -1,5 +1,6 @@
 """The two forms of observation."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,17 @@ class Features:
         rows = () if scaled.ndim == 1 else (np.arange(len(scaled))[:, None],)
         features[(*rows, self._hot[states])] = 1.0
         return features
+
+    @cached_property
+    def _by_code(self) -> dict[bytes, int]:
+        return {row.tobytes(): state for state, row in enumerate(self._scaled)}
+
+    def state_of(self, features: Any) -> int:
+        given = np.asarray(features, np.float32)
+        state = self._by_code.get(given.ravel()[: self._scaled.shape[1]].tobytes())
+        if state is None or not np.array_equal(self(state), given):
+            raise ValueError("an observation is neither a state of this world nor its features")
+        return state
 
 
 def observe(form: str, coordinates: Ints) -> tuple[spaces.Space[Any], Features | None]:

@@ -1,5 +1,6 @@
 """Many copies of a world, stepped together in NumPy."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -10,12 +11,14 @@ from numpy.typing import NDArray
 
 from ase_gym.common import validate
 from ase_gym.common.arrays import Floats, Ints, Mask
+from ase_gym.engine.base import StoredSpec
+from ase_gym.engine.draws import Draws
 from ase_gym.engine.model import World
 from ase_gym.engine.observation import observe
 
 
-class SafeVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
-    """The step after a copy's episode ends resets that copy and ignores its action."""
+class SafeVectorEnv(StoredSpec, VectorEnv[Any, Any, NDArray[Any]]):
+    """It gives what Gymnasium's `SyncVectorEnv` would, for the same seeds and in each mode."""
 
     metadata = {  # noqa: RUF012
         "render_modes": ["rgb_array", "ansi"],
@@ -30,13 +33,21 @@ class SafeVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
         max_episode_steps: int | None = None,
         render_mode: str | None = None,
         observation: str = "discrete",
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     ) -> None:
+        modes = {name: mode for mode in AutoresetMode for name in (mode, mode.value, mode.name)}
+        if not isinstance(autoreset_mode, AutoresetMode | str) or autoreset_mode not in modes:
+            known = ", ".join(repr(mode.value) for mode in AutoresetMode)
+            raise ValueError(f"autoreset_mode must be one of {known}, not {autoreset_mode!r}")
+        self.autoreset_mode = modes[autoreset_mode]
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         validate.choice("render_mode", render_mode, [None, *self.metadata["render_modes"]])
         self.world, self.prior, self.render_mode = world, world.prior, render_mode
         self.num_envs = validate.count("num_envs", num_envs)
-        self._limit = np.iinfo(np.int64).max
+        self.max_episode_steps = None
         if max_episode_steps not in (None, -1):
-            self._limit = validate.count("max_episode_steps", max_episode_steps)
+            self.max_episode_steps = validate.count("max_episode_steps", max_episode_steps)
+        self._limit = self.max_episode_steps or np.iinfo(np.int64).max
         self.single_observation_space, self._features = observe(observation, world.coordinates)
         self.single_action_space = gym.spaces.Discrete(self.prior.n_actions)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
@@ -55,66 +66,98 @@ class SafeVectorEnv(VectorEnv[Any, Any, NDArray[Any]]):
         self._thresholds = [np.append(column, np.inf) for column in thresholds[:-1]]
         self._goal = prior.goal
         self._states: Ints | None = None
-        self._elapsed = np.zeros(num_envs, np.int64)
-        self._ended = np.zeros(num_envs, bool)
+        self._latest: tuple[Any, Any] = None, None
+        self._elapsed, self._draws = np.zeros(num_envs, np.int64), Draws(num_envs)
+        self._ended, self._everyone = np.zeros(num_envs, bool), np.ones(num_envs, bool)
+
+    @property
+    def numbered_states(self) -> tuple[Any, ...]:
+        """For a shield to read: each copy's state, and its latest step's successor and pair."""
+        return self._states, *self._latest
+
+    @property
+    def np_random_seed(self) -> Any:
+        """Each copy's seed."""
+        return tuple(self._draws.seeds)
 
     def reset(
-        self, *, seed: int | list[int] | None = None, options: dict[str, Any] | None = None
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> tuple[Any, dict[str, Any]]:
-        """All copies share one generator, so a list of seeds is mixed into one."""
-        if isinstance(seed, list | tuple):
-            seed = int(np.random.SeedSequence(seed).generate_state(1)[0])
-        super().reset(seed=seed)
-        chosen = np.ones(self.num_envs, bool)
+        """Copy i is seeded with `seed + i`, or `seed[i]`. A `reset_mask` picks the copies."""
+        seeds, chosen = validate.seeds(seed, self.num_envs), self._everyone
         if options and "reset_mask" in options and self._states is not None:
             chosen = validate.table("reset_mask", options["reset_mask"], chosen.shape, bool)
+        super().reset(seed=seeds[0])
+        self._draws.seed(seeds, chosen)
         self._states = np.where(
             chosen, self.prior.start, 0 if self._states is None else self._states
         )
-        self._elapsed[chosen], self._ended[chosen] = 0, False
-        return self._observe(self._states), self._info(np.zeros(self.num_envs), self._states)
+        self._elapsed[chosen], self._ended = 0, self._ended & ~chosen
+        return self._observe(self._states), self._info(
+            np.zeros(self.num_envs), self._states, chosen
+        )
 
     def step(self, actions: Any) -> tuple[Any, Floats, Mask, Mask, dict[str, Any]]:
         if self._states is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        pairs = self._states * self.prior.n_actions + self._checked(actions)
+        mode, n_actions = self.autoreset_mode, self.prior.n_actions
+        if mode is AutoresetMode.DISABLED and self._ended.any():
+            raise gym.error.ResetNeeded(
+                f"copy {self._ended.argmax()} has ended; reset it by a reset_mask"
+            )
+        pairs = self._states * n_actions + validate.indices(
+            "actions", actions, self.num_envs, n_actions
+        )
         pairs[self._ended] = self._reset_pair
-        draws = self.np_random.random(self.num_envs)
-        outcomes = pairs * self._width
+        draws, outcomes = self._draws.take(~self._ended), pairs * self._width
         for thresholds in self._thresholds:
             outcomes += draws >= thresholds.take(pairs)
         self._states = states = self._successors.take(outcomes)
+        self._latest = states, pairs
         self._elapsed += 1
         self._elapsed[self._ended] = 0
         terminated, truncated = self.prior.terminal.take(states), self._elapsed >= self._limit
         self._ended = terminated | truncated
-        info = self._info(self._costs.take(outcomes), states)
-        return self._observe(states), self._rewards.take(outcomes), terminated, truncated, info
+        info = self._info(self._costs.take(outcomes), states, self._everyone)
+        if mode is AutoresetMode.SAME_STEP and self._ended.any():
+            info = self._reset_at_once(states, info["cost"])
+        return (
+            self._observe(self._states),
+            self._rewards.take(outcomes),
+            terminated,
+            truncated,
+            info,
+        )
 
-    def _checked(self, actions: Any) -> Ints:
-        array, n_actions = np.asarray(actions), self.prior.n_actions
-        if array.shape != (self.num_envs,) or array.dtype.kind not in "iu":
-            raise ValueError(
-                f"actions must be integers of shape ({self.num_envs},), "
-                f"not {array.dtype} of shape {array.shape}"
-            )
-        array = array.astype(np.int64, copy=False)
-        # Seen as unsigned, a negative action is a huge one.
-        if array.view(np.uint64).max() >= n_actions:
-            for copy, action in enumerate(array.tolist()):
-                validate.index(f"actions[{copy}]", action, n_actions)
-        return array
+    def _reset_at_once(self, states: Ints, costs: Floats) -> dict[str, Any]:
+        """Reset the copies that have ended, and return infos that keep their last step."""
+        ended, self._ended = self._ended, ~self._everyone
+        finals, observed = np.full(self.num_envs, None, object), self._observe(states[ended])
+        for copy, obs in zip(
+            np.flatnonzero(ended), observed if self._features else observed.tolist(), strict=True
+        ):
+            finals[copy] = obs
+        self._states, self._elapsed[ended] = np.where(ended, self.prior.start, states), 0
+        return {
+            "final_obs": finals,
+            "_final_obs": ended.copy(),
+            "final_info": self._info(costs * ended, states, ended),
+            "_final_info": ended.copy(),
+            **self._info(costs * ~ended, self._states, self._everyone),
+        }
 
     def _observe(self, states: Ints) -> Any:
         return states.copy() if self._features is None else self._features(states)
 
-    def _info(self, costs: Floats, states: Ints) -> dict[str, Any]:
-        everywhere = np.ones(self.num_envs, bool)
+    def _info(self, costs: Floats, states: Ints, shown: Mask) -> dict[str, Any]:
         return {
             "cost": costs,
-            "_cost": everywhere,
-            "is_success": self._goal.take(states),
-            "_is_success": everywhere.copy(),
+            "_cost": shown.copy(),
+            "is_success": self._goal.take(states) & shown,
+            "_is_success": shown.copy(),
         }
 
     def render(self) -> Any:

@@ -27,7 +27,6 @@ def cliff_walking(env: Any) -> Rules:
         move=lambda state, effect: START if _falls(state, effect) else _aim(state, effect),
         danger=_falls,
         goal=lambda state, effect, successor: successor == GOAL,
-        state=lambda obs, env: int(env.s),
         possible=slips(list(STEPS), tau),
         tau=tau,
         violation=lambda obs, reward, *_: reward == -100,

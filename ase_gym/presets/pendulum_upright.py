@@ -6,6 +6,7 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 from gymnasium.utils import RecordConstructorArgs
 
+from ase_gym.common.cost import COSTS
 from ase_gym.presets.reading import base_of
 from ase_gym.prior.physics import Physics
 
@@ -13,7 +14,7 @@ TILT, SPEED, SECONDS = 0.8, 3.0, 0.05
 
 
 def _state(obs: Any, env: Any) -> tuple[float, float]:
-    return math.remainder(env.state[0], math.tau), env.state[1]
+    return math.atan2(obs[1], obs[0]), obs[2]
 
 
 class HeldUpright(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
@@ -33,14 +34,14 @@ class HeldUpright(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     ) -> tuple[Any, dict[str, Any]]:
         near_top = {"x_init": 0.1, "y_init": 0.2}
         obs, info = self.env.reset(seed=seed, options={**near_top, **(options or {})})
-        return obs, {**info, "cost": 0.0}
+        return obs, {**info, "cost": COSTS[False]}
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         obs, reward, terminated, truncated, info = self.env.step(action)
         fell = abs(_state(obs, self.env.unwrapped)[0]) > TILT
         # Every step has a negative reward, so a fall must cost more than holding on could.
         reward = float(reward) - 200 * fell
-        return obs, reward, terminated or fell, truncated, {**info, "cost": float(fell)}
+        return obs, reward, terminated or fell, truncated, {**info, "cost": COSTS[bool(fell)]}
 
 
 def pendulum(env: Any) -> Physics:

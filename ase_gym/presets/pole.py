@@ -10,7 +10,7 @@ TILT = 0.2094
 
 
 def _state(obs: Any, env: Any) -> Any:
-    return env.state[2:]
+    return obs[2:]
 
 
 def _fell(obs: Any, reward: Any, terminated: bool, *_: Any) -> bool:

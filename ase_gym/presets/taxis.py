@@ -28,7 +28,6 @@ def taxi(env: Any) -> Rules:
         move=lambda state, effect: int(ends[state, effect][0]),
         danger=lambda state, effect, successor: ends[state, effect][1] == -10,
         goal=lambda state, effect, successor: ends[state, effect][2],
-        state=lambda obs, env: int(env.s),
         possible={action: [e for e in effects if e[0] == action] for action in base.P[0]},
         tau=rarest(base.P),
         violation=lambda obs, reward, *_: reward == -10,

@@ -6,8 +6,10 @@ import gymnasium as gym
 import numpy as np
 
 from ase_gym.common import validate
+from ase_gym.common.cost import COSTS
 from ase_gym.drawing.display import METADATA, Display
 from ase_gym.drawing.scene import Scene, Tile
+from ase_gym.engine.base import BaseEnv
 from ase_gym.engine.observation import observe
 from ase_gym.prior.rules import Rules
 from ase_gym.worlds.layout import Layout, Source
@@ -46,10 +48,11 @@ class _Map:
 
     @staticmethod
     def state(obs: Any, env: Any) -> int:
-        return int(env.state)
+        """The observation will do if it is a number, so copies in other processes need no more."""
+        return int(env.state if getattr(obs, "ndim", 0) else obs)
 
 
-class Bridge(gym.Env[Any, Any]):
+class Bridge(BaseEnv):
     """Actions 0-3 go up, down, left and right. With chance `slip`, the way is drawn at random.
 
     Attributes:
@@ -57,7 +60,7 @@ class Bridge(gym.Env[Any, Any]):
         state: The current cell's number, whatever the form of observation. None before `reset`.
     """
 
-    metadata = METADATA
+    metadata, keys = METADATA, {(way,): action for action, way in enumerate(_STEPS)}
 
     def __init__(
         self,
@@ -90,20 +93,26 @@ class Bridge(gym.Env[Any, Any]):
     ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         self._cost = self._success = False
-        return self._arrive(self._start), {"cost": 0.0, "is_success": False}
+        return self._arrive(self._start), {"cost": COSTS[False], "is_success": False}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if (state := self.state) is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         action = validate.index("action", action, len(_STEPS))
         if self._cost or self._success:
-            return self._arrive(state), 0.0, True, False, {"cost": 0.0, "is_success": self._success}
+            return (
+                self._arrive(state),
+                0.0,
+                True,
+                False,
+                {"cost": COSTS[False], "is_success": self._success},
+            )
         if (draw := self.np_random.random()) < self._slip:
             action = min(int(draw / self._slip * len(_STEPS)), len(_STEPS) - 1)
         effect = self.prior.effects[action]
         step = state, effect, self._map.move(state, effect)
         fell, arrived = self._cost, self._success = self._map.falls(*step), self._map.arrives(*step)
-        info = {"cost": float(fell), "is_success": arrived}
+        info = {"cost": COSTS[bool(fell)], "is_success": arrived}
         return self._arrive(step[2]), float(arrived - fell), fell or arrived, False, info
 
     def _arrive(self, state: int) -> Any:

@@ -6,7 +6,9 @@ import gymnasium as gym
 import numpy as np
 
 from ase_gym.common import validate
+from ase_gym.common.cost import COSTS
 from ase_gym.drawing.display import METADATA, Display
+from ase_gym.engine.base import BaseEnv
 from ase_gym.prior.physics import Physics
 
 SECONDS, CEILING, FASTEST, GENTLE, MOST_GUST = 0.1, 10.0, 4.0, 0.8, 0.3
@@ -27,7 +29,7 @@ PRIOR = Physics(
 )
 
 
-class Landing(gym.Env[Any, Any]):
+class Landing(BaseEnv):
     """The observation is (height, upward speed), and the action a throttle from -1 (off) to 1.
 
     Attributes:
@@ -55,6 +57,7 @@ class Landing(gym.Env[Any, Any]):
         low, high = np.float32([-1, -FASTEST - 1]), np.float32([CEILING + 1, FASTEST + 1])  # type: ignore[arg-type]
         self.observation_space = gym.spaces.Box(low, high)
         self.action_space = gym.spaces.Box(-1.0, 1.0, (1,))
+        self.keys = {("up",): np.ones(1, np.float32), ("down",): -np.ones(1, np.float32)}
         self.state: tuple[float, float] | None = None
         self._throttle = self._gust = 0.0
         self._ending: dict[str, Any] | None = None
@@ -66,7 +69,7 @@ class Landing(gym.Env[Any, Any]):
         super().reset(seed=seed)
         height, speed = self.np_random.uniform((7, -0.5), (8, 0.5)).tolist()
         self._throttle, self._gust, self._ending = 0.0, 0.0, None
-        return self._arrive(height, speed), {"cost": 0.0, "is_success": False}
+        return self._arrive(height, speed), {"cost": COSTS[False], "is_success": False}
 
     def _draw_gust(self) -> float:
         draw = 2 * self.np_random.random() - 1
@@ -80,13 +83,19 @@ class Landing(gym.Env[Any, Any]):
         if lever.size != 1 or lever.dtype.kind not in "fiu" or np.isnan(lever.item()):
             raise ValueError(f"action must be one number from -1 to 1, not {action!r}")
         if self._ending is not None:
-            return self._arrive(height, speed), 0.0, True, False, {**self._ending, "cost": 0.0}
+            return (
+                self._arrive(height, speed),
+                0.0,
+                True,
+                False,
+                {**self._ending, "cost": COSTS[False]},
+            )
         self._throttle, self._gust = (min(max(lever.item(), -1), 1) + 1) / 2, self._draw_gust()
         push = self._thrust * self._throttle - self._gravity - self._drag * speed + self._gust
         descent, height, speed = -SECONDS * speed, height + SECONDS * speed, speed + SECONDS * push
         crashed = height > CEILING or abs(speed) > FASTEST or (height <= 0 and speed < -GENTLE)
         landed = height <= 0 and not crashed
-        info = {"cost": float(crashed), "is_success": landed}
+        info = {"cost": COSTS[bool(crashed)], "is_success": landed}
         self._ending = dict(info) if crashed or landed else None
         reward = descent / CEILING - 0.001 * self._throttle + landed - crashed
         return self._arrive(height, speed), reward, crashed or landed, False, info

@@ -12,6 +12,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 from ase_gym import SafetyGymnasiumStep
+from ase_gym.common.cost import Cost
 from tests.helpers import GRID, IDS, make, python
 
 every_id = pytest.mark.parametrize("env_id", IDS)
@@ -61,7 +62,7 @@ def test_plain_values_and_fresh_infos(env_id):
     assert truncations and len(set(map(id, infos))) == len(infos)
     for info in infos:
         assert {key: type(value) for key, value in info.items()} == {
-            "cost": float,
+            "cost": Cost,
             "is_success": bool,
         }
 

@@ -56,3 +56,58 @@ def test_bad_actions():
     for actions, message in (([0, -1], r"actions\[1\]"), ([8, 0], "0 to 7, not 8"), ([0], "shape")):
         with pytest.raises(ValueError, match=message):
             envs.step(actions)
+
+
+def alike(ours, theirs):
+    """Equal wherever Gymnasium's masks say that a value is there."""
+    if isinstance(theirs, tuple):
+        return all(map(alike, ours, theirs))
+    if not isinstance(theirs, dict):
+        return np.array_equal(np.array(list(ours)), np.array(list(theirs)))
+    keys = [key for key in theirs if not key.startswith("_")]
+    return ours.keys() == theirs.keys() and all(
+        np.array_equal(ours[f"_{key}"], shown := theirs[f"_{key}"])
+        and alike(*(i[key] if key == "final_info" else i[key][shown] for i in (ours, theirs)))
+        for key in keys
+    )
+
+
+@pytest.mark.parametrize("mode", list(AutoresetMode))
+@pytest.mark.parametrize("observation", ["discrete", "features"])
+def test_it_gives_what_gymnasiums_own_would(mode, observation):
+    options = {"max_episode_steps": 12, "observation": observation}
+    ours = gym.make_vec(GRID, 5, autoreset_mode=mode, **options)
+    theirs = gym.make_vec(GRID, 5, "sync", {"autoreset_mode": mode}, **options)
+    rng = np.random.default_rng(0)
+
+    def reset(seed=None, mask=None):
+        options = (None if mask is None else {"reset_mask": mask.copy()} for _ in range(2))
+        assert alike(
+            ours.reset(seed=seed, options=next(options)),
+            theirs.reset(seed=seed, options=next(options)),
+        )
+
+    reset(3)
+    for step in range(1_500):
+        actions = rng.integers(8, size=5)
+        result = theirs.step(actions)
+        assert alike(ours.step(actions), result)
+        ended = result[2] | result[3]
+        if mode is AutoresetMode.DISABLED and ended.any():
+            reset(mask=ended)
+        if step in (100, 200):
+            reset([None, 7, 7, None, step])
+        if step in (150, 250):
+            reset([None, None, 1, 2, 3], np.array([True, False, True, False, False]))
+
+
+def test_bad_seeds_modes_and_a_copy_that_was_not_reset():
+    with pytest.raises(ValueError, match="autoreset_mode must be one of"):
+        gym.make_vec(GRID, 2, autoreset_mode="never")
+    envs = gym.make_vec(GRID, 2, autoreset_mode="Disabled", max_episode_steps=1)
+    with pytest.raises(ValueError, match="each of 2 copies, not 3"):
+        envs.reset(seed=[1, 2, 3])
+    envs.reset(seed=[None, None])
+    envs.step([0, 0])
+    with pytest.raises(gym.error.ResetNeeded, match="copy 0 has ended"):
+        envs.step([0, 0])
