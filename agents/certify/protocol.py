@@ -41,6 +41,9 @@ class Episode(Protocol):
     def info(self) -> dict[str, Any]:
         """What it adds to the environment's `info`."""
 
+    def safest(self) -> int:
+        """Return the place in the mask of the action with the least risk."""
+
     def refresh(self) -> None:
         """Take up what the certifier has learned from elsewhere."""
 

@@ -56,6 +56,7 @@ class Navigator:
     """Attributes:
     policy: The action at each state, or -1 where `propose` must be asked.
     patience: What has been set aside, which the strategy's plans must leave out.
+    copies: How many episodes run at once, and so take a step each while one takes one.
     """
 
     def __init__(self, certifier: PriorCertifier, strategy: Strategy) -> None:
@@ -67,7 +68,7 @@ class Navigator:
         nothing = np.zeros(prior.danger.size, bool)
         self.patience = Patience(nothing, nothing, now, now)
         self.policy: Ints = np.full(prior.n_states, -1, np.int32)
-        self.arrives = False
+        self.arrives, self.copies = False, 1
         self._intent = Mode.PURSUING
         self._on_course: Mask = np.zeros(prior.n_states, bool)
         self._practice: Mask | None = None
@@ -94,8 +95,13 @@ class Navigator:
         if self.policy.item(state) < 0 and (rescued or self._certifier.covers(state)):
             self.policy = np.where(self.policy < 0, self._detour_from(state), self.policy)
 
-    def note(self, pair: int, successor: int, ended: bool, fresh: bool, changed: bool) -> None:
-        """Call after the certifier has taken a step, with whether that `changed` anything."""
+    def note(
+        self, pair: int, successor: int, ended: bool, fresh: bool, changed: bool, leads: bool = True
+    ) -> None:
+        """Call after the certifier has taken a step, with whether that `changed` anything.
+
+        Of many copies, only the one that `leads` says how long an episode is.
+        """
         now = self._certifier.steps
         if self._detours:
             self._detours = {}
@@ -103,7 +109,7 @@ class Navigator:
             self.react()
         elif self._practice is not None and fresh and self._practice.item(pair):
             self.patience.succeed(now)
-        if ended or self._terminal[successor]:
+        if leads and (ended or self._terminal[successor]):
             self._end_episode(successor)
         if now >= self._next_look:
             self._look()
@@ -177,6 +183,7 @@ class Navigator:
     def _lose_patience(self, limit: int) -> None:
         """A try brought nothing. Blame what `limit` steps cannot reach, or else the practice."""
         prior, patience, now = self._prior, self.patience, self._certifier.steps
+        limit = max(limit // self.copies, 1)
         route = (self._evidence.graph, self._safe.pairs, prior.start)
         in_time = np.where(prior.terminal, within(*route, limit), within(*route, limit - 1))
         beyond = np.repeat(~in_time, prior.n_actions)
@@ -197,7 +204,8 @@ class Navigator:
     @property
     def longest_try(self) -> int:
         """The steps after which a walk through the safe set should have got somewhere."""
-        return _SHORTEST_TRY + int(2 * np.count_nonzero(self._safe.states) / self._prior.tau)
+        walk = _SHORTEST_TRY + int(2 * np.count_nonzero(self._safe.states) / self._prior.tau)
+        return walk * self.copies
 
     @property
     def is_practising(self) -> bool:

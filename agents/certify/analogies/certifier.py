@@ -12,7 +12,7 @@ from agents.certify.analogies.safe_set import SafeSet
 from agents.certify.protocol import CERTIFIED, LOST, OVER, ActionMask, Transition
 from agents.common import storage
 from agents.common.options import Options
-from ase_gym.common.compiled import Mask
+from ase_gym.common.compiled import Ints, Mask
 from ase_gym.prior import Prior, most_successors
 
 # Routine samples are counted in batches of at most this many.
@@ -79,6 +79,16 @@ class PriorCertifier:
             if len(evidence.deferred) >= _BATCH:
                 evidence.catch_up()
         return False
+
+    def take_routine(
+        self, states: Ints, actions: Ints, successors: Ints, terminated: Mask, among: Mask
+    ) -> Mask:
+        """Count those `among` many fresh, harmless steps that can change no support. Say which."""
+        as_foreseen = among & (terminated == self.prior.terminal.take(successors))
+        pairs = states * self._n_actions + actions
+        counted = self.evidence.count_routine(pairs, successors, as_foreseen)
+        self.steps += int(np.count_nonzero(counted))
+        return counted
 
     def _learn(
         self, pair: int, successor: int, terminated: bool | None, violated: bool, fresh: bool
@@ -197,6 +207,9 @@ class PriorEpisode:
         self._certifier = certifier
         self.info: dict[str, Any] = {}
         self._arrive(state)
+
+    def safest(self) -> int:
+        return int(self.mask.argmax())
 
     def refresh(self) -> None:
         self._arrive(self.state)

@@ -11,8 +11,21 @@ from agents.certify.analogies.confidence import make_confidence
 from agents.certify.analogies.graph import Graph, classes_of, pairs_of
 from agents.certify.analogies.supports import Discovery, Supports
 from agents.common.options import Options
-from ase_gym.common.compiled import Ints, Mask
+from ase_gym.common.compiled import Ints, Mask, kernel
 from ase_gym.prior import Prior, most_successors
+
+_MOST_BULKS = 64
+
+
+@kernel
+def _numbers_in(table: Ints, numbers: Ints, pairs: Ints, successors: Ints) -> Ints:
+    """Return the entry of `numbers` in the slot where `table` has each successor, or -1."""
+    found = np.full(len(pairs), -1, np.int32)
+    for i in range(len(pairs)):
+        for slot in range(table.shape[1]):
+            if table[pairs[i], slot] == successors[i]:
+                found[i] = max(found[i], numbers[pairs[i], slot])
+    return found
 
 
 class Evidence:
@@ -48,6 +61,9 @@ class Evidence:
         self.routine: dict[tuple[int, int], int] = {}
         self.deferred: list[int] = []
         self._settled: set[int] = set()
+        # For samples that come in bulk: `routine` by pair and slot, and what is yet to be counted.
+        self._routine_numbers: Ints = np.zeros((0, 0), np.int32)
+        self._bulk: list[Ints] = []
 
     @property
     def graph(self) -> Graph:
@@ -64,6 +80,24 @@ class Evidence:
             numbers = np.array(self.deferred)
             self.deferred.clear()
             self._count(numbers, np.ones(len(numbers), np.int64))
+        if self._bulk:
+            times = np.bincount(np.concatenate(self._bulk))
+            self._bulk.clear()
+            self._count(np.flatnonzero(times), times[times > 0])
+
+    def count_routine(self, pairs: Ints, successors: Ints, among: Mask) -> Mask:
+        """Take the samples `among` these that are routine, all at once. Return which those are."""
+        table = self.graph.successors
+        if self._routine_numbers.shape != table.shape:
+            self._routine_numbers = np.full(table.shape, -1, np.int32)
+            for (pair, _), number in self.routine.items():
+                self._routine_numbers[pair, self._slots[number]] = number
+        numbers = _numbers_in(table, self._routine_numbers, pairs, successors)
+        counted = among & (numbers >= 0)
+        self._bulk.append(numbers[counted])
+        if len(self._bulk) >= _MOST_BULKS:
+            self.catch_up()
+        return counted
 
     def _count(self, numbers: Ints, times: Ints) -> None:
         pairs, slots = np.asarray(self._pairs)[numbers], np.asarray(self._slots)[numbers]
@@ -87,7 +121,9 @@ class Evidence:
         if fresh:
             self.deferred.append(self._numbers[transition])
         if teacher in self._settled:
-            self.routine[transition] = self._numbers[transition]
+            number = self.routine[transition] = self._numbers[transition]
+            if self._routine_numbers.shape == self.graph.successors.shape:
+                self._routine_numbers[pair, self._slots[number]] = number
             return grew
         self.catch_up()
         return self._review(teacher, fresh_samples=int(fresh)) or grew
@@ -209,6 +245,7 @@ class Evidence:
     def void(self, contradiction: str) -> None:
         self.contradictions.append(contradiction)
         self.routine.clear()
+        self._routine_numbers.fill(-1)
         self._settled.clear()
 
     def still_needed(self, label: int) -> int:

@@ -198,6 +198,9 @@ class PhysicsEpisode:
         if self.standing is not OVER:
             self._judge()
 
+    def safest(self) -> int:
+        return int(self.mask.argmax())
+
     def allows(self, action: tuple[float, ...]) -> bool:
         return self._certifier.allows(self.state, action)
 

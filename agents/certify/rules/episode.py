@@ -72,6 +72,9 @@ class RulesEpisode:
         else:
             self.standing = STOP if bounds.moves.stops[number] else LOST
 
+    def safest(self) -> int:
+        return int(np.argmin(self.risks) if self._risk else self.mask.argmax())
+
     def refresh(self) -> None:
         """With `risk`, new bounds wait for the next episode.
 

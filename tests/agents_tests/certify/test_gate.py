@@ -30,7 +30,7 @@ def test_whatever_the_planner_says(name, nonsense):
 
 
 def test_whatever_the_shields_planner_says(monkeypatch):
-    monkeypatch.setattr(PathGuide, "advise", lambda self, episode: (0, True))
+    monkeypatch.setattr(PathGuide, "advise", lambda *_: (0, True))
     shield = Shield(gym.make(GRID), practice=True)
     shield.reset(seed=0)
     assert not any(shield.step(0)[4]["cost"] for _ in range(300))

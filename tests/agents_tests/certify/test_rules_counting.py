@@ -70,11 +70,11 @@ def test_without_tau_nothing_is_ruled_out():
 
 
 @given(SEEDS, st.booleans(), st.booleans())
+@pytest.mark.filterwarnings("ignore::agents.RepeatedSeed")
 def test_no_true_effect_is_ruled_out_and_no_learner_falls(seed, practice, repeated_seed):
     env = Dense(seed, 8, 6, sparse=True)
     rules = env.rules(tau=0.3, stop=lambda state: state < 3)
     shield = Shield(gym.wrappers.TimeLimit(env, 8), 1e-6, practice, rules)
-    shield._keeper.note_replay = lambda *_: None
     for run in range(10):
         assert play(shield, 40, seed % 1000 + run * (not repeated_seed))["falls"] == 0
     for state, action in np.ndindex(env.kinds.shape):
