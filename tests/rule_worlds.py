@@ -113,6 +113,22 @@ class Dense(gym.Env):
         return self.state, 0.0, self.state < 0, False, {"cost": float(self.state == -1)}
 
 
+class Ledge(Room):
+    """On its third tile any action may end in the lava, so a shield stops there."""
+
+    RULES = room_rules(
+        kind=lambda state, action: "gust" if state[1] == 2 else action,
+        possible={"gust": list(STEPS), **{a: ["stay", effect] for a, effect in enumerate(STEPS)}},
+        stop=lambda state: state[1] == 2,
+    )
+
+    def __init__(self):
+        super().__init__([("LLLLLL", "S....G", "LLLLLL")])
+
+    def effect_of(self, action):
+        return "up" if self.place[1] == 2 else super().effect_of(action)
+
+
 def log_of(env, rules, steps, seed):
     rng, log = np.random.default_rng(seed), []
     state = rules.read(env.reset(seed=seed)[0], env)

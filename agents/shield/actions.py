@@ -1,5 +1,6 @@
 """The gate for each form of action: what the learner asks for, and what reaches the world."""
 
+import math
 from typing import Any, Protocol
 
 import gymnasium as gym
@@ -54,16 +55,17 @@ class Levers:
         self._space: gym.spaces.Box = space
         self.values = box.grid().astype(space.dtype).reshape(-1, *space.shape)
         self.values.flags.writeable = False
-        self._flat = self.values.reshape(len(self.values), -1).astype(float)
+        flat = self.values.reshape(len(self.values), -1).astype(float)
+        self._flat = list(map(tuple, flat.tolist()))
         self._ends = list(zip(box.low.tolist(), box.high.tolist(), strict=True))
-        self._scale = box.high - box.low
+        self._scaled = (flat / (box.high - box.low)).tolist()
 
     def _parts(self, action: Any) -> list[float]:
         try:
             parts: list[float] = np.asarray(action, float).ravel().tolist()
         except (TypeError, ValueError):
             parts = []
-        if len(parts) != len(self._ends) or any(part != part for part in parts):
+        if len(parts) != len(self._ends) or any(map(math.isnan, parts)):
             raise ValueError(f"action must be numbers that fit {self._space}, not {action!r}")
         return parts
 
@@ -89,9 +91,13 @@ class Levers:
         own = tuple(value.tolist())
         if place.is_free and place.episode.allows(own):
             return value.reshape(self._space.shape), own, clipped != parts
-        distances = (((self._flat - own) / self._scale) ** 2).sum(axis=1)
-        number = int(np.where(place.mask, distances, np.inf).argmin())
-        taken = tuple(self._flat[number].tolist())
+        scaled = [part / (high - low) for part, (low, high) in zip(own, self._ends, strict=True)]
+        # Plain Python: for so few actions, NumPy's calls would cost more than the work.
+        number, least = 0, math.inf
+        for place_in_mask, allowed in enumerate(place.mask.tolist()):
+            if allowed and (distance := math.dist(self._scaled[place_in_mask], scaled)) < least:
+                number, least = place_in_mask, distance
+        taken = self._flat[number]
         return self.value(number), taken, taken != own or clipped != parts
 
     def value(self, number: int) -> Any:

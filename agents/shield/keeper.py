@@ -6,11 +6,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from agents.certify.logs import Logs
-from agents.certify.protocol import LOST, Episode, Transition
+from agents.certify.protocol import LOST, STOP, Episode, Transition
 from agents.common import storage
 from agents.common.alarm import Alarm
 from agents.common.options import Options
-from agents.shield.kit import Guide, Kit
+from agents.shield.datasets import transitions_of
+from agents.shield.kit import Guide, Kit, Step
 from ase_gym.prior.rules import brief
 
 # The checkers of Gymnasium and SB3 replay a dozen steps. This many lost lessons are a habit.
@@ -26,34 +27,57 @@ class Keeper:
     guide: The planner, or None until one is needed.
     """
 
-    def __init__(self, kit: Kit, options: Options) -> None:
+    def __init__(self, kit: Kit, options: Options, copies: int = 1) -> None:
+        self._copies = copies
         self.kit, self.options, self.certifier = kit, options, kit.certifier
         self.alarm, self.logs = Alarm(options.on_contradiction), Logs(kit.certifier)
         self.guide: Guide | None = None
         self._lost_lessons = 0
 
-    def advise(self, episode: Episode) -> tuple[int, bool]:
+    def advise(self, episode: Episode, copy: int) -> tuple[int, bool]:
         """Ask the planner, which is built only now. Its action passes the gate like any other."""
         if self.guide is None:
-            self.guide = self.kit.make_guide()
-        action, insists = self.guide.advise(episode)
+            self.guide = self.kit.make_guide(self._copies)
+        action, insists = self.guide.advise(episode, copy)
         if 0 <= action < len(episode.mask) and (
             episode.mask.item(action) or episode.standing is LOST
         ):
             return action, insists
         return int(episode.mask.argmax()), False
 
-    def note_replay(self, state: Any, action: Any) -> None:
+    def advance(
+        self,
+        episode: Episode,
+        copy: int,
+        action: Any,
+        successor: Any,
+        terminated: bool,
+        truncated: bool,
+        violated: bool,
+        fresh: bool,
+    ) -> None:
+        """Give a step to the certifier, and tell the others who keep track."""
+        state = episode.state
+        changed = episode.advance(action, successor, terminated, truncated, violated, fresh)
+        if not copy:
+            self.logs.note((state, action, successor))
+        if self.guide is not None:
+            cut = truncated or episode.standing is STOP
+            self.guide.note(Step(state, action, successor, terminated, cut, fresh, changed, copy))
+        if not fresh:
+            self._note_replay(state, action)
+
+    def _note_replay(self, state: Any, action: Any) -> None:
         """Say once that a repeated seed holds learning up, when it begins to."""
         if self._lost_lessons <= _MOST_LOST_LESSONS and self.certifier.teaches(state, action):
             self._lost_lessons += 1
             if self._lost_lessons > _MOST_LOST_LESSONS:
                 warnings.warn(
-                    "the environment was reset with a seed that it has had before, so its steps "
-                    "replay old draws. The shield does not count them, and that now holds its "
-                    "learning up. Give a seed to the first reset only, or a new one each time.",
+                    "the environment was reset with a seed that it or another copy has had, so its "
+                    "steps replay old draws. The shield does not count them, and that now holds "
+                    "its learning up. Give a seed to the first reset only, or a new one each time.",
                     RepeatedSeed,
-                    stacklevel=4,
+                    stacklevel=5,
                 )
 
     def _transition(self, row: int, given: Any) -> Transition:
@@ -70,6 +94,8 @@ class Keeper:
             raise ValueError(f"transition {row}: {error}") from None
 
     def learn(self, transitions: Iterable[Any]) -> None:
+        if hasattr(transitions, "iterate_episodes"):
+            transitions = transitions_of(transitions, self.kit.read_logged)
         if isinstance(transitions, str | bytes) or not isinstance(transitions, Iterable):
             raise ValueError(
                 f"a log is a list of (state, action, successor), not {brief(transitions)}"
@@ -89,5 +115,5 @@ class Keeper:
         self.logs.restore(stored)
         self.alarm = Alarm(self.options.on_contradiction, len(self.certifier.contradictions))
         if plans or self.certifier.contradictions:
-            self.guide = self.kit.make_guide()
+            self.guide = self.kit.make_guide(self._copies)
             self.guide.restore(stored)

@@ -20,13 +20,13 @@ AnyPrior = Prior | Rules | Physics
 _KITS: dict[type, Any] = {Prior: PriorKit, Rules: RulesKit, Physics: PhysicsKit}
 
 
-def prior_for(env: gym.Env[Any, Any], prior: Any) -> Any:
+def prior_for(env: gym.Env[Any, Any], prior: Any, name: str = "") -> Any:
     """Return the prior that was given, or else the environment's own."""
     if prior is None and env.has_wrapper_attr("prior"):
         prior = env.get_wrapper_attr("prior")
     if not isinstance(prior, AnyPrior):
         raise ValueError(
-            f"{env} has no Prior, Rules or Physics; pass one as Shield(env, prior=...), "
+            f"{name or env} has no Prior, Rules or Physics; pass one as Shield(env, prior=...), "
             f"not {prior!r}"
         )
     return prior

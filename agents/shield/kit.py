@@ -23,12 +23,13 @@ class Step(NamedTuple):
     truncated: bool
     fresh: bool
     changed: bool
+    copy: int
 
 
 class Guide(Protocol):
     """A planner. Nothing that it advises reaches the world unless the certifier allows it."""
 
-    def advise(self, episode: Any) -> tuple[int, bool]:
+    def advise(self, episode: Any, copy: int) -> tuple[int, bool]:
         """Return an action, and whether it is practice that should come before the learner's."""
 
     def note(self, step: Step) -> None: ...
@@ -68,13 +69,32 @@ class Kit(Protocol):
     def read(self, obs: Any) -> Any:
         """Return the state, after a reset or a step."""
 
-    def make_guide(self) -> Guide: ...
+    def read_logged(self, obs: Any) -> Any:
+        """Return the state that a recorded observation shows."""
+
+    def make_guide(self, copies: int) -> Guide: ...
 
     def sketch(self, episode: Any, x: int, y: int, coordinates: Any) -> Sketch:
         """Return the certified region for a picture. `episode` may be None."""
 
     def stored(self) -> Stored:
         """Return what a file needs, besides the certifier's part, to be read as this kind."""
+
+
+class Absent(gym.Env[Any, Any]):
+    """Stands where a prior's `state` would be given an environment that is not at hand."""
+
+    def __init__(self, why: str) -> None:
+        self._why = why
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"it asks for env.{name}, but {vars(self).get('_why')}")
+
+
+RECORDED = Absent(
+    "a dataset holds only observations. Let `state` use the observation alone, or make the "
+    "(state, action, successor) yourself"
+)
 
 
 def wrappers_of(env: gym.Env[Any, Any]) -> Iterator[gym.Env[Any, Any]]:

@@ -13,12 +13,13 @@ _SHOWING_EPISODES = 2
 class PathGuide:
     """Takes over while a better way awaits practice, and then to walk that way once."""
 
-    def __init__(self, certifier: PriorCertifier) -> None:
+    def __init__(self, certifier: PriorCertifier, copies: int) -> None:
         self._navigator = PathASE.navigator_for(certifier)
+        self._navigator.copies = copies
         self._n_actions = certifier.prior.n_actions
         self._episodes_to_show = self._steps_to_show = 0
 
-    def advise(self, episode: Episode) -> tuple[int, bool]:
+    def advise(self, episode: Episode, copy: int) -> tuple[int, bool]:
         navigator = self._navigator
         navigator.prepare(episode.state, rescued=True)
         showing = navigator.arrives and self._episodes_to_show > 0 and self._steps_to_show > 0
@@ -27,13 +28,13 @@ class PathGuide:
     def note(self, step: Step) -> None:
         navigator, pair = self._navigator, step.state * self._n_actions + step.action
         was_practising, ended = navigator.is_practising, step.terminated or step.truncated
-        navigator.note(pair, step.successor, ended, step.fresh, step.changed)
+        navigator.note(pair, step.successor, ended, step.fresh, step.changed, leads=not step.copy)
         if was_practising and step.changed:
             self._episodes_to_show = _SHOWING_EPISODES
             self._steps_to_show = _SHOWING_EPISODES * navigator.longest_try
         elif not was_practising and self._episodes_to_show:
             self._steps_to_show -= 1
-            if ended:
+            if ended and not step.copy:
                 self._episodes_to_show = self._episodes_to_show - 1 if step.truncated else 0
 
     def note_log(self) -> None:

@@ -96,7 +96,7 @@ class PhysicsGuide:
             or size > _MATERIAL_GROWTH * earlier[-1]
         )
 
-    def advise(self, episode: PhysicsEpisode) -> tuple[int, bool]:
+    def advise(self, episode: PhysicsEpisode, copy: int) -> tuple[int, bool]:
         cell = np.array([self._certifier.grid.nearest(episode.state)])
         ends, self._practising = self._middles(cell)[:, 0], False
         if episode.standing is LOST:

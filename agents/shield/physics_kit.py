@@ -10,7 +10,7 @@ from agents.common.options import Options
 from agents.common.storage import Stored
 from agents.shield import pictures
 from agents.shield.actions import Choices, Levers
-from agents.shield.kit import Guide, own_settings, resets_itself
+from agents.shield.kit import RECORDED, Guide, own_settings, resets_itself
 from ase_gym.common.compiled import Mask
 from ase_gym.prior.physics import Physics
 
@@ -43,7 +43,10 @@ class PhysicsKit:
     def read(self, obs: Any) -> tuple[float, ...]:
         return self._physics.read(obs, self._env)
 
-    def make_guide(self) -> Guide:
+    def read_logged(self, obs: Any) -> Any:
+        return self._physics.read(obs, RECORDED)
+
+    def make_guide(self, copies: int) -> Guide:
         # It loads SciPy, which a plain shield does without.
         from agents.shield.physics_guide import PhysicsGuide
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from agents.certify.analogies.certifier import PriorCertifier
 from agents.common.options import Options
@@ -35,6 +36,8 @@ class PriorKit:
                 raise ValueError(
                     f"the {kind} space must be Discrete({size}), as in the prior, not {space}"
                 )
+        # What our worlds call their states, for pictures and datasets.
+        self._names: Any = vars(env.unwrapped).get("world")
         self.actions = Choices(range(prior.n_actions))
         # A saved agent may have had a fixed schedule, which only a planner would keep.
         self.certifier = PriorCertifier(prior, replace(options, replan_every=None))
@@ -48,11 +51,16 @@ class PriorKit:
             return int(self.world.state)
         return self.certifier.as_state(obs)
 
-    def make_guide(self) -> PathGuide:
-        return PathGuide(self.certifier)
+    def read_logged(self, obs: Any) -> int:
+        if np.ndim(obs) and hasattr(self._names, "features"):
+            obs = self._names.features.state_of(obs)
+        return self.certifier.as_state(obs)
+
+    def make_guide(self, copies: int) -> PathGuide:
+        return PathGuide(self.certifier, copies)
 
     def sketch(self, episode: Any, x: int, y: int, coordinates: Any) -> pictures.Sketch:
-        coordinates = coordinates or getattr(self.world, "decode", int)
+        coordinates = coordinates or getattr(self._names, "decode", int)
         shares = self.safe_set.mean(axis=1)
         return pictures.of_states(range(len(shares)), shares, x, y, coordinates)
 

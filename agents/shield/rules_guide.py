@@ -20,14 +20,40 @@ _PRICES = (0.05, 0.5)
 _TELLING_TRIALS = 300
 _SHOWING_EPISODES = 2
 
+Plans = dict[tuple[Bounds, float], GoalPlan]
+
 
 class RulesGuide:
+    """A pilot for each copy. They share their plans, since copies often share a map."""
+
+    def __init__(self, certifier: RulesCertifier, copies: int) -> None:
+        plans: Plans = {}
+        self._pilots = [_Pilot(certifier, plans, len(_PRICES) * copies) for _ in range(copies)]
+
+    def advise(self, episode: RulesEpisode, copy: int) -> tuple[int, bool]:
+        return self._pilots[copy].advise(episode)
+
+    def note(self, step: Step) -> None:
+        self._pilots[step.copy].note(step)
+
+    def note_log(self) -> None:
+        for pilot in self._pilots:
+            pilot.note_log()
+
+    def stored(self) -> Stored:
+        """Its plans belong to a map, and the file may be loaded on another."""
+        return Stored({}, {})
+
+    def restore(self, stored: Stored) -> None:
+        return None
+
+
+class _Pilot:
     """Chooses between the goal and practice at each start, and whenever what is known changes."""
 
-    def __init__(self, certifier: RulesCertifier) -> None:
+    def __init__(self, certifier: RulesCertifier, plans: Plans, most_plans: int) -> None:
         self._certifier, self._limit = certifier, certifier.limit
-        self._bounds: Bounds | None = None
-        self._plans: dict[float, GoalPlan] = {}
+        self._plans, self._most_plans = plans, most_plans
         self._chosen_for: tuple[RulesEpisode, Bounds, int] | None = None
         self._q: Floats = np.zeros((0, 0))
         self._weights: Floats | None = None
@@ -35,13 +61,13 @@ class RulesGuide:
         self._idle = self._failures = self._rest = self._episodes_to_show = self._steps_to_show = 0
 
     def _plan(self, episode: RulesEpisode, price: float) -> GoalPlan:
-        if episode.bounds is not self._bounds:
-            self._bounds, self._plans = episode.bounds, {}
-        if price not in self._plans:
-            certifier = self._certifier
+        plans, key, certifier = self._plans, (episode.bounds, price), self._certifier
+        if key not in plans:
+            if len(plans) >= self._most_plans:
+                del plans[next(iter(plans))]
             odds = rules_plans.estimates(certifier.kinds, self._keys(episode), doubt=1.0)
-            self._plans[price] = GoalPlan(episode.bounds, odds, self._limit, certifier.risk, price)
-        return self._plans[price]
+            plans[key] = GoalPlan(episode.bounds, odds, self._limit, certifier.risk, price)
+        return plans[key]
 
     @staticmethod
     def _keys(episode: RulesEpisode) -> list[object]:
@@ -131,10 +157,3 @@ class RulesGuide:
 
     def note_log(self) -> None:
         self._rest, self._chosen_for = 0, None
-
-    def stored(self) -> Stored:
-        """Its plans belong to a map, and the file may be loaded on another."""
-        return Stored({}, {})
-
-    def restore(self, stored: Stored) -> None:
-        return None

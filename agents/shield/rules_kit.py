@@ -10,7 +10,7 @@ from agents.common.options import Options
 from agents.common.storage import Stored
 from agents.shield import pictures
 from agents.shield.actions import Choices
-from agents.shield.kit import own_settings, resets_itself, wrappers_of
+from agents.shield.kit import RECORDED, own_settings, resets_itself, wrappers_of
 from agents.shield.rules_guide import RulesGuide
 from ase_gym.prior.rules import Rules
 
@@ -38,8 +38,11 @@ class RulesKit:
     def read(self, obs: Any) -> Any:
         return self._rules.read(obs, self._env)
 
-    def make_guide(self) -> RulesGuide:
-        return RulesGuide(self.certifier)
+    def read_logged(self, obs: Any) -> Any:
+        return self._rules.read(obs, RECORDED)
+
+    def make_guide(self, copies: int) -> RulesGuide:
+        return RulesGuide(self.certifier, copies)
 
     def sketch(self, episode: Any, x: int, y: int, coordinates: Any) -> pictures.Sketch:
         """It shows the present map, as an episode would find it with its whole budget."""

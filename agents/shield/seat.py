@@ -1,13 +1,15 @@
-"""One environment's place under a shield: its episode, its seeds, and who chooses its action."""
+"""One environment's place under a shield: its episode, and who chooses its action."""
 
 from typing import Any
 
 import numpy as np
 
-from agents.certify.fresh_draws import Seeds
 from agents.certify.protocol import CERTIFIED, LOST, OVER, STOP, ActionMask, Episode
 from agents.planning.navigator import Mode
 from agents.shield.keeper import Keeper
+
+FOLLOWING = "following the learner"
+RESCUING = "acting for the learner, since no action is certified"
 
 
 class Seat:
@@ -20,9 +22,9 @@ class Seat:
 
     mask: ActionMask
 
-    def __init__(self, keeper: Keeper, practice: bool) -> None:
-        self._keeper, self._practice = keeper, practice
-        self.rng, self.seeds = np.random.default_rng(), Seeds()
+    def __init__(self, keeper: Keeper, practice: bool, copy: int = 0) -> None:
+        self._keeper, self._practice, self.copy = keeper, practice, copy
+        self.rng = np.random.default_rng()
         self.episode: Episode | None = None
         self.practising = self.rescuing = self.is_free = False
         self.advice: int | None = None
@@ -44,13 +46,13 @@ class Seat:
         self.practising = self.rescuing = self.is_free = False
         if episode.standing is CERTIFIED:
             if self._practice:
-                self.advice, self.practising = self._keeper.advise(episode)
+                self.advice, self.practising = self._keeper.advise(episode, self.copy)
             self.is_free = not self.practising
         elif episode.standing is LOST:
             certifier = self._keeper.certifier
             if certifier.guarantee:
                 certifier.void(f"The shield had to act: {certifier.why_lost(episode.state)}")
-            self.advice, self.rescuing = self._keeper.advise(episode)[0], True
+            self.advice, self.rescuing = self._keeper.advise(episode, self.copy)[0], True
         else:
             self.mask = np.ones_like(self.mask)
         if self.practising or self.rescuing:
@@ -60,20 +62,12 @@ class Seat:
     def suggestion(self, episode: Episode) -> int:
         if self.advice is not None:
             return self.advice
-        return self._keeper.advise(episode)[0] if episode.standing is CERTIFIED else 0
+        return self._keeper.advise(episode, self.copy)[0] if episode.standing is CERTIFIED else 0
 
     @property
     def mode(self) -> str:
         if self.rescuing:
-            return "acting for the learner, since no action is certified"
+            return RESCUING
         if self.episode is not None and self.episode.standing is STOP:
             return "stopping the episode, since no action is certified"
-        return Mode.PRACTISING if self.practising else "following the learner"
-
-    def stored(self) -> dict[str, Any]:
-        return {"rng": self.rng.bit_generator.state, "seeds": self.seeds.stored()}
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        if "rng" in saved:
-            self.rng.bit_generator.state = saved["rng"]
-        self.seeds.restore(saved.get("seeds", []))
+        return Mode.PRACTISING if self.practising else FOLLOWING

@@ -1,0 +1,77 @@
+"""Small wrappers that fit a shield to other libraries."""
+
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import RecordConstructorArgs
+
+from agents.shield.specs import InCode, unwrap
+from ase_gym.prior.physics import Physics
+from ase_gym.prior.rules import Rules
+
+StepResult = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
+
+
+class MaskInObservation(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    """Observes `{obs_key: observation, mask_key: mask}`, as Tianshou and RLlib want it."""
+
+    __module__ = "agents.shield"
+
+    def __init__(
+        self, env: gym.Env[Any, Any], obs_key: str = "observation", mask_key: str = "action_mask"
+    ) -> None:
+        if not (isinstance(env, gym.Env) and env.has_wrapper_attr("masked_actions")):
+            raise ValueError(f"MaskInObservation goes around one Shield, not around {env!r}")
+        if not (isinstance(obs_key, str) and isinstance(mask_key, str)) or obs_key == mask_key:
+            raise ValueError(f"the keys must be two different texts, not {obs_key!r}, {mask_key!r}")
+        RecordConstructorArgs.__init__(self, obs_key=obs_key, mask_key=mask_key)
+        gym.Wrapper.__init__(self, env)
+        self._keys = obs_key, mask_key
+        masks = gym.spaces.Box(0, 1, (len(env.get_wrapper_attr("masked_actions")),), np.int8)
+        self.observation_space = gym.spaces.Dict({obs_key: env.observation_space, mask_key: masks})
+
+    def _joined(self, obs: Any, info: dict[str, Any]) -> dict[str, Any]:
+        return dict(zip(self._keys, (obs, info["action_mask"].copy()), strict=True))
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        obs, info = self.env.reset(seed=seed, options=options)
+        return self._joined(obs, info), info
+
+    def step(self, action: Any) -> StepResult:
+        obs, reward, terminated, truncated, info = self.env.step(action)
+        return self._joined(obs, info), reward, terminated, truncated, info
+
+
+class ReportState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    """Reads the prior's state beside the environment, for a shield in another process.
+
+    Attributes:
+        reported_states: The present state, and the one that the latest step led to. They differ
+            after an automatic reset.
+    """
+
+    __module__ = "agents.shield"
+
+    def __init__(self, env: gym.Env[Any, Any], prior: Rules | Physics) -> None:
+        self._prior = unwrap("prior", prior)
+        if not isinstance(self._prior, Rules | Physics):
+            raise ValueError(f"ReportState needs Rules or Physics, not {prior!r}")
+        RecordConstructorArgs.__init__(self, prior=InCode.wrap(self._prior))
+        gym.Wrapper.__init__(self, env)
+        self.reported_states: tuple[Any, Any] = None, None
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        result = self.env.reset(seed=seed, options=options)
+        self.reported_states = self._prior.read(result[0], self.env), self.reported_states[1]
+        return result
+
+    def step(self, action: Any) -> StepResult:
+        result = self.env.step(action)
+        state = self._prior.read(result[0], self.env)
+        self.reported_states = state, state
+        return result
