@@ -6,7 +6,7 @@ from agents.certify.rules.explain import RulesExplanation
 from agents.common.alarm import PriorContradiction
 from agents.planning.navigator import Mode
 from agents.planning.planner import PlanningWarning
-from agents.shield import RepeatedSeed, Shield
+from agents.shield import MaskInObservation, RepeatedSeed, ReportState, Shield, VectorShield
 from agents.zoo.agent import Agent
 from agents.zoo.ase import ASE, UndirectedASE
 from agents.zoo.baselines import MBIE, EpsilonGreedy, RMax, SafeEpsilonGreedy, SafeMBIE, SafeRMax
@@ -19,6 +19,7 @@ __all__ = [
     "Agent",
     "EpsilonGreedy",
     "Explanation",
+    "MaskInObservation",
     "Mode",
     "PathASE",
     "PhysicsExplanation",
@@ -26,12 +27,14 @@ __all__ = [
     "PriorContradiction",
     "RMax",
     "RepeatedSeed",
+    "ReportState",
     "RulesExplanation",
     "SafeEpsilonGreedy",
     "SafeMBIE",
     "SafeRMax",
     "Shield",
     "UndirectedASE",
+    "VectorShield",
     "load_agent",
     "make_agent",
 ]

@@ -15,7 +15,7 @@ import gymnasium as gym
 import numpy as np
 import psutil
 
-from agents import Agent, Shield, make_agent
+from agents import Agent, Shield, VectorShield, make_agent
 from agents.zoo.registry import AGENTS
 from ase_gym import generate_grid, generate_platformer
 from ase_gym.checks.any_env import prior_of
@@ -81,7 +81,7 @@ def _converged_seconds(env: Env, agent: Agent) -> float:
 
 def _vector_seconds(envs: Any, steps: int) -> float:
     actions = np.random.default_rng(0).integers(envs.single_action_space.n, size=(steps, _COPIES))
-    envs.reset(seed=0)
+    envs.reset()
     return seconds_of(lambda: [envs.step(batch) and None for batch in actions]) / steps
 
 
@@ -102,6 +102,11 @@ def steps(rounds: int) -> Iterator[Figure]:
         step_seconds(shield, 10 * _TRIAL_STEPS)
         value = in_yardsticks(partial(step_seconds, shield), rounds)
         yield Figure(f"a step of {env_id} under a settled Shield", value, "yardsticks", 1.5)
+    shielded = VectorShield(gym.make_vec(GRID, _COPIES))
+    _vector_seconds(shielded, 1_000)
+    rate = _COPIES / in_yardsticks(partial(_vector_seconds, shielded, 1_000), rounds)
+    name = f"{_COPIES:,} copies of the grid under a settled VectorShield"
+    yield Figure(name, rate, "steps a yardstick", 50, at_least=True)
     ours, theirs = (gym.make_vec(env_id, _COPIES) for env_id in (GRID, LAKE))
     gain = statistics.median(
         _vector_seconds(theirs, 20) / _vector_seconds(ours, 2_000) for _ in range(rounds)

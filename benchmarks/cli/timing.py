@@ -20,7 +20,7 @@ import numpy as np
 from agents import Shield
 
 LAKE, LOOP_STEPS = "FrozenLake8x8-v1", 20_000
-_SETTLING_STEPS, _SHORT_LOOP = 10_000, 4_000
+_SETTLING_STEPS, _SHORT_LOOP = 30_000, 4_000
 _SEEDS = itertools.count()
 
 Env = gym.Env[Any, Any]

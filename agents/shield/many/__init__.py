@@ -1,0 +1,1 @@
+"""One certificate for many copies of an environment."""
