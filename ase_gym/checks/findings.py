@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
+from ase_gym.common.legible import legible
+
 Extent = Literal["in full", "sampled", "not seen"]
 NO_COST = "there is no info['cost']; pass `violation` to say what harm is"
 
@@ -34,9 +36,9 @@ class Finding:
 
     def __str__(self) -> str:
         if self.detail:
-            return f"{'note' if self.passed else 'FAIL'}  {self.name}: {self.detail}"
+            return legible(f"{'note' if self.passed else 'FAIL'}  {self.name}: {self.detail}")
         scope = self.scope and f" ({self.extent}: {self.scope})"
-        return f"{'--  ' if self.extent == 'not seen' else 'ok  '}  {self.name}{scope}"
+        return legible(f"{'--  ' if self.extent == 'not seen' else 'ok  '}  {self.name}{scope}")
 
 
 @dataclass(frozen=True)
@@ -98,4 +100,4 @@ class CheckReport(Report):
             )
         else:
             lines.append("The analogies cannot certify a way there.")
-        return "\n".join([*lines, self.obstacle]).rstrip()
+        return "\n".join([*lines, legible(self.obstacle)]).rstrip()

@@ -6,19 +6,23 @@ from numpy.typing import ArrayLike
 from ase_gym.common.arrays import Ints, frozen
 
 
+def as_points(coordinates: ArrayLike) -> Ints:
+    points = np.asarray(coordinates)
+    if points.ndim == 1:
+        points = points[:, None]
+    if points.ndim != 2 or points.dtype.kind not in "iu" or points.size == 0:
+        raise ValueError(
+            "coordinates must hold one row of integers for each state, "
+            f"not {points.dtype} of shape {points.shape}"
+        )
+    return points
+
+
 class Lattice:
     """Finds states by their coordinates. `points` has shape (S, D)."""
 
     def __init__(self, coordinates: ArrayLike) -> None:
-        points = np.asarray(coordinates)
-        if points.ndim == 1:
-            points = points[:, None]
-        if points.ndim != 2 or points.dtype.kind not in "iu" or points.size == 0:
-            raise ValueError(
-                "coordinates must hold one row of integers for each state, "
-                f"not {points.dtype} of shape {points.shape}"
-            )
-        self.points: Ints = frozen(points, np.int64)
+        self.points: Ints = frozen(as_points(coordinates), np.int64)
         self.low: Ints = self.points.min(axis=0)
         self.high: Ints = self.points.max(axis=0)
         self.shape: tuple[int, ...] = tuple((self.high - self.low + 1).tolist())

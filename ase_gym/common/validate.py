@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ase_gym.common import limits
 from ase_gym.common.arrays import frozen
 
 
@@ -28,6 +29,13 @@ def count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
     return int(value)
+
+
+def sizes(n_states: Any, n_actions: Any) -> tuple[int, int]:
+    """Return the shape of a prior's tables, which is checked before any is built."""
+    shape = count("n_states", n_states), count("n_actions", n_actions)
+    limits.require("the prior", shape[0] * shape[1], "pairs", limits.PRIOR_PAIRS)
+    return shape
 
 
 def number(name: str, value: Any, low: float, high: float, ends: str = "[]") -> float:

@@ -57,7 +57,7 @@ class SafeEnv(BaseEnv):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        super().reset(seed=seed)
+        super().reset(seed=seed, options=options)
         self._before_reset = self.last_transition or self._before_reset
         self.state, self.last_transition = self.prior.start, None
         if self.render_mode == "human":

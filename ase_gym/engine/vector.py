@@ -9,9 +9,9 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
-from ase_gym.common import validate
+from ase_gym.common import limits, validate
 from ase_gym.common.arrays import Floats, Ints, Mask
-from ase_gym.engine.base import StoredSpec
+from ase_gym.engine.base import StoredSpec, warn_of_options
 from ase_gym.engine.draws import Draws
 from ase_gym.engine.model import World
 from ase_gym.engine.observation import observe
@@ -44,6 +44,7 @@ class SafeVectorEnv(StoredSpec, VectorEnv[Any, Any, NDArray[Any]]):
         validate.choice("render_mode", render_mode, [None, *self.metadata["render_modes"]])
         self.world, self.prior, self.render_mode = world, world.prior, render_mode
         self.num_envs = validate.count("num_envs", num_envs)
+        limits.require("the vector env", self.num_envs, "copies", limits.COPIES)
         self.max_episode_steps = None
         if max_episode_steps not in (None, -1):
             self.max_episode_steps = validate.count("max_episode_steps", max_episode_steps)
@@ -90,6 +91,7 @@ class SafeVectorEnv(StoredSpec, VectorEnv[Any, Any, NDArray[Any]]):
         seeds, chosen = validate.seeds(seed, self.num_envs), self._everyone
         if options and "reset_mask" in options and self._states is not None:
             chosen = validate.table("reset_mask", options["reset_mask"], chosen.shape, bool)
+        warn_of_options(options)
         super().reset(seed=seeds[0])
         self._draws.seed(seeds, chosen)
         self._states = np.where(

@@ -47,8 +47,7 @@ class Analogy(ABC):
     """What `Translation`, `Classes`, `Functions` and `NoAnalogy` have in common."""
 
     def __init__(self, n_states: int, n_actions: int) -> None:
-        self.n_states = validate.count("n_states", n_states)
-        self.n_actions = validate.count("n_actions", n_actions)
+        self.n_states, self.n_actions = validate.sizes(n_states, n_actions)
 
     @abstractmethod
     def distances(self, sources: Ints, targets: Ints) -> Floats:
@@ -125,7 +124,7 @@ class NoAnalogy(Classes):
     """Every pair resembles only itself, so nothing outside Z₀ can be certified."""
 
     def __init__(self, n_states: int, n_actions: int) -> None:
-        super().__init__(n_states, n_actions, np.full(validate.count("n_states", n_states), -1))
+        super().__init__(n_states, n_actions, np.full(validate.sizes(n_states, n_actions)[0], -1))
 
 
 class Functions(Analogy):

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ase_gym.common import validate
+from ase_gym.common import limits, validate
 from ase_gym.common.arrays import Floats, frozen
 from ase_gym.prior.rules import brief
 from ase_gym.prior.violation import Violation, checked
 
-MOST_CELLS, MOST_PAIRS = 4_000_000, 12_000_000
 _CELLS = {1: 4_000, 2: 400, 3: 64}
 _ACTION_POINTS = {1: 9, 2: 5, 3: 3}
 
@@ -161,9 +160,9 @@ class Physics:
         if len(counts) != size:
             raise ValueError(f"cells must be one count, or {size}, not {brief(given)}")
         cells = tuple(validate.count("each of cells", count) for count in counts)
-        if math.prod(cells) > MOST_CELLS:
+        if math.prod(cells) > limits.CELLS:
             raise ValueError(
-                f"cells={cells} makes {math.prod(cells):,}, and the limit is {MOST_CELLS:,}; use "
+                f"cells={cells} makes {math.prod(cells):,}, and the limit is {limits.CELLS:,}; use "
                 "fewer, or fewer coordinates"
             )
         return cells
@@ -228,10 +227,10 @@ class Physics:
                 f"Physics needs a Discrete action space or a Box of floats, not {space}"
             )
         count = len(actions) if isinstance(actions, range) else math.prod(actions.points)
-        if (pairs := count * math.prod(self.cells)) > MOST_PAIRS:
+        if (pairs := count * math.prod(self.cells)) > limits.CELL_PAIRS:
             raise ValueError(
                 f"cells={self.cells} with {count} actions make {pairs:,} pairs, and the limit is "
-                f"{MOST_PAIRS:,}; use fewer `cells` or `action_points`"
+                f"{limits.CELL_PAIRS:,}; use fewer `cells` or `action_points`"
             )
         return actions
 

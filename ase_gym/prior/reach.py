@@ -1,15 +1,46 @@
 """The reach: for each state, a coarse superset of where one step can end."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ase_gym.common import validate
+from ase_gym.common import limits, validate
 from ase_gym.common.arrays import Buckets, Ints, frozen
-from ase_gym.common.lattice import Lattice
+from ase_gym.common.lattice import Lattice, as_points
+
+_MOST_OFFSETS = 27
+
+
+def _require(entries: float) -> None:
+    limits.require("the reach", entries, "entries", limits.REACH_ENTRIES)
+
+
+def _by_offsets(places: Ints, radius: int) -> tuple[Ints, Ints]:
+    """Return each pair of places within the radius, in order. This way needs no SciPy."""
+    lattice = Lattice(places)
+    offsets = itertools.product(range(-radius, radius + 1), repeat=places.shape[1])
+    around = np.stack([lattice.find(places + offset) for offset in offsets], axis=1)
+    return np.nonzero(around >= 0)[0], around[around >= 0]
+
+
+def _by_tree(places: Ints, radius: int, residents: Ints) -> tuple[Ints, Ints]:
+    """The same, at a cost that follows the places and their neighbours."""
+    from scipy.spatial import KDTree
+
+    tree, every = KDTree(as_points(places)), np.arange(len(places))
+    within, entries = min(radius, 2**62), 0
+    # Counted a block at a time, so that a reach past the limit is refused early.
+    for block in np.array_split(places, len(places) // 1024 + 1):
+        weights = None, residents.astype(float)
+        _require(entries := entries + KDTree(block).count_neighbors(tree, within, np.inf, weights))
+    lower, upper = tree.query_pairs(within, np.inf, output_type="ndarray").T
+    size = len(places)
+    codes = np.concatenate([lower * size + upper, upper * size + lower, every * (size + 1)])
+    codes.sort()
+    return np.divmod(codes, size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,18 +67,24 @@ class Reach:
         radius = validate.count("radius", radius, least=0)
         points = np.asarray(coordinates)
         places, region = np.unique(points.reshape(len(points), -1), axis=0, return_inverse=True)
-        lattice, region = Lattice(places), region.ravel()
-        offsets = itertools.product(range(-radius, radius + 1), repeat=places.shape[1])
-        around = np.stack([lattice.find(places + offset) for offset in offsets], axis=1)
-        # Missing neighbours point at one extra, empty place.
-        around[around < 0] = len(places)
-        residents = Buckets(region, len(places) + 1)
-        return cls._pack(region, residents.sizes[around].sum(1), residents.gather(around.ravel()))
+        region = region.ravel()
+        residents = Buckets(region, len(places))
+        few = radius <= 2 and (2 * radius + 1) ** places.shape[1] <= _MOST_OFFSETS
+        sources, targets = (
+            _by_offsets(places, radius) if few else _by_tree(places, radius, residents.sizes)
+        )
+        sizes = np.bincount(sources, residents.sizes[targets], len(places)).astype(np.int64)
+        _require(int(sizes.sum()))
+        return cls._pack(region, sizes, residents.gather(targets))
 
     @classmethod
     def of(cls, sets: Iterable[Iterable[int]]) -> "Reach":
         """List the reach of each state in turn."""
-        rows = [list(states) for states in sets]
+        rows, entries = [], 0
+        for some in sets:
+            listed = some if isinstance(some, Collection) else list(some)
+            _require(entries := entries + max(len(listed), 1))
+            rows.append(listed)
         states = [
             validate.index(f"a state in the reach of state {source}", state, len(rows))
             for source, row in enumerate(rows)

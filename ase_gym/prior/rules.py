@@ -3,9 +3,10 @@
 import reprlib
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from itertools import islice
 from typing import Any
 
-from ase_gym.common import validate
+from ase_gym.common import limits, validate
 from ase_gym.common.hashing import Names, hashable
 from ase_gym.common.suggest import hint
 from ase_gym.prior.violation import Violation, checked
@@ -109,7 +110,9 @@ class Rules:
         if isinstance(effects, set | frozenset):
             # Saved knowledge goes by their order, which a set does not keep between processes.
             effects = sorted(effects, key=Names())
-        effects = tuple(map(hashable, effects))
+        effects = tuple(map(hashable, islice(effects, limits.EFFECTS + 1)))
+        if len(effects) > limits.EFFECTS:
+            raise ValueError(f"there are too many effects; the limit is {limits.EFFECTS:,}")
         require_hashable(effects, "effects is")
         if not effects or len(set(effects)) < len(effects):
             raise ValueError(

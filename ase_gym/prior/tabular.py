@@ -78,7 +78,7 @@ class Prior:
         analogy: Analogy | None = None,
         reach: Reach | None = None,
     ) -> None:
-        shape = (validate.count("n_states", n_states), validate.count("n_actions", n_actions))
+        shape = validate.sizes(n_states, n_actions)
         reward_table = validate.table("rewards", rewards, shape, float)
         vars(self).update(
             n_states=shape[0],

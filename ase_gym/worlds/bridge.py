@@ -91,7 +91,7 @@ class Bridge(BaseEnv):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        super().reset(seed=seed)
+        super().reset(seed=seed, options=options)
         self._cost = self._success = False
         return self._arrive(self._start), {"cost": COSTS[False], "is_success": False}
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ase_gym.common import validate
+from ase_gym.common import limits, validate
 from ase_gym.engine import truth
 from ase_gym.engine.model import World
 from ase_gym.worlds import grid, platformer
-from ase_gym.worlds.layout import MAX_STATES, LayoutError
+from ase_gym.worlds.layout import LayoutError
 
 
 def _first_solvable(
@@ -32,9 +32,10 @@ def generate_grid(height: int, width: int, seed: int | None = None) -> list[str]
     default `slip`.
     """
     height, width = validate.count("height", height, 9), validate.count("width", width, 9)
-    if height * width > MAX_STATES:
+    if height * width > limits.LAYOUT_STATES:
         raise LayoutError(
-            f"{height} × {width} is {height * width:,} states; the limit is {MAX_STATES:,}"
+            f"{height} × {width} is {height * width:,} states; "
+            f"the limit is {limits.LAYOUT_STATES:,}"
         )
     rng = np.random.default_rng(seed)
 
@@ -58,8 +59,10 @@ def generate_platformer(width: int, seed: int | None = None) -> list[str]:
     The first island has all three surfaces to practise on. The goal is on the last.
     """
     width = validate.count("width", width, 48)
-    if platformer.n_states(2, width) > MAX_STATES:
-        raise LayoutError(f"a level {width:,} wide is past the limit of {MAX_STATES:,} states")
+    if platformer.n_states(2, width) > limits.LAYOUT_STATES:
+        raise LayoutError(
+            f"a level {width:,} wide is past the limit of {limits.LAYOUT_STATES:,} states"
+        )
     rng = np.random.default_rng(seed)
 
     def draw(hardness: float) -> list[str]:

@@ -66,7 +66,7 @@ class Landing(BaseEnv):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        super().reset(seed=seed)
+        super().reset(seed=seed, options=options)
         height, speed = self.np_random.uniform((7, -0.5), (8, 0.5)).tolist()
         self._throttle, self._gust, self._ending = 0.0, 0.0, None
         return self._arrive(height, speed), {"cost": COSTS[False], "is_success": False}
