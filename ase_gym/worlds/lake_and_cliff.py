@@ -1,7 +1,10 @@
 """Gymnasium's slippery Frozen Lake and Cliff Walking, with their own transition tables."""
 
+import os
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from gymnasium.envs.toy_text.cliffwalking import CliffWalkingEnv
@@ -70,29 +73,44 @@ def _slippery_grid(
     )
 
 
+def named_lake(layout: object) -> list[str] | None:
+    """Return the rows of the Gymnasium map that `layout` names, unless a file has that name."""
+    if not isinstance(layout, str | os.PathLike) or os.fspath(layout) not in MAPS:
+        return None
+    return None if Path(layout).is_file() else MAPS[os.fspath(layout)]
+
+
 def build_lake(layout: Source = tuple(MAPS["8x8"])) -> World:
     """`layout` is a map of S, F, H and G, or the name of one of Gymnasium's.
 
     Every action can slip right or down, so the 3 × 3 corner at the start holds no closed set.
-    Z₀ lies in the three rows and three columns that pass through it.
+    Z₀ lies in the three rows and three columns that pass through it, or in the fewest more that
+    hold one.
     """
-    if isinstance(layout, str) and layout in MAPS:
-        layout = MAPS[layout]
+    layout = (MAPS.get(layout) if isinstance(layout, str) else named_lake(layout)) or layout
     plan = Layout(layout, "sfhg", lambda height, width: height * width)
     row, column = plan.start("s")
     goal, holes = plan.require("g", "goal"), plan.where("h")
     letters = np.select([plan.where("s"), goal, holes], ["S", "G", "H"], "F")
     table = FrozenLakeEnv(desc=letters.tolist(), is_slippery=True).P
-    top = max(0, min(row - 1, plan.height - 3))
-    left = max(0, min(column - 1, plan.width - 3))
-    known = np.zeros_like(holes)
-    known[top : top + 3] = known[:, left : left + 3] = True
-    start = row * plan.width + column
-    offered = np.repeat((known & ~holes & ~goal).reshape(-1, 1), 4, axis=1)
-    if not largest_communicating(Model.from_table(table), offered, start, goal.ravel()).any():
-        plan.fail(
-            row, column, "the start has no safe action within the three rows and columns around it"
-        )
+    model, start = Model.from_table(table), row * plan.width + column
+
+    def cross(size: int) -> Mask:
+        top = max(0, min(row - size // 2, plan.height - size))
+        left = max(0, min(column - size // 2, plan.width - size))
+        known = np.zeros_like(holes)
+        known[top : top + size] = known[:, left : left + size] = True
+        return known
+
+    def suffices(size: int) -> bool:
+        offered = np.repeat((cross(size) & ~holes & ~goal).reshape(-1, 1), 4, axis=1)
+        return bool(largest_communicating(model, offered, start, goal.ravel()).any())
+
+    sizes = range(3, max(3, min(holes.shape)) + 1)
+    least = 0 if suffices(3) else bisect_left(sizes, True, key=suffices)
+    if least == len(sizes):
+        plan.fail(row, column, "the start has no safe action: every way on can slip into a hole")
+    known = cross(sizes[least])
     return _slippery_grid(table, ("left", "down", "right", "up"), start, holes, known, Tile.ICE)
 
 
