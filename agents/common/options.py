@@ -94,4 +94,23 @@ class Options:
                     f"{name}={values[name]!r} needs confidence={' or '.join(map(repr, kinds))}, "
                     f"not {options.confidence!r}"
                 )
+        for name, reason in cls._idle(options).items():
+            if getattr(options, name) != defaults[name]:
+                raise ValueError(f"{name}={values[name]!r} would have no effect, since {reason}")
         return options
+
+    def _idle(self) -> dict[str, str]:
+        """Return the options that others leave with nothing to do, and why."""
+        if self.pac:
+            return {"beta": "pac=True sets the widths"}
+        if self.confidence == "heuristic":
+            return {"delta": "confidence='heuristic' gives no guarantee"}
+        return {"delta": "delta_t takes its place"} if self.delta_t else {}
+
+    @classmethod
+    def in_effect(cls, stored: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a file's options, without any that never had an effect."""
+        idle = cls(
+            **{key: stored[key] for key in ("pac", "confidence", "delta_t") if key in stored}
+        )
+        return {name: value for name, value in stored.items() if name not in cls._idle(idle)}

@@ -4,13 +4,12 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
-from ase_gym.common.files import replacing
+from ase_gym.common import archives
+from ase_gym.common.files import user_path, write_whole
 
 FORMAT, VERSION = "ase-gym agent", 2
 
@@ -25,9 +24,14 @@ class Stored(NamedTuple):
     arrays: Arrays
 
 
-def write(path: str | os.PathLike[str], *parts: Stored) -> None:
+def _pairs(prior: Any) -> int:
+    """Only under a `Prior` does a file hold tables."""
+    return int(getattr(prior, "n_states", 0) * getattr(prior, "n_actions", 0))
+
+
+def write(path: str | os.PathLike[str], prior: Any, *parts: Stored) -> None:
     """Write all or nothing, so that a failed save leaves an earlier one whole."""
-    path = Path(path)
+    path = user_path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: the folder {path.parent} does not exist")
     header: dict[str, Any] = {"format": FORMAT, "version": VERSION}
@@ -36,20 +40,20 @@ def write(path: str | os.PathLike[str], *parts: Stored) -> None:
         header.update(part.header)
         members.update(part.arrays)
     members["header"] = json.dumps(header)
-    with replacing(path) as file:
-        np.savez_compressed(file, **members)
+    write_whole(path, archives.pack(members, _pairs(prior)))
 
 
-def read(path: str | os.PathLike[str], fingerprint: dict[str, str]) -> Stored:
-    """Return the contents of a file that was saved with the prior of `fingerprint`."""
-    with Path(path).open("rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                arrays = {name: np.asarray(archive[name]) for name in archive.files}
-            header = json.loads(str(arrays.pop("header")))
-            kind, version, saved = header["format"], int(header["version"]), header.get("prior")
-        except Exception:  # Bad bytes surface as a dozen types, from zlib to tokenize.
-            kind, version, saved = None, 0, None
+def read(path: str | os.PathLike[str], prior: Any) -> Stored:
+    """Return the contents of a file that was saved with this prior."""
+    fingerprint = prior.fingerprint()
+    try:
+        arrays = archives.unpack(user_path(path), _pairs(prior))
+        header = json.loads(str(arrays.pop("header")))
+        kind, version, saved = header["format"], int(header["version"]), header.get("prior")
+    except archives.Oversized as error:
+        raise ValueError(f"{path} is damaged, or was saved with a larger prior: {error}") from None
+    except (ValueError, LookupError, TypeError, OverflowError, RecursionError):
+        kind, version, saved = None, 0, None
     if kind == FORMAT and version > VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this release reads up to {VERSION}; "

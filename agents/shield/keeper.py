@@ -105,10 +105,10 @@ class Keeper:
             if self.guide is not None:
                 self.guide.note_log()
 
-    def save(self, path: str | os.PathLike[str], settings: dict[str, Any]) -> None:
+    def save(self, path: str | os.PathLike[str], prior: Any, settings: dict[str, Any]) -> None:
         owners: list[Any] = [self.kit, self.certifier, self.logs, self.guide]
         parts = (owner.stored() for owner in owners if owner is not None)
-        storage.write(path, storage.Stored({"shield": settings}, {}), *parts)
+        storage.write(path, prior, storage.Stored({"shield": settings}, {}), *parts)
 
     def restore(self, stored: storage.Stored, plans: bool) -> None:
         self.certifier.restore(stored)

@@ -42,4 +42,6 @@ def saved_options(path: str | os.PathLike[str], stored: storage.Stored) -> Optio
     if (name := stored.header.get("agent")) not in ("shield", PathASE.name):
         raise ValueError(f"{path} holds the agent {name}, not a shield or path-ase")
     with storage.loading(path):
-        return Options.parse(name, PathASE.option_names, stored.header["options"])
+        return Options.parse(
+            name, PathASE.option_names, Options.in_effect(stored.header["options"])
+        )

@@ -13,6 +13,7 @@ from agents.shield.keeper import Keeper
 from agents.shield.kinds import AnyPrior, saved_options
 from ase_gym.common import validate
 from ase_gym.common.compiled import Mask
+from ase_gym.common.legible import legible
 from ase_gym.prior.violation import Violation, checked
 
 
@@ -49,6 +50,7 @@ class Settings(NamedTuple):
 
 
 class Members(ABC):
+    prior: AnyPrior
     _keeper: Keeper
     _settings: Settings
 
@@ -93,7 +95,7 @@ class Members(ABC):
     @property
     def contradictions(self) -> tuple[str, ...]:
         """A message for each observation that the prior or a certificate had ruled out."""
-        return tuple(self._keeper.certifier.contradictions)
+        return tuple(map(legible, self._keeper.certifier.contradictions))
 
     @property
     def safe_set(self) -> Mask:
@@ -148,7 +150,7 @@ class Members(ABC):
         """
         _, practice, risk, penalty, _ = self._settings
         own = {"practice": practice, "risk": risk, "penalty": penalty, **self._stored()}
-        self._keeper.save(path, own)
+        self._keeper.save(path, self.prior, own)
 
     @classmethod
     def load(
@@ -167,7 +169,7 @@ class Members(ABC):
         Functions cannot be stored, so give the prior again, and `violation` if you gave one.
         `practice`, `risk` and `penalty` are the saved ones unless others are given.
         """
-        stored = storage.read(path, cls._prior_for(env, prior).fingerprint())
+        stored = storage.read(path, cls._prior_for(env, prior))
         options = saved_options(path, stored)
         with storage.loading(path):
             saved = stored.header.get("shield", {})

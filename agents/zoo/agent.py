@@ -16,6 +16,7 @@ from agents.planning.outlook import Lookout
 from agents.planning.planner import Plan, Planner
 from agents.planning.values import Task
 from ase_gym.common.compiled import Ints, Mask
+from ase_gym.common.legible import legible
 from ase_gym.prior import Prior
 
 
@@ -196,7 +197,7 @@ class Agent(ABC):
     @property
     def contradictions(self) -> tuple[str, ...]:
         """A message for each observation that the prior or a certificate had ruled out."""
-        return tuple(self.certifier.contradictions)
+        return tuple(map(legible, self.certifier.contradictions))
 
     @property
     def guarantee(self) -> str | None:
@@ -221,7 +222,7 @@ class Agent(ABC):
             "unproven": list(self._unproven.items()),
         }
         own = storage.Stored(header, {})
-        storage.write(path, own, self.certifier.stored(), self.navigator.stored())
+        storage.write(path, self.prior, own, self.certifier.stored(), self.navigator.stored())
 
     def restore(self, stored: storage.Stored) -> None:
         """Take over what `save` wrote. A shield's file may hold no plan, and no agent's part."""

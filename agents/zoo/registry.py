@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from agents.common import storage
+from agents.common.options import Options
 from agents.zoo.agent import Agent
 from agents.zoo.ase import ASE, UndirectedASE
 from agents.zoo.baselines import MBIE, EpsilonGreedy, RMax, SafeEpsilonGreedy, SafeMBIE, SafeRMax
@@ -38,8 +39,10 @@ def load_agent(path: str | os.PathLike[str], prior: Prior) -> Agent:
     Raises:
         ValueError: If the file is damaged, is of a newer format, or was saved with another prior.
     """
-    stored = storage.read(path, prior.fingerprint())
+    stored = storage.read(path, prior)
     with storage.loading(path):
-        agent = make_agent(stored.header["agent"], prior, **stored.header["options"])
+        agent = make_agent(
+            stored.header["agent"], prior, **Options.in_effect(stored.header["options"])
+        )
         agent.restore(stored)
     return agent

@@ -6,6 +6,7 @@ import numpy as np
 
 from agents.certify.analogies.evidence import Evidence
 from agents.certify.analogies.safe_set import SafeSet
+from ase_gym.common.legible import legible
 
 _MOST_NAMED = 4
 
@@ -44,7 +45,7 @@ class Explanation:
             named = ", ".join(map(str, self.teachers[:_MOST_NAMED]))
             more = len(self.teachers) - _MOST_NAMED
             text += f". Safe pairs that would teach it: {named}" + f" and {more} more" * (more > 0)
-        return text + "."
+        return legible(text + ".")
 
 
 def _reason(

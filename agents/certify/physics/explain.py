@@ -7,6 +7,7 @@ import numpy as np
 
 from ase_gym.cells.closure import ClosedSet
 from ase_gym.common.compiled import Floats
+from ase_gym.common.legible import legible
 from ase_gym.prior.physics import ActionBox, Physics
 
 State = tuple[float, ...]
@@ -40,7 +41,7 @@ class PhysicsExplanation:
 
     def __str__(self) -> str:
         verdict = "certified" if self.certified else "not certified"
-        return (
+        return legible(
             f"State {point(self.state)}, action {_action(self.action)} is {verdict}: "
             f"{self.reason}. The step ends between {point(self.low)} and {point(self.high)}. "
             f"{self.remedy}"

@@ -8,6 +8,7 @@ import numpy as np
 from agents.certify.rules.atlas import Chart
 from agents.certify.rules.bounds import Bounds
 from agents.certify.rules.kinds import Kind, Kinds
+from ase_gym.common.legible import legible
 from ase_gym.prior.rules import DANGER, GOAL, Rules, brief
 
 _SAFE_FATES = ("a goal", "safe", "a stop")
@@ -68,7 +69,7 @@ class RulesExplanation:
         lines += [f"  {outcome}." for outcome in self.outcomes]
         if self.ruled_out:
             lines.append(f"  Ruled out: {', '.join(map(repr, self.ruled_out))}.")
-        return "\n".join([*lines, self.remedy]).rstrip()
+        return legible("\n".join([*lines, self.remedy]).rstrip())
 
 
 def _rounded_up(risk: float) -> str:
