@@ -1,16 +1,13 @@
-"""Where trials run: in local processes, or on a Dask cluster."""
+"""Running trials in local processes."""
 
 import itertools
-import logging
 import os
 import signal
-import sys
 import threading
 import time
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from benchmarks.sweeps.making import Factory
@@ -20,11 +17,10 @@ from benchmarks.sweeps.trial import Failure, attempt, versions
 Job = tuple[Trial, Factory | None]
 Outcomes = Generator[tuple[Trial, bytes | Failure], None, None]
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_CONNECT_SECONDS = 10
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def _outcome(future: Any) -> bytes | Failure:
+def outcome_of(future: Any) -> bytes | Failure:
     try:
         result: bytes | Failure = future.result()
     except Exception as error:
@@ -32,12 +28,21 @@ def _outcome(future: Any) -> bytes | Failure:
     return result
 
 
-def _serve(parent: int) -> None:
+def wait_for_the_end_of(process: int) -> None:
+    """Asking for our parent's id will not do: on Windows that never changes."""
+    import psutil
+
+    with suppress(psutil.NoSuchProcess):
+        watched = psutil.Process(process)
+        while watched.is_running() and watched.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
+
+
+def serve(parent: int) -> None:
     """Leave Ctrl-C to the parent, and end when the parent does, even if it was killed."""
 
     def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
+        wait_for_the_end_of(parent)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -69,7 +74,7 @@ def locally(jobs: Iterable[Job], workers: int | None) -> Outcomes:
             running[pool.submit(attempt, *job, release)] = job[0], pool
             return
         pool = loky.ProcessPoolExecutor(
-            1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
+            1, initializer=serve, initargs=(os.getpid(),), env=ONE_THREAD
         )
         pools.callback(pool.shutdown, kill_workers=True)
         with _children_ignore_interrupts():
@@ -83,57 +88,4 @@ def locally(jobs: Iterable[Job], workers: int | None) -> Outcomes:
                 trial, pool = running.pop(future)
                 for job in itertools.islice(waiting, 1):
                     start(job, None if future.exception() else pool)
-                yield trial, _outcome(future)
-
-
-def _own_modules(names: Iterable[str]) -> list[str]:
-    """Return the files of the user's single-file modules, which workers cannot have installed."""
-    modules = (sys.modules.get(name.partition(":")[0]) for name in names if ":" in name)
-    files = {
-        getattr(module, "__file__", None)
-        for module in modules
-        if module and not module.__package__ and module.__name__ != "__main__"
-    }
-    return sorted(file for file in files if file and "site-packages" not in Path(file).parts)
-
-
-def on_cluster(jobs: Iterable[Job], address: str, names: Iterable[str]) -> Outcomes:
-    """Results come back over the connection. Dask runs a lost worker's trials again elsewhere."""
-    try:
-        import distributed
-    except ImportError:
-        raise ValueError(
-            '--scheduler needs the "cluster" extra: pip install ".[cluster]"'
-        ) from None
-    try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"no Dask scheduler answers at {address}: {error}") from None
-    # Dask would log a traceback for each failure that is reported here anyway.
-    with distributed.utils.silence_logging_cmgr(logging.CRITICAL), client:
-        try:
-            for file in _own_modules(names):
-                client.upload_file(file)
-            yield from _feed(client, iter(jobs))
-        except Exception as error:
-            raise OSError(
-                f"the Dask cluster at {address} was lost or failed: {type(error).__name__}: {error}"
-            ) from error
-
-
-def _feed(client: Any, waiting: Iterator[Job]) -> Outcomes:
-    import distributed
-
-    release = versions().get("ase-gym")
-    running: dict[Any, Trial] = {}
-    while True:
-        # A short queue keeps the workers busy and the parent small.
-        room = 2 * max(1, sum(client.nthreads().values())) - len(running)
-        for job in itertools.islice(waiting, max(room, 0)):
-            running[client.submit(attempt, *job, release, pure=False)] = job[0]
-        if not running:
-            return
-        with client.as_current():
-            done = distributed.wait(list(running), return_when="FIRST_COMPLETED").done
-        for future in done:
-            yield running.pop(future), _outcome(future)
+                yield trial, outcome_of(future)

@@ -4,6 +4,9 @@ import json
 import os
 import random
 import signal
+import subprocess
+import sys
+import threading
 import time
 
 import numpy as np
@@ -11,6 +14,7 @@ import psutil
 import pytest
 
 import benchmarks
+from benchmarks.sweeps.backends import wait_for_the_end_of
 from tests.helpers import GRID
 
 SLOW = f"run --env {GRID} --agent mine:Cautious --option pause=0.3 --steps 200 --seeds 12"
@@ -113,3 +117,37 @@ def test_a_trial_that_raises_or_crashes_is_named_and_the_rest_finish(bench):
     assert f"mine:Cautious on {GRID}, seed 1: KeyError: 'unlucky seed'" in errors
     assert f"mine:Cautious on {GRID}, seed 4: its worker was lost" in errors
     assert "seed 1: failed" in (bench.folder / "out/report.html").read_text("utf-8")
+
+
+def test_on_a_cluster_a_fault_costs_one_trial_and_nothing_stays(bench):
+    distributed = pytest.importorskip("distributed")
+    (bench.folder / "beside.py").write_text("from mine import Cautious\nprint('imported')")
+    (package := bench.folder / "unsent").mkdir()
+    (package / "__init__.py").write_text("from mine import Cautious")
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=2, processes=False, protocol="tcp", **local
+    ) as cluster:
+        plugins = set(cluster.scheduler.worker_plugins)
+        line = f"run --env {GRID} --steps 5 --scheduler {cluster.scheduler_address} --agent"
+        errors = bench(f"{line} beside:Cautious --seeds 4 --option crash_on=0", status=1).stderr
+        assert "1 of 4 trials failed" in errors and "seed 0: its worker was lost" in errors
+        errors = bench(f"{line} unsent:Cautious --seeds 1 --workers 1", status=1).stderr
+        assert "No module named 'unsent'" in errors and "was lost" not in errors
+        assert set(cluster.scheduler.worker_plugins) == plugins
+
+
+def test_a_worker_sees_its_parent_end_whatever_getppid_says(monkeypatch):
+    parent = subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE)
+    monkeypatch.setattr(os, "getppid", lambda: parent.pid)
+    watch = threading.Thread(target=wait_for_the_end_of, args=[parent.pid], daemon=True)
+    watch.start()
+    watch.join(0.5)
+    assert watch.is_alive()
+    parent.communicate(b"\n")
+    watch.join(60)
+    assert not watch.is_alive()
