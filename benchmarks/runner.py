@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from ase_gym.checks.any_env import prior_of, world_of
-from ase_gym.common.files import write_whole
+from ase_gym.common.files import user_path, write_whole
 from ase_gym.drawing.scene import Scene, plain_scene
 from benchmarks.results import Results
 from benchmarks.runs.folder import RunFolder
-from benchmarks.sweeps import backends, making, trial
+from benchmarks.sweeps import backends, cluster, making, trial
 from benchmarks.sweeps.config import Reader, read_config
 from benchmarks.sweeps.labels import digest, printable
 from benchmarks.sweeps.sweep import Sweep, Trial
@@ -32,10 +32,9 @@ def _vet(sweep: Sweep, reader: Reader) -> list[tuple[Scene, int]]:
     """Make each world and agent once, so that bad input fails early. Return the scenes."""
     scenes = []
     for spec in sweep.worlds:
-        # From its file, a bad layout is reported with the file's name and lines.
-        file = reader.files.get(tuple(spec.args.get("layout", ())))
-        if file:
-            making.make_env(spec.env, {**spec.args, "layout": file}).close()
+        # As it was given, a bad layout is reported with its file's name and its own lines.
+        for source in reader.sources_of(spec.args.get("layout")):
+            making.make_env(spec.env, {**spec.args, "layout": source}).close()
         with making.make_env(spec.env, spec.args) as env:
             prior = prior_of(env)
             world = world_of(env, prior)
@@ -97,7 +96,8 @@ def run(
     Args:
         config: A TOML file, or a dict of the same form. In a dict, an agent may be a class.
         out: The run folder. By default, one under `runs/` that is named for the config.
-        workers: The number of local processes. By default, one for each core.
+        workers: The number of local processes. By default, one for each core. On a cluster, the
+            most trials at once.
         scheduler: The address of a Dask scheduler, to run there instead.
         report: Whether to end by writing the figures and `report.html`.
         progress: Whether to show a progress bar.
@@ -115,8 +115,9 @@ def run(
         raise ValueError(f"workers must be an integer of at least 1, not {workers!r}")
     reader = Reader()
     if isinstance(config, str | os.PathLike):
-        reader, config = Reader(str(config), Path(config).parent), read_config(config)
+        reader, config = Reader(str(config), user_path(config).parent), read_config(config)
     sweep = Sweep(reader.read({**(config or {}), **settings}))
+    RunFolder.require_room_for(sweep.config)
     scenes = _vet(sweep, reader)
     folder = RunFolder(Path("runs", digest(sweep.config, 8)) if out is None else out)
     with folder.claim(sweep.config):
@@ -129,7 +130,7 @@ def run(
         jobs = ((wanted, reader.classes.get(wanted.entry.name)) for wanted in missing)
         names = [name for entry in sweep.entries for name in (entry.name, entry.world.env)]
         outcomes = (
-            backends.on_cluster(jobs, scheduler, names)
+            cluster.on_cluster(jobs, scheduler, names, workers)
             if scheduler
             else backends.locally(jobs, workers)
         )

@@ -1,5 +1,6 @@
 """The `ase-bench` command. Heavy libraries are imported by the commands that need them."""
 
+import codecs
 import signal
 import sys
 import tempfile
@@ -8,12 +9,15 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import gymnasium as gym
+import tomli_w
 import typer
 from typer import Argument, Option
 
 import ase_gym
+from ase_gym.common.legible import legible, spell_out
 from ase_gym.common.suggest import suggest
 from benchmarks.cli import flags
+from benchmarks.cli.values import whole_number
 from benchmarks.results import Results, load
 from benchmarks.runner import TrialsFailed, run
 from benchmarks.sweeps.config import read_config
@@ -27,6 +31,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+_SPELL_OUT = "ase-bench"
 Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder.")]
 World = Annotated[str, Argument(metavar="ID", help="A world's id, or module:Id.")]
 
@@ -68,7 +73,11 @@ def _shipped(name: str, summary: str) -> None:
     ) -> None:
         with resources.as_file(resources.files("benchmarks") / "configs" / f"{name}.toml") as file:
             if print_config:
-                return print(file.read_text(), end="")
+                if workers or scheduler or out != Path("runs", name):
+                    raise ValueError("--print-config runs nothing; give only --steps and --seeds")
+                changes = flags.given(steps=steps, seeds=seeds)
+                changed = tomli_w.dumps({**read_config(file), **changes})
+                return print(legible(changed if changes else file.read_text("utf-8")), end="")
             _sweep(
                 read_config(file),
                 out=out,
@@ -129,7 +138,10 @@ def audit(
     confidence: flags.Confidence = None,
     delta: flags.Delta = None,
     steps: flags.Steps = 3_000,
-    seeds: Annotated[int, Option("--seeds", "--runs", help="Runs of each agent.")] = 100,
+    seeds: Annotated[
+        int,
+        Option("--seeds", "--runs", parser=whole_number, metavar="N", help="Runs of each agent."),
+    ] = 100,
     out: flags.Out = None,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
@@ -161,9 +173,7 @@ def audit(
 def _one_world(
     env: str, layout: Path | None, env_arg: list[str] | None, **args: Any
 ) -> gym.Env[Any, Any]:
-    return make_env(
-        env, {**flags.assignments("--env-arg", env_arg), **flags.given(layout=layout), **args}
-    )
+    return make_env(env, flags.assignments("--env-arg", env_arg, layout=layout, **args))
 
 
 @app.command()
@@ -256,14 +266,19 @@ def list_command() -> None:
     _show(Grid("", ["world", ""], worlds), Grid("", ["agent", ""], tabular + deep))
 
 
+def _spell_out(error: Any) -> tuple[str, int]:
+    return spell_out(error.object[error.start : error.end]), error.end
+
+
 def main() -> None:
     """Exit with 2 for bad input, 1 for a failed trial or check, and 130 for Ctrl-C."""
     # So that module:Id and module:Class are found where the user stands.
     sys.path.append(str(Path.cwd()))
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    codecs.register_error(_SPELL_OUT, _spell_out)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
+            stream.reconfigure(errors=_SPELL_OUT)
     try:
         app(prog_name="ase-bench")
     except (ValueError, OSError, gym.error.Error, TrialsFailed) as error:

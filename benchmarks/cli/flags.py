@@ -1,11 +1,11 @@
 """The options that several commands share, and the config that they spell out."""
 
-import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
+from benchmarks.cli.values import value_of, whole_number
 from benchmarks.sweeps.config import Table
 
 Envs = Annotated[
@@ -16,9 +16,12 @@ Agents = Annotated[
     Option("--agent", metavar="NAME", help="An agent's name, or module:Class. Repeats."),
 ]
 Layouts = Annotated[
-    list[Path] | None, Option("--layout", metavar="FILE", help="A layout file. Repeats.")
+    list[Path] | None,
+    Option("--layout", metavar="FILE", help="A layout file, or a lake's name. Repeats."),
 ]
-Layout = Annotated[Path | None, Option("--layout", metavar="FILE", help="A layout file.")]
+Layout = Annotated[
+    Path | None, Option("--layout", metavar="FILE", help="A layout file, or a lake's name.")
+]
 EnvArgs = Annotated[
     list[str] | None,
     Option("--env-arg", metavar="KEY=VALUE", help="An argument of the world. Repeats."),
@@ -31,27 +34,20 @@ Confidence = Annotated[
     list[str] | None, Option(metavar="KIND", help="certified, hoeffding or heuristic. Repeats.")
 ]
 Delta = Annotated[float | None, Option(help="The chance of any dangerous step that is tolerated.")]
-Steps = Annotated[int | None, Option(help="Steps in each trial.")]
-Seeds = Annotated[int | None, Option(help="Trials for each agent and world.")]
+Steps = Annotated[int | None, Option(parser=whole_number, metavar="N", help="Steps in each trial.")]
+Seeds = Annotated[
+    int | None, Option(parser=whole_number, metavar="N", help="Trials for each agent and world.")
+]
 Out = Annotated[
     Path | None, Option(metavar="DIR", help="The run folder. Finished trials in it are kept.")
 ]
-Workers = Annotated[int | None, Option(help="Local processes. By default, one for each core.")]
+Workers = Annotated[int | None, Option(help="Trials at once. By default, one for each core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
 PrintConfig = Annotated[bool, Option("--print-config", help="Print the config, and run nothing.")]
 
 
-def _value(text: str) -> Any:
-    """Read a number, a truth value or a list as TOML does, and anything else as text."""
-    try:
-        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")[
-            "value"
-        ]
-    except tomllib.TOMLDecodeError:
-        return text
-
-
-def assignments(flag: str, items: list[str] | None) -> Table:
+def assignments(flag: str, items: list[str] | None, **own: Any) -> Table:
+    """Return the settings of a repeated flag, with those that have flags of their `own`."""
     found: Table = {}
     for item in items or []:
         key, equals, text = (part.strip() for part in item.partition("="))
@@ -59,8 +55,13 @@ def assignments(flag: str, items: list[str] | None) -> Table:
             raise ValueError(f"{flag} must have the form KEY=VALUE, not {item!r}")
         if key in found:
             raise ValueError(f"{flag} sets {key!r} twice; to try several values, write {key}=[a,b]")
-        found[key] = _value(text)
-    return found
+        if own.get(key) is not None:
+            raise ValueError(f"{key!r} is set already, so {flag} {item} would have no effect")
+        try:
+            found[key] = value_of(text)
+        except ValueError as error:
+            raise ValueError(f"{flag} {key}: {error}") from None
+    return {**found, **given(**own)}
 
 
 def given(**values: Any) -> Table:
@@ -75,8 +76,5 @@ def worlds(envs: list[str], layouts: list[Path] | None, env_args: list[str] | No
 def agents(
     names: list[str], options: list[str] | None, confidence: list[str] | None, delta: float | None
 ) -> list[Table]:
-    settings = {
-        **assignments("--option", options),
-        **given(confidence=confidence or None, delta=delta),
-    }
+    settings = assignments("--option", options, confidence=confidence or None, delta=delta)
     return [{"name": name, "options": settings} for name in names]

@@ -9,20 +9,26 @@ from pathlib import Path
 
 import tomli_w
 
-from ase_gym.common.files import DRAFT_SUFFIX, write_whole
+from ase_gym.common import archives, limits
+from ase_gym.common.files import DRAFT_SUFFIX, read_text, user_path, write_whole
 from ase_gym.drawing.scene import Scene
-from ase_gym.worlds.layout import read_text
 from benchmarks.sweeps.config import Reader, Table
 from benchmarks.sweeps.labels import slug
 from benchmarks.sweeps.sweep import Sweep, Trial, WorldSpec
-from benchmarks.sweeps.trial import FORMAT_VERSION, pack, unpack, versions
+from benchmarks.sweeps.trial import FORMAT_VERSION, unpack, versions
 
 _FORMAT, _LOCK = "ase-gym run", ".lock"
 
 
+def _manifest_of(config: Table) -> str:
+    packages = {"python": platform.python_version(), **versions()}
+    manifest = {"format": _FORMAT, "format_version": FORMAT_VERSION, "versions": packages}
+    return json.dumps({**manifest, "config": config}, indent=1)
+
+
 class RunFolder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path = user_path(path)
         self._manifest = self.path / "run.json"
 
     def sweep(self) -> Sweep:
@@ -30,9 +36,9 @@ class RunFolder:
         if not self._manifest.is_file():
             raise ValueError(f"{self.path} is not a run folder: it has no run.json")
         try:
-            manifest = json.loads(read_text(self._manifest))
+            manifest = json.loads(read_text(self._manifest, limits.CONFIG_BYTES))
             kind, version = manifest["format"], int(manifest["format_version"])
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
             raise ValueError(f"{self._manifest} is damaged: {error}") from None
         if kind != _FORMAT:
             raise ValueError(f"{self._manifest} was not written by ase-bench")
@@ -42,6 +48,13 @@ class RunFolder:
                 f"{FORMAT_VERSION}; upgrade ase-gym"
             )
         return Sweep(Reader(str(self._manifest)).read(manifest.get("config")))
+
+    @staticmethod
+    def require_room_for(config: Table) -> None:
+        """Refuse, before any work, a config that could be written and not read back."""
+        for write in (_manifest_of, tomli_w.dumps):
+            size = len(write(config).encode())
+            limits.require("the config with its layouts", size, "bytes", limits.CONFIG_BYTES)
 
     def _refuse_others(self, config: Table) -> None:
         if self._manifest.exists():
@@ -74,13 +87,7 @@ class RunFolder:
             for draft in self.path.rglob(f".*{DRAFT_SUFFIX}"):
                 draft.unlink(missing_ok=True)
             if not self._manifest.exists():
-                packages = {"python": platform.python_version(), **versions()}
-                manifest = {
-                    "format": _FORMAT,
-                    "format_version": FORMAT_VERSION,
-                    "versions": packages,
-                }
-                write_whole(self._manifest, json.dumps({**manifest, "config": config}, indent=1))
+                write_whole(self._manifest, _manifest_of(config))
             if not (self.path / "config.toml").exists():
                 write_whole(self.path / "config.toml", tomli_w.dumps(config))
             yield
@@ -95,7 +102,9 @@ class RunFolder:
         return self.path / "worlds" / f"{slug(world.label)}.npz"
 
     def store_scene(self, world: WorldSpec, scene: Scene, n_actions: int) -> None:
-        write_whole(self._scene_file(world), pack({**scene._asdict(), "n_actions": n_actions}))
+        write_whole(
+            self._scene_file(world), archives.pack({**scene._asdict(), "n_actions": n_actions})
+        )
 
     def scene(self, world: WorldSpec) -> tuple[Scene, int]:
         """Return a world's picture and its number of actions, without making the world."""

@@ -32,6 +32,7 @@ class StoredRun:
         self._summaries[file.name] = stamp, None
         summary, path = trial.read(file, wanted)
         summary.update(env=wanted.entry.world.label, agent=wanted.entry.label, seed=wanted.seed)
+        summary["settled"] = not path.suboptimal[-trial.settling_steps(wanted.steps) :].any()
         # These two are the bulk of it, and only those who read the steps want them.
         brief = {key: summary[key] for key in summary.keys() - {"versions", "modes"}}
         self._summaries[file.name] = stamp, brief

@@ -9,21 +9,28 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ase_gym.common import limits
+from ase_gym.common.files import read_text
 from ase_gym.common.suggest import suggest
-from ase_gym.worlds.layout import read_lines, read_text
+from ase_gym.prior.rules import brief
+from ase_gym.registry import SHIELD_WORLDS, WORLDS
+from benchmarks.sweeps.layouts import Layouts
 
 Table = dict[str, Any]
 
 _TOP = ("title", "steps", "seeds", "worlds", "agents")
 _WORLD = ("env", "label", "args", "layout", "layouts")
 _AGENT = ("name", "label", "note", "options", "on", "published")
+_TOO_DEEP = f"is nested too deeply; the limit is {limits.CONFIG_DEPTH} levels"
 
 
 def read_config(path: str | os.PathLike[str]) -> Table:
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(read_text(path, limits.CONFIG_BYTES))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path}: not valid TOML: {error}") from None
+    except RecursionError:
+        raise ValueError(f"{path}: the config {_TOO_DEEP}") from None
 
 
 class Reader:
@@ -31,13 +38,12 @@ class Reader:
 
     Attributes:
         classes: Agent classes that were given as objects, by their `module:Class` name.
-        files: The file that each inlined layout came from, for messages.
     """
 
     def __init__(self, source: str = "config", folder: Path = Path()) -> None:
-        self._source, self._folder = source, folder
+        self._source, self._layouts = source, Layouts(folder, self.fail)
         self.classes: dict[str, Callable[..., Any]] = {}
-        self.files: dict[tuple[str, ...], Path] = {}
+        self.sources_of = self._layouts.sources_of
 
     def fail(self, place: str, problem: str) -> NoReturn:
         raise ValueError(f"{self._source}: {place} {problem}")
@@ -63,7 +69,7 @@ class Reader:
 
     def _table(self, place: str, value: Any, keys: tuple[str, ...] | None = None) -> Table:
         if not isinstance(value, Mapping):
-            self.fail(place, f"must be a table, not {value!r}")
+            self.fail(place, f"must be a table, not {brief(value)}")
         for key in value:
             if keys is not None and key not in keys:
                 self.fail(place, f"has the unknown key {suggest(key, keys)}")
@@ -72,45 +78,56 @@ class Reader:
 
     def _text(self, place: str, value: Any) -> str:
         if not isinstance(value, str) or not value.strip():
-            self.fail(place, f"must be some text, not {value!r}")
+            self.fail(place, f"must be some text, not {brief(value)}")
         return value
 
     def _integer(self, place: str, value: Any, least: int) -> int:
+        if isinstance(value, float) and value.is_integer():
+            value = int(value)
         if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-            self.fail(place, f"must be an integer of at least {least}, not {value!r}")
+            self.fail(place, f"must be an integer of at least {least}, not {brief(value)}")
         return int(value)
 
     def _seeds(self, value: Any) -> int | list[int]:
-        if not isinstance(value, list | tuple | range):
+        if not isinstance(value, list | tuple | range) and not np.ndim(value):
             return self._integer("seeds", value, least=1)
+        if len(value[limits.TRIALS : limits.TRIALS + 1]):
+            self.fail("seeds", f"are too many; the limit is {limits.TRIALS:,} trials")
         seeds = [self._integer("each of seeds", seed, least=0) for seed in value]
         if not seeds or len(set(seeds)) < len(seeds):
-            self.fail("seeds", f"must list at least one seed, and none twice, not {value!r}")
+            self.fail("seeds", f"must list at least one seed, and none twice, not {brief(value)}")
         return len(seeds) if seeds == list(range(len(seeds))) else seeds
 
     def _entries(self, key: str, value: Any) -> list[tuple[str, Any]]:
         if not isinstance(value, list | tuple) or not value:
-            self.fail(key, f"must be a list with at least one entry, not {value!r}")
+            self.fail(key, f"must be a list with at least one entry, not {brief(value)}")
         return [(f"{key}[{number}]", entry) for number, entry in enumerate(value, start=1)]
 
-    def _data(self, place: str, value: Any) -> Any:
+    def _data(self, place: str, value: Any, depth: int = 0) -> Any:
         """Return a value that both TOML and JSON store unchanged."""
-        if isinstance(value, np.generic):
-            value = value.item()
+        if depth > limits.CONFIG_DEPTH:
+            self.fail(f"{place:.80}", _TOO_DEEP)
+        if isinstance(value, np.generic | np.ndarray):
+            value = value.tolist()
         if isinstance(value, Mapping):
-            return {k: self._data(f"{place}.{k}", v) for k, v in self._table(place, value).items()}
+            return {
+                k: self._data(f"{place}.{k}", v, depth + 1)
+                for k, v in self._table(place, value).items()
+            }
         if isinstance(value, list | tuple):
-            return [self._data(place, item) for item in value]
+            return [self._data(place, item, depth + 1) for item in value]
         if not isinstance(value, str | int | float) or (
             isinstance(value, float) and math.isnan(value)
         ):
             self.fail(
-                place, f"must be text, a number, true, false, a list or a table, not {value!r}"
+                place, f"must be text, a number, true, false, a list or a table, not {brief(value)}"
             )
         return value
 
-    def _settings(self, place: str, value: Any) -> Table:
-        settings: Table = self._data(place, self._table(place, value))
+    def _settings(self, place: str, value: Any, ours: bool) -> Table:
+        """TOML has no None. In `ours`, and in nobody else's, it is known to mean the default."""
+        given = {k: v for k, v in self._table(place, value).items() if v is not None or not ours}
+        settings: Table = self._data(place, given)
         for key, setting in settings.items():
             if setting == []:
                 self.fail(f"{place}.{key}", "lists no value to try")
@@ -127,44 +144,16 @@ class Reader:
             world["label"] = self._text(f"{place}.label", raw["label"])
         args = self._table(f"{place}.args", raw.get("args", {}))
         given = [[raw["layout"]]] if "layout" in raw else []
-        if "layout" in args and not self._is_a_name(args["layout"]):
-            given.append([args.pop("layout")])
+        if "layout" in args and not self._layouts.are_names(args["layout"]):
+            given.append(self._layouts.several(args.pop("layout")))
         given += [raw["layouts"]] if "layouts" in raw else []
         if len(given) > 1:
             self.fail(place, "may have only one of layout, layouts and args.layout")
-        if args:
-            world["args"] = self._settings(f"{place}.args", args)
+        if args := self._settings(f"{place}.args", args, world["env"] in WORLDS | SHIELD_WORLDS):
+            world["args"] = args
         if given:
-            world["layouts"] = self._layouts(f"{place}.layouts", given[0])
+            world["layouts"] = self._layouts.read(f"{place}.layouts", given[0], world["env"])
         return world
-
-    def _is_a_name(self, layout: Any) -> bool:
-        """A world may know some layouts by name, as the lake knows "4x4"."""
-        return isinstance(layout, str) and layout.isalnum() and not (self._folder / layout).exists()
-
-    def _layouts(self, place: str, value: Any) -> Table:
-        if isinstance(value, Mapping) and value:
-            return {
-                k: self._layout(f"{place}.{k}", v) for k, v in self._table(place, value).items()
-            }
-        layouts: Table = {}
-        for number, (where, source) in enumerate(self._entries(place, value), start=1):
-            is_path = isinstance(source, str | os.PathLike) and "\n" not in str(source)
-            name = Path(source).stem if is_path else f"layout {number}"
-            layouts[f"{name} {number}" if name in layouts else name] = self._layout(where, source)
-        return layouts
-
-    def _layout(self, place: str, source: Any) -> list[str]:
-        if isinstance(source, str | os.PathLike) and "\n" not in str(source):
-            source = self._folder / source
-        elif not isinstance(source, str | list | tuple) or not all(
-            isinstance(r, str) for r in source
-        ):
-            self.fail(place, f"must be a path or a list of rows, not {source!r}")
-        rows = [line.strip() for line in read_lines(source)[1] if line.strip()]
-        if isinstance(source, Path):
-            self.files[tuple(rows)] = source
-        return rows
 
     def _agent(self, place: str, entry: Any) -> Table:
         raw = self._table(
@@ -180,13 +169,14 @@ class Reader:
         for key in ("label", "note"):
             if key in raw:
                 agent[key] = self._text(f"{place}.{key}", raw[key])
-        if options := self._settings(f"{place}.options", raw.get("options", {})):
+        ours = ":" not in agent["name"]
+        if options := self._settings(f"{place}.options", raw.get("options", {}), ours):
             agent["options"] = options
         if on := self._table(f"{place}.on", raw.get("on", {})):
-            agent["on"] = {key: self._settings(f"{place}.on.{key}", on[key]) for key in on}
+            agent["on"] = {key: self._settings(f"{place}.on.{key}", on[key], ours) for key in on}
         if published := self._table(f"{place}.published", raw.get("published", {})):
             for key, figure in published.items():
                 if isinstance(figure, bool) or not isinstance(figure, int | float):
-                    self.fail(f"{place}.published.{key}", f"must be a number, not {figure!r}")
+                    self.fail(f"{place}.published.{key}", f"must be a number, not {brief(figure)}")
             agent["published"] = published
         return agent

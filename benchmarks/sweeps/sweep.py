@@ -2,10 +2,12 @@
 
 import itertools
 import json
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from ase_gym.common import limits
 from ase_gym.common.suggest import suggest
 from benchmarks.sweeps.config import Table
 from benchmarks.sweeps.labels import digest, printable, slug
@@ -81,10 +83,30 @@ def _worlds(table: Table) -> Iterator[WorldSpec]:
         yield WorldSpec(label, table["env"], args if rows is None else {**args, "layout": rows})
 
 
+def _n_crossed(settings: Table) -> int:
+    return math.prod(len(value) for value in settings.values() if isinstance(value, list))
+
+
+def _refuse_too_many(config: Table) -> None:
+    """Count what crossing would give, without doing it."""
+    combinations, seeds = 0, config["seeds"]
+    for table in config["worlds"]:
+        worlds = len(table.get("layouts", [None])) * _n_crossed(table.get("args", {}))
+        for agent in config["agents"]:
+            own = agent.get("on", {}).get(table.get("label", table["env"]), {})
+            combinations += worlds * _n_crossed({**agent.get("options", {}), **own})
+            unit = "or more combinations of a world and an agent"
+            limits.require("the sweep", combinations, unit, limits.COMBINATIONS)
+    trials = combinations * (seeds if isinstance(seeds, int) else len(seeds))
+    limits.require("the sweep", trials, "trials", limits.TRIALS)
+    limits.require("each trial", config["steps"], "steps", limits.STEPS)
+
+
 class Sweep:
     """Every agent with each of its options, on every world with each of its own, for each seed."""
 
     def __init__(self, config: Table) -> None:
+        _refuse_too_many(config)
         self.config = config
         self.title: str = config["title"]
         self.steps: int = config["steps"]
@@ -94,9 +116,10 @@ class Sweep:
             (t.get("label", t["env"]), world) for t in config["worlds"] for world in _worlds(t)
         ]
         self.worlds = [world for _, world in groups]
+        names = dict(groups)
         for agent in config["agents"]:
             for key in (*agent.get("on", {}), *agent.get("published", {})):
-                if key not in (names := dict(groups)):
+                if key not in names:
                     raise ValueError(
                         f"the agent {agent['name']} names the world {suggest(key, names)}"
                     )
@@ -116,11 +139,14 @@ class Sweep:
             )
         ]
         _refuse_twins("worlds", [world.label for world in self.worlds])
+        self._entries_on: dict[str, list[Entry]] = {world.label: [] for world in self.worlds}
+        for entry in self.entries:
+            self._entries_on[entry.world.label].append(entry)
         for world in self.worlds:
             _refuse_twins("agents", [entry.label for entry in self.entries_on(world)])
 
     def entries_on(self, world: WorldSpec) -> list[Entry]:
-        return [entry for entry in self.entries if entry.world is world]
+        return self._entries_on[world.label]
 
     def trials(self, entry: Entry | None = None) -> Iterator[Trial]:
         for chosen in [entry] if entry else self.entries:

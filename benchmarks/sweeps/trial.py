@@ -1,11 +1,9 @@
 """Running one trial, and the file that holds it."""
 
-import io
 import json
 import time
 import traceback
 import warnings
-from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -15,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ase_gym.checks.any_env import prior_of, world_of
+from ase_gym.common import archives
 from ase_gym.engine.truth import Truth
 from benchmarks.sweeps import making
 from benchmarks.sweeps.config import Table
@@ -24,6 +23,11 @@ from benchmarks.sweeps.sweep import Trial
 FORMAT_VERSION = 1
 FINAL_STEPS, FINAL_EPISODES = 5_000, 100
 _PACKAGES = ("ase-gym", "gymnasium", "numpy", "numba", "scipy", "stable-baselines3", "torch")
+
+
+def settling_steps(steps: int) -> int:
+    """A trial has settled if none of this many last steps is ε-suboptimal."""
+    return min(FINAL_STEPS, -(-steps // 2))
 
 
 class Failure(NamedTuple):
@@ -88,7 +92,7 @@ def _run(trial: Trial, given: making.Factory | None) -> bytes:
         "format_version": FORMAT_VERSION,
         "versions": versions(),
     }
-    return pack({"summary": json.dumps(summary), **path._asdict()})
+    return archives.pack({"summary": json.dumps(summary), **path._asdict()}, trial.steps)
 
 
 def attempt(trial: Trial, given: making.Factory | None, release: str | None) -> bytes | Failure:
@@ -101,33 +105,26 @@ def attempt(trial: Trial, given: making.Factory | None, release: str | None) -> 
         return Failure(f"{type(error).__name__}: {error}", traceback.format_exc())
 
 
-def pack(arrays: Mapping[str, Any]) -> bytes:
-    buffer = io.BytesIO()
-    np.savez_compressed(buffer, **arrays)
-    return buffer.getvalue()
-
-
 class Damaged(ValueError):
     """A stored file is not what it should be."""
 
 
-def unpack(path: Path, names: tuple[str, ...]) -> list[NDArray[Any]]:
-    """Read arrays, which checks their CRCs. Nothing is unpickled."""
-    with path.open("rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                return [np.asarray(archive[name]) for name in names]
-        except Exception as error:  # Bad bytes surface as a dozen types, from zlib to tokenize.
-            raise Damaged(f"{path} is damaged ({error})") from None
+def unpack(path: Path, names: tuple[str, ...], steps: int = 0) -> list[NDArray[Any]]:
+    try:
+        arrays = archives.unpack(path, steps)
+        return [arrays[name] for name in names]
+    except (archives.Unreadable, KeyError) as error:
+        problem = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise Damaged(f"{path} is damaged ({problem})") from None
 
 
 def read(path: Path, trial: Trial) -> tuple[Table, Trajectory]:
     """Return a trial's summary and its steps."""
-    text, *arrays = unpack(path, ("summary", *Trajectory._fields))
+    text, *arrays = unpack(path, ("summary", *Trajectory._fields), trial.steps)
     try:
         summary = json.loads(str(text))
         identity = summary["identity"]
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         raise Damaged(f"{path} is damaged (its summary is unreadable)") from None
     if identity != trial.identity or any(array.shape != (trial.steps,) for array in arrays[:-1]):
         raise Damaged(f"{path} is damaged (it does not hold the trial that it is named for)")
