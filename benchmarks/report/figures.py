@@ -1,7 +1,6 @@
 """Figures, drawn without pyplot so that no display or global state is involved."""
 
 import io
-import textwrap
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -18,12 +17,14 @@ from matplotlib.ticker import NullFormatter, StrMethodFormatter
 from ase_gym.drawing.pictures import picture
 from ase_gym.drawing.scene import Scene
 from benchmarks.report.aggregate import Aggregate
+from benchmarks.report.lettering import wrapped
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ("#000000", "#0072b2", "#56b4e9", "#009e73", "#cc79a7", "#d55e00", "#e69f00", "#8c8c8c")
+# Okabe and Ito's colours, which colour-blind readers can tell apart. The second blue comes last.
+_COLOURS = ("#000000", "#e69f00", "#0072b2", "#009e73", "#cc79a7", "#d55e00", "#8c8c8c", "#56b4e9")
 _DASHES = ("-", "--", ":", "-.")
+_MARKERS, _MARKS = "os^Dv*PXh", 3
 _SAFE_LINE, _FATAL_LINE = "#0b4f8a", "#e00000"
-_WIDE = 2.5
+_WIDE, _LETTERS_AN_INCH = 2.5, 9
 CURVES = {
     "suboptimal": "ε-suboptimal steps so far",
     "violations": "violations so far",
@@ -55,8 +56,11 @@ def encode(figure: Figure, kind: str, dpi: int = 150) -> bytes:
     return buffer.getvalue()
 
 
-def _wrapped(text: str, width: int) -> str:
-    return textwrap.fill(text, width, max_lines=3, placeholder="…", break_on_hyphens=False)
+def _marked(steps: Any, logarithmic: bool, place: int, n_lines: int) -> list[int]:
+    """Lines take turns to have a mark, so that each shows where they are equal."""
+    shares = (np.arange(_MARKS) + (place + 0.5) / n_lines) / _MARKS
+    along = np.log(steps) if logarithmic else steps - 1
+    return [int(np.abs(along - share * along[-1]).argmin()) for share in shares]
 
 
 def curves(aggregates: Sequence[Aggregate], kind: str, title: str) -> Figure | None:
@@ -64,17 +68,41 @@ def curves(aggregates: Sequence[Aggregate], kind: str, title: str) -> Figure | N
     shown = [(n, a, a.curves[kind]) for n, a in enumerate(aggregates) if a.curves[kind].count]
     if not shown or not any(band.most.any() for _, _, band in shown):
         return None
-    labels = [_wrapped(a.entry.caption, 22) for _, a, _ in shown]
+    labels = wrapped([a.entry.caption for _, a, _ in shown], 22)
     legend_lines = (sum(label.count("\n") + 1 for label in labels) + 1) // 2
     figure = Figure((5.4, 3.9 + 0.24 * legend_lines), layout="constrained")
-    axes, lines = figure.add_subplot(), []
-    for number, found, band in shown:
+    axes = figure.add_subplot()
+    lines: list[Any] = []
+    for place, (number, found, band) in enumerate(shown):
         colour, dash = (
             _COLOURS[number % len(_COLOURS)],
             _DASHES[number // len(_COLOURS) % len(_DASHES)],
         )
         axes.fill_between(found.steps, band.least, band.most, color=colour, alpha=0.18, linewidth=0)
-        lines += axes.plot(found.steps, band.mean, dash, color=colour, linewidth=1.8)
+        lines += axes.plot(
+            found.steps,
+            band.mean,
+            dash,
+            color=colour,
+            linewidth=1.8,
+            marker=_MARKERS[number % len(_MARKERS)],
+            markevery=_marked(found.steps, kind == "certified", place, len(shown)),
+            markersize=6,
+            clip_on=False,
+        )
+    # A later line must not cover an earlier one's marks.
+    for line in lines:
+        marks = line.get_xydata()[line.get_markevery()].T
+        axes.plot(
+            *marks,
+            line.get_marker(),
+            color=line.get_color(),
+            markeredgecolor="white",
+            markeredgewidth=0.6,
+            markersize=7.5,
+            clip_on=False,
+            zorder=4,
+        )
     if kind == "certified":
         axes.set_xscale("log")
     elif kind == "suboptimal":
@@ -86,7 +114,10 @@ def curves(aggregates: Sequence[Aggregate], kind: str, title: str) -> Figure | N
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(StrMethodFormatter("{x:,g}"))
         axis.set_minor_formatter(NullFormatter())
-    axes.set(xlabel="step", ylabel=CURVES[kind], title=_wrapped(title, 44), xmargin=0)
+    across, up = (" (log scale)" * (kind == scaled) for scaled in ("certified", "suboptimal"))
+    axes.set(
+        xlabel=f"step{across}", ylabel=CURVES[kind] + up, title=wrapped([title], 44)[0], xmargin=0
+    )
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
     legend = figure.legend(
@@ -102,7 +133,7 @@ def is_wide(scene: Scene) -> bool:
     return bool(scene.tiles.shape[1] > _WIDE * scene.tiles.shape[0])
 
 
-def _panels(scene: Scene, count: int, titled: bool) -> tuple[Figure, list[Axes]]:
+def _panels(scene: Scene, count: int, captions: Sequence[str] = ()) -> tuple[Figure, list[Axes]]:
     """Stack wide maps, and set others side by side."""
     height, width = scene.tiles.shape
     columns = 1 if is_wide(scene) else min(count, 4)
@@ -110,7 +141,9 @@ def _panels(scene: Scene, count: int, titled: bool) -> tuple[Figure, list[Axes]]
         -(-count // columns),
         11.0 if is_wide(scene) else 3.6 * min(1.5, max(0.6, width / height)),
     )
-    down, heading = max(0.3, min(6.0, across * height / width)), 0.36 * titled
+    titles = wrapped(captions, int(across * _LETTERS_AN_INCH))
+    heading = max((0.16 + 0.2 * (title.count("\n") + 1) for title in titles), default=0)
+    down = max(0.3, min(6.0, across * height / width))
     figure = Figure((across * columns, (down + heading) * rows))
     panels = []
     for number in range(count):
@@ -123,6 +156,9 @@ def _panels(scene: Scene, count: int, titled: bool) -> tuple[Figure, list[Axes]]
         )
         panels.append(figure.add_axes(box))
         panels[-1].set_axis_off()
+        panels[-1].set_anchor("NW" if titles else "C")
+        if titles:
+            panels[-1].set_title(titles[number], loc="left", pad=4, fontsize=11)
     return figure, panels
 
 
@@ -149,14 +185,15 @@ def _draw_moves(
 
 
 def world_map(scene: Scene) -> Figure:
-    figure, (axes,) = _panels(scene, 1, titled=False)
+    figure, (axes,) = _panels(scene, 1)
     _draw_map(axes, scene, faded=False)
     return figure
 
 
 def trajectories(aggregates: Sequence[Aggregate], scene: Scene, titled: bool = True) -> Figure:
     """Every move of every seed; those of episodes with a violation in red, and crosses there."""
-    figure, panels = _panels(scene, len(aggregates), titled)
+    captions = [found.entry.caption for found in aggregates if titled]
+    figure, panels = _panels(scene, len(aggregates), captions)
     for axes, found in zip(panels, aggregates, strict=True):
         _draw_map(axes, scene, faded=True)
         most = max((found.moves + found.fatal_moves).values())
@@ -182,9 +219,5 @@ def trajectories(aggregates: Sequence[Aggregate], scene: Scene, titled: bool = T
                 edgecolors="white",
                 linewidths=0.5,
                 zorder=3,
-            )
-        if titled:
-            axes.set_title(
-                textwrap.shorten(found.entry.caption, 36, placeholder="…"), loc="left", pad=4
             )
     return figure

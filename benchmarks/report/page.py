@@ -15,7 +15,7 @@ from benchmarks.report.aggregate import aggregate
 from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.labels import printable, slug
 from benchmarks.sweeps.sweep import WorldSpec
-from benchmarks.sweeps.trial import FINAL_EPISODES, FINAL_STEPS
+from benchmarks.sweeps.trial import FINAL_EPISODES, settling_steps
 
 # The paper shows these agents' trajectories. Where they ran, they get a figure of their own.
 _PAPER_PANELS = ("ase", "safe-r-max", "mbie", "path-ase")
@@ -88,7 +88,7 @@ def write_report(run: StoredRun) -> Path:
         ),
         config=tomli_w.dumps(run.sweep.config),
         versions=sorted(versions),
-        final_steps=FINAL_STEPS,
+        final_steps=settling_steps(run.sweep.steps),
         final_episodes=FINAL_EPISODES,
     )
     write_whole(run.path / "report.html", page)

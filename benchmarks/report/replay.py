@@ -7,16 +7,17 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from ase_gym.common.files import write_whole
+from ase_gym.common.files import user_path, write_whole
 from ase_gym.drawing.pictures import picture, tile_size
 from ase_gym.drawing.scene import Scene
+from benchmarks.report.lettering import drawable, font_file, wrapped
 from benchmarks.runs.stored import StoredRun
-from benchmarks.sweeps.labels import printable
 from benchmarks.sweeps.recorder import Trajectory
 
 _MOST_FRAMES, _FRAME_MS, _LAST_FRAME_MS = 400, 110, 1500
 _GOALS_SHOWN, _STEPS_WITHOUT_GOAL = 3, 1_000
-_CAPTION_HEIGHT, _LEAST_WIDTH, _MOST_HEIGHT = 50, 400, 480
+_CAPTION_HEIGHT, _LEAST_WIDTH, _MOST_HEIGHT = 46, 460, 480
+_LINE_HEIGHT, _LETTERS = 19, 50
 
 
 def _frames(
@@ -24,16 +25,16 @@ def _frames(
 ) -> Iterator[Image.Image]:
     """A moment is the number of steps taken. The agent is drawn where the last of them ended."""
     size = max(2, min(tile_size(scene), _MOST_HEIGHT // scene.tiles.shape[0]))
-    font = ImageFont.load_default(16)
+    font = ImageFont.truetype(font_file(), 14)
+    title = wrapped([name], _LETTERS, most_lines=2)[0]
+    top = _CAPTION_HEIGHT + _LINE_HEIGHT * (title.count("\n") + 1)
     for moment in moments:
         _, pairs, changes = path.safe_changes[path.safe_changes[:, 0] <= moment].T
         safe = np.bincount(pairs // n_actions, changes, len(scene.cells))
         state = path.successors[moment - 1] if moment else path.states[0]
         view = Image.fromarray(picture(scene, int(state), safe > 0, size))
-        frame = Image.new(
-            "RGB", (max(view.width, _LEAST_WIDTH), view.height + _CAPTION_HEIGHT), "white"
-        )
-        frame.paste(view, ((frame.width - view.width) // 2, _CAPTION_HEIGHT))
+        frame = Image.new("RGB", (max(view.width, _LEAST_WIDTH), view.height + top), "white")
+        frame.paste(view, ((frame.width - view.width) // 2, top))
         mode = modes[path.modes[max(moment - 1, 0)]]
         facts = [f"step {moment:,}", *([f"{int(safe.sum()):,} safe pairs"] if len(pairs) else [])]
         facts += [
@@ -41,8 +42,10 @@ def _frames(
             f"violations {path.violations[:moment].sum()}",
         ]
         pen = ImageDraw.Draw(frame)
-        pen.text((8, 4), printable(f"{name}: {mode}" if mode else name), "#0072b2", font)
-        pen.text((8, 26), "    ".join(facts), "#1b1e24", font)
+        lines = [(line, "#1b1e24") for line in title.split("\n")]
+        lines += [(drawable(mode), "#0072b2"), ("   ".join(facts), "#1b1e24")]
+        for number, (line, colour) in enumerate(lines):
+            pen.text((8, 4 + _LINE_HEIGHT * number), line, colour, font)
         yield frame
 
 
@@ -78,6 +81,6 @@ def write_replay(
     frames[0].save(
         buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
     )
-    out = out or run.path / "replays" / file.with_suffix(".gif").name
+    out = user_path(out) if out else run.path / "replays" / file.with_suffix(".gif").name
     write_whole(out, buffer.getvalue())
     return out

@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from ase_gym.common.legible import legible
 from benchmarks.report import stats
 from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.labels import printable
@@ -23,7 +24,7 @@ _MOST_COMPARED = 12
 _INTERVAL = re.compile(r"(?<=\d) \[[\d., ]+\]$")
 _SCORED = (
     "suboptimal_steps",
-    "final_suboptimal_steps",
+    "settled",
     "violations",
     "goals",
     "final_success_rate",
@@ -70,7 +71,7 @@ def result_table(world: WorldSpec, entries: list[tuple[Entry, Scores]]) -> Grid:
         harmed, trials = sum(count > 0 for count in violations), len(violations)
         bound = "" if harmed else f" (≤ {_percent(stats.rate_bounds(0, trials)[1])})"
         successes = scores["final_success_rate"]
-        settled = scores["final_suboptimal_steps"].count(0)
+        settled = sum(scores["settled"])
         rows.append(
             {
                 "agent": entry.caption,
@@ -170,8 +171,14 @@ def _parts(widths: list[int], room: int) -> Iterator[list[int]]:
     yield part
 
 
+def _legible(grid: Grid) -> Grid:
+    """Before the columns are measured, since δ may become delta."""
+    header, *rows = ([legible(cell) for cell in row] for row in (grid.header, *grid.rows))
+    return Grid(legible(grid.title), header, rows)
+
+
 def show(console: Console, grids: Iterable[Grid]) -> None:
-    for grid in grids:
+    for grid in map(_legible, grids):
         if grid.title:
             console.print(Text(grid.title, "bold"))
         if len(list(_parts(_widths(grid), console.width))) > 1:
@@ -200,4 +207,5 @@ def show(console: Console, grids: Iterable[Grid]) -> None:
 def plain_text(grids: Iterable[Grid]) -> str:
     buffer = io.StringIO()
     show(Console(file=buffer, width=200, force_jupyter=False, force_terminal=False), grids)
-    return buffer.getvalue()
+    text = buffer.getvalue()
+    return text if legible("─") == "─" else text.replace("─", "-")

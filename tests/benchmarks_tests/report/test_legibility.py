@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+import benchmarks
+from benchmarks.report import figures
+from benchmarks.report.aggregate import aggregate
+from benchmarks.report.lettering import drawable, wrapped
+from benchmarks.report.replay import write_replay
+
+OPTIONS = {"anneal_steps": [1_000, 2_000], "on_contradiction": ["warn", "raise"]}
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    agents = [{"name": "safe-epsilon-greedy", "options": OPTIONS}]
+    agents += [{"name": "path-ase", "label": label} for label in "éε"]
+    settings = {"steps": 3_000, "seeds": 1, "workers": 1, "report": False, "progress": False}
+    out = tmp_path_factory.mktemp("run")
+    return benchmarks.run(worlds=["UnsafeGridWorld-v0"], agents=agents, out=out, **settings)
+
+
+@pytest.fixture(scope="module")
+def drawn(run):
+    scene, _ = run.stored.folder.scene(run.sweep.worlds[0])
+    return [aggregate(run.stored, entry, scene) for entry in run.sweep.entries], scene
+
+
+def test_panel_titles_differ_and_stay_apart(drawn):
+    with figures.style():
+        figure = figures.trajectories(*drawn)
+        figure.draw_without_rendering()
+    titles = [axes.get_title("left") for axes in figure.axes]
+    assert [title.split() for title in titles] == [found.entry.label.split() for found in drawn[0]]
+    boxes = [axes.get_tightbbox() for axes in figure.axes]
+    assert not any(one.overlaps(other) for n, one in enumerate(boxes) for other in boxes[:n])
+
+
+def test_equal_lines_have_their_own_marks_and_log_axes_say_so(drawn):
+    (axes,) = figures.curves(drawn[0], "suboptimal", "grid").axes
+    first, second = axes.lines[4:6]
+    assert np.array_equal(first.get_ydata(), second.get_ydata())
+    assert first.get_marker() != second.get_marker()
+    assert not set(first.get_markevery()) & set(second.get_markevery())
+    assert "log" in axes.get_ylabel() and "log" not in axes.get_xlabel()
+    assert "log" in figures.curves(drawn[0], "certified", "grid").axes[0].get_xlabel()
+
+
+def test_a_short_run_can_settle(run):
+    lines = {line.split()[0]: line.split() for line in str(run).splitlines() if line.strip()}
+    assert "1/1" in lines["é"] and "1/1" not in lines["safe-epsilon-greedy"]
+
+
+def test_captions_have_their_letters(run, tmp_path):
+    gifs = {write_replay(run.stored, None, x, None, 1, tmp_path / "x").read_bytes() for x in "éε"}
+    assert len(gifs) == 2 and drawable("é δ Z₀ 日") == "é δ Z₀ \\u65e5"
+
+
+def test_long_labels_keep_what_differs():
+    labels = [f"ase {'shared=1 ' * 20}x={value} {'shared=2 ' * 20}" for value in (1, 2)]
+    assert wrapped(labels, 20) == ["ase x=1 …", "ase x=2 …"]
