@@ -13,6 +13,11 @@ _INVISIBLE = str.maketrans("", "", "\ufeff\u200b\x1a")
 _TITLE_HINT = ". If this line is a title, begin it with '# '"
 
 
+def _whole(cell: str) -> str:
+    """A table library may write the digit 2 as 2.0."""
+    return cell[0] if len(cell) > 1 and re.fullmatch(r"\d\.0+", cell) else cell
+
+
 class Misfit(Exception):
     """Its arguments are a line, a column and the problem there."""
 
@@ -36,7 +41,7 @@ class Line(NamedTuple):
             rows = csv.reader(
                 [self.text.replace(";", ",")], delimiter=delimiter, skipinitialspace=True
             )
-            return [field.strip() for field in next(rows)]
+            return [_whole(field.strip()) for field in next(rows)]
         except csv.Error:
             return [self.text]
 
@@ -62,7 +67,7 @@ class Line(NamedTuple):
 
     def looks_separated(self) -> bool:
         words = re.findall(r'[^\s,;"]+', self.core[:200])
-        return len(words) > 1 and 2 * sum(len(word) == 1 for word in words) >= len(words)
+        return len(words) > 1 and 2 * sum(len(_whole(word)) == 1 for word in words) >= len(words)
 
 
 def _usual(values: Iterable[int], otherwise: int) -> int:
@@ -102,19 +107,24 @@ class Sheet:
         width = len(_SEPARATOR.sub("", last))
         kept: list[Line] = []
         for line in lines:
-            is_comment = line.core.startswith(_COMMENTS)
-            if is_comment or not kept:
-                cells = _SEPARATOR.sub("", line.core)
-                strangers = [character for character in cells if character not in self._known]
-                kinds, fits = len(set(strangers)), len(cells) == width
-                wordy = kinds >= 2 + fits and len(strangers) * (2 if fits else 4) >= len(cells)
-                marked = re.match(r"(#+|//+)(\s|$)", line.core) and not (fits and kinds == 1)
-                if wordy or (is_comment and (marked or (len(line.core) != width and not fits))):
-                    continue
-            kept.append(line)
+            if (kept and not line.core.startswith(_COMMENTS)) or not self._is_prose(line, width):
+                kept.append(line)
         if not lines:
             raise Misfit(1, 1, "the layout is empty")
         return kept or lines
+
+    def _is_prose(self, line: Line, width: int) -> bool:
+        words = _SEPARATOR.split(line.core)
+        cells = "".join(words)
+        strangers = [character for character in cells if character not in self._known]
+        kinds, fits, known = len(set(strangers)), len(cells) == width, len(cells) - len(strangers)
+        if re.match(r"(#+|//+)(\s|$)", line.core):
+            return not (fits and kinds == 1)
+        # A row keeps most of its cells, whatever was typed into one or beside them.
+        in_clean_words = sum(len(word) for word in words if self._known.issuperset(word))
+        if 2 * in_clean_words >= width or (2 * known >= width and known > len(strangers)):
+            return False
+        return kinds >= 2 + fits
 
     def _read_cells(self) -> list[str]:
         table = [line.fields() for line in self._lines]
