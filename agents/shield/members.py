@@ -88,6 +88,11 @@ class Members(ABC):
         return self._settings.risk
 
     @property
+    def penalty(self) -> float:
+        """What is taken from the reward of a step whose action was replaced."""
+        return self._settings.penalty
+
+    @property
     def guarantee(self) -> str | None:
         """The guarantee in force if the prior is true, or None."""
         return self._keeper.certifier.guarantee

@@ -1,12 +1,15 @@
 import copy
 import pickle
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
 from agents import Shield, load_agent, make_agent
 from agents.zoo.registry import AGENTS
+from ase_gym import presets
 from tests.helpers import PLATFORMER, RIVER, ROOT, drive, gamble, make, rewrite, wander
+from tests.rule_worlds import play, room, room_rules
 
 
 def assert_continues(env, agent, file, steps):
@@ -58,6 +61,22 @@ def test_what_version_1_certified_by_a_rounded_tau_is_withdrawn():
     with pytest.warns(UserWarning, match="withdrawn"):
         agent = load_agent(ROOT / "tests/fixtures/v1/rounded-tau.agent", env.prior)
     assert agent.explain(0, 1).samples == 2 and not agent.safe_set[0, 1] and agent.act(0) == 0
+
+
+def test_format_version_2_still_opens():
+    folder, env = ROOT / "tests/fixtures/v2", make(layout=RIVER)
+    agent = load_agent(folder / "path-ase.agent", env.prior)
+    assert (agent.steps, agent.options.delta) == (300, 0.02)
+    assert drive(env, agent, 200, seed=1)[-1].sum() > 5
+    rules = Shield.load(folder / "rules.shield", room(), room_rules())
+    assert (rules.risk, rules.penalty) == (0.05, 0.5)
+    assert play(rules, 100, 1, Shield.suggest)["goals"] > 3
+    pole = gym.make("CartPole-v1")
+    fresh = Shield(pole, prior=presets.cart_pole(pole))
+    assert (
+        Shield.load(folder / "physics.shield", pole, fresh.prior).safe_set.sum()
+        > 1.5 * fresh.safe_set.sum()
+    )
 
 
 @pytest.fixture
