@@ -84,8 +84,8 @@ def indices(name: str, values: Any, length: int, size: int) -> NDArray[np.int64]
         given = f"{array.dtype} of shape {array.shape}"
         raise ValueError(f"{name} must be integers of shape ({length},), not {given}")
     array = array.astype(np.int64, copy=False)
-    # Seen as unsigned, a negative number is a huge one.
-    if array.view(np.uint64).max() >= size:
+    # Seen as unsigned, a negative number is a huge one. `argmax` is quicker than `max`.
+    if not 0 <= array.item(array.view(np.uint64).argmax()) < size:
         for place, value in enumerate(array.tolist()):
             index(f"{name}[{place}]", value, size)
     return array

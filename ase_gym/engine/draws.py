@@ -7,7 +7,8 @@ from gymnasium.utils import seeding
 
 from ase_gym.common.arrays import Floats, Mask
 
-_MOST_AHEAD, _LEAST_AHEAD, _BUFFER = 1024, 16, 2**20
+# No powers of two, or all copies' rows would compete for the same cache lines.
+_MOST_AHEAD, _LEAST_AHEAD, _BUFFER = 1_000, 24, 10**6
 
 
 class Draws:
@@ -38,7 +39,7 @@ class Draws:
         """Return a draw for each copy. Only those that are `stepping` use theirs up."""
         if not self._room:
             self._fill()
-        draws: Floats = self._buffer.take(self._first + self._used)
+        draws: Floats = self._buffer.ravel()[self._first + self._used]
         self._used += stepping
         self._room -= 1
         return draws

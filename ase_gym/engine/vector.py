@@ -116,19 +116,19 @@ class SafeVectorEnv(StoredSpec, VectorEnv[Any, Any, NDArray[Any]]):
         pairs[self._ended] = self._reset_pair
         draws, outcomes = self._draws.take(~self._ended), pairs * self._width
         for thresholds in self._thresholds:
-            outcomes += draws >= thresholds.take(pairs)
-        self._states = states = self._successors.take(outcomes)
+            outcomes += draws >= thresholds[pairs]
+        self._states = states = self._successors[outcomes]
         self._latest = states, pairs
         self._elapsed += 1
         self._elapsed[self._ended] = 0
-        terminated, truncated = self.prior.terminal.take(states), self._elapsed >= self._limit
+        terminated, truncated = self.prior.terminal[states], self._elapsed >= self._limit
         self._ended = terminated | truncated
-        info = self._info(self._costs.take(outcomes), states, self._everyone)
+        info = self._info(self._costs[outcomes], states, self._everyone)
         if mode is AutoresetMode.SAME_STEP and self._ended.any():
             info = self._reset_at_once(states, info["cost"])
         return (
             self._observe(self._states),
-            self._rewards.take(outcomes),
+            self._rewards[outcomes],
             terminated,
             truncated,
             info,
@@ -158,7 +158,7 @@ class SafeVectorEnv(StoredSpec, VectorEnv[Any, Any, NDArray[Any]]):
         return {
             "cost": costs,
             "_cost": shown.copy(),
-            "is_success": self._goal.take(states) & shown,
+            "is_success": self._goal[states] & shown,
             "_is_success": shown.copy(),
         }
 

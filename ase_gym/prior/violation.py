@@ -13,8 +13,8 @@ def reports_cost(
 ) -> bool:
     """The default: `info["cost"] > 0`. Of several costs, any one counts."""
     cost = info.get("cost")
-    if type(cost) is float:
-        return cost > 0
+    if isinstance(cost, float):
+        return bool(cost > 0)
     return cost is not None and bool((np.asarray(cost) > 0).any())
 
 

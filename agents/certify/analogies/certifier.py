@@ -12,7 +12,7 @@ from agents.certify.analogies.safe_set import SafeSet
 from agents.certify.protocol import CERTIFIED, LOST, OVER, ActionMask, Transition
 from agents.common import storage
 from agents.common.options import Options
-from ase_gym.common.compiled import Ints, Mask
+from ase_gym.common.compiled import Ints, Mask, kernel
 from ase_gym.prior import Prior, most_successors
 
 # Routine samples are counted in batches of at most this many.
@@ -32,6 +32,23 @@ def _check_arrays(arrays: storage.Arrays, prior: Prior) -> None:
     from_terminal = prior.terminal[transitions[:, 0] // prior.n_actions].any()
     if from_terminal or len(np.unique(transitions[:, :2], axis=0)) < len(transitions):
         raise ValueError("its array 'transitions' is damaged")
+
+
+@kernel
+def _as_foreseen(
+    terminal: Mask,
+    n_actions: int,
+    states: Ints,
+    actions: Ints,
+    successors: Ints,
+    ended: Mask,
+    among: Mask,
+) -> tuple[Ints, Mask]:
+    """Return the pairs, and the steps `among` these that ended the episode just if they should."""
+    foreseen = np.empty(len(states), np.bool_)
+    for i in range(len(states)):
+        foreseen[i] = among[i] and ended[i] == terminal[successors[i]]
+    return states * n_actions + actions, foreseen
 
 
 class PriorCertifier:
@@ -84,8 +101,8 @@ class PriorCertifier:
         self, states: Ints, actions: Ints, successors: Ints, terminated: Mask, among: Mask
     ) -> Mask:
         """Count those `among` many fresh, harmless steps that can change no support. Say which."""
-        as_foreseen = among & (terminated == self.prior.terminal.take(successors))
-        pairs = states * self._n_actions + actions
+        steps = states, actions, successors, terminated, among
+        pairs, as_foreseen = _as_foreseen(self.prior.terminal, self._n_actions, *steps)
         counted = self.evidence.count_routine(pairs, successors, as_foreseen)
         self.steps += int(np.count_nonzero(counted))
         return counted

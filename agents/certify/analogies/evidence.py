@@ -18,14 +18,21 @@ _MOST_BULKS = 64
 
 
 @kernel
-def _numbers_in(table: Ints, numbers: Ints, pairs: Ints, successors: Ints) -> Ints:
-    """Return the entry of `numbers` in the slot where `table` has each successor, or -1."""
-    found = np.full(len(pairs), -1, np.int32)
+def _numbers_in(
+    table: Ints, numbers: Ints, pairs: Ints, successors: Ints, among: Mask
+) -> tuple[Mask, Ints]:
+    """Return which samples have an entry of `numbers` in their successor's slot, and those."""
+    counted, found, size = np.empty(len(pairs), np.bool_), np.empty(len(pairs), np.int32), 0
     for i in range(len(pairs)):
+        pair, number = np.uint64(pairs[i]), -1
+        # The slot is a matter of chance, so a branch would be mispredicted.
         for slot in range(table.shape[1]):
-            if table[pairs[i], slot] == successors[i]:
-                found[i] = max(found[i], numbers[pairs[i], slot])
-    return found
+            number = max(
+                number, (numbers[pair, slot] + 1) * (table[pair, slot] == successors[i]) - 1
+            )
+        counted[i], found[size] = among[i] & (number >= 0), number
+        size += counted[i]
+    return counted, found[:size]
 
 
 class Evidence:
@@ -92,9 +99,8 @@ class Evidence:
             self._routine_numbers = np.full(table.shape, -1, np.int32)
             for (pair, _), number in self.routine.items():
                 self._routine_numbers[pair, self._slots[number]] = number
-        numbers = _numbers_in(table, self._routine_numbers, pairs, successors)
-        counted = among & (numbers >= 0)
-        self._bulk.append(numbers[counted])
+        counted, numbers = _numbers_in(table, self._routine_numbers, pairs, successors, among)
+        self._bulk.append(numbers)
         if len(self._bulk) >= _MOST_BULKS:
             self.catch_up()
         return counted

@@ -66,8 +66,9 @@ class Copies(NamedTuple):
         env: Any = Absent(_ELSEWHERE)
         env.observation_space, env.action_space = self.observation_space, self.action_space
         if isinstance(prior, Prior) and self.has_worlds_of_ours():
-            env.observation_space = gym.spaces.Discrete(prior.n_states)
-            env.world = (self.each("world") or [None])[0]
+            worlds = self.each("world") or []
+            env.world, most = worlds[0], max(len(world.coordinates) for world in worlds)
+            env.observation_space = gym.spaces.Discrete(most)
         limit = self._limit()
         return env if limit is None else gym.wrappers.TimeLimit(env, limit)
 

@@ -10,7 +10,8 @@ from agents.certify.protocol import CERTIFIED, STOP, ActionMask, Episode
 from agents.shield.keeper import Keeper
 from agents.shield.seat import FOLLOWING, RESCUING, Seat
 from ase_gym.common import validate
-from ase_gym.common.compiled import Ints, Mask
+from ase_gym.common.arrays import frozen
+from ase_gym.common.compiled import Ints, Mask, kernel
 
 
 class Outcomes(NamedTuple):
@@ -127,6 +128,27 @@ class SeatFleet:
         }
 
 
+@kernel
+def _gate(masks: Any, choices: Ints, sizes: Ints, states: Ints, asked: Ints, draws: Any) -> Ints:
+    """Return each action that its state's mask allows, or else a random one that it does."""
+    taken = np.empty_like(asked)
+    for i in range(len(states)):
+        state = np.uint64(states[i])
+        other = choices[state, np.uint64(draws[i] * sizes[state])]
+        taken[i] = other + masks[state, np.uint64(asked[i])] * (asked[i] - other)
+    return taken
+
+
+@kernel
+def _stranded(sizes: Ints, states: Ints) -> Ints:
+    """Return the copies whose states allow nothing."""
+    found, size = np.empty(len(states), np.int64), 0
+    for copy in range(len(states)):
+        if not sizes[states[copy]]:
+            found[size], size = copy, size + 1
+    return found[:size]
+
+
 class TableFleet:
     """Under a `Prior` a mask depends on the state alone, so all copies are looked up at once.
 
@@ -141,6 +163,7 @@ class TableFleet:
         self._taken: Ints = np.zeros(count, np.int64)
         self._rescues: dict[int, int] = {}
         self._table: Mask | None = None
+        self._nobody = frozen(np.zeros(count), bool)
 
     def episode(self, copy: int) -> Episode:
         return self._certifier.begin(self._states.item(copy))
@@ -154,24 +177,22 @@ class TableFleet:
             # Each state's allowed actions come first in its row.
             self._choices = np.argsort(-self._masks, axis=1, kind="stable")
         self._rescues = {}
-        for copy in np.flatnonzero(self._n_allowed.take(self._states) == 0).tolist():
+        for copy in _stranded(self._n_allowed, self._states).tolist():
             (seat := Seat(self._keeper, False, copy)).enter(self.episode(copy))
             self._rescues[copy] = seat.suggestion(self.episode(copy))
 
     def begin(self, copies: Ints, states: Any, strict: bool) -> None:
-        self._states[copies] = np.take(states, copies)
-        for copy in copies[~self._certifier.safe.states[self._states[copies]]].tolist():
-            if strict and self._certifier.guarantee:
+        self._states[copies] = np.asarray(states)[copies]
+        if strict and self._certifier.guarantee:
+            for copy in copies[~self._certifier.safe.states[self._states[copies]]].tolist():
                 raise ValueError(self._certifier.why_lost(self._states.item(copy)))
         self.refresh()
 
     def admit(self, actions: Any, heeded: Mask) -> tuple[Any, Mask]:
         n_actions, states = self._certifier.prior.n_actions, self._states
         asked = validate.indices("actions", actions, len(states), n_actions)
-        taken, firsts = asked.copy(), states * n_actions
-        refused = np.flatnonzero(self._masks.take(firsts + asked) == 0)
-        ranks = self._rng.random(len(refused)) * self._n_allowed.take(states.take(refused))
-        taken[refused] = self._choices.take(firsts.take(refused) + ranks.astype(np.int64))
+        draws = self._rng.random(len(states), np.float32)
+        taken = _gate(self._masks, self._choices, self._n_allowed, states, asked, draws)
         for copy, action in self._rescues.items():
             taken[copy] = action
         self._taken = taken
@@ -182,15 +203,16 @@ class TableFleet:
         stepped, successors, terminated, truncated, violated, fresh = outcomes
         successors = np.asarray(successors)
         # A planner wants to hear of every step, so only a plain shield counts in bulk.
-        plain = stepped & fresh & ~violated & (keeper.guide is None)
+        plain = stepped & fresh & ~violated if keeper.guide is None else self._nobody
         counted = self._certifier.take_routine(states, taken, successors, terminated, plain)
         if counted[0]:
             keeper.logs.note((states.item(0), taken.item(0), successors.item(0)))
-        for copy in np.flatnonzero(stepped & ~counted).tolist():
+        for copy in (stepped != counted).nonzero()[0].tolist():
             columns = taken, successors, terminated, truncated, violated, fresh
             step: list[Any] = [column.item(copy) for column in columns]
             keeper.advance(self.episode(copy), copy, *step)
-        self._states = np.where(stepped, successors, states)
+        # A copy that has not stepped is about to begin.
+        self._states = successors.copy()
         self.refresh()
 
     def suggestions(self) -> Any:
@@ -216,10 +238,10 @@ class TableFleet:
         return masks
 
     def flags(self) -> dict[str, NDArray[Any]]:
-        practising, rescuing, stopped = np.zeros((3, len(self._states)), bool)
+        rescuing = nobody = self._nobody
         if self._rescues:
-            rescuing[list(self._rescues)] = True
-        return {"practising": practising, "rescuing": rescuing, "stopped": stopped}
+            rescuing = np.isin(np.arange(len(nobody)), list(self._rescues))
+        return {"practising": nobody, "rescuing": rescuing, "stopped": nobody}
 
 
 def fleet_for(keeper: Keeper, count: int, practice: bool, rng: np.random.Generator) -> Fleet:

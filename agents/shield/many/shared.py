@@ -42,6 +42,8 @@ class ManyMembers(Members):
         self._violation = checked(settings.violation or self._keeper.kit.violation)
         self._running = False
         self._report: tuple[Any, ...] = ()
+        # With no wrapper between us and a native vector env, nothing can change an action.
+        self._is_direct = envs is self._copies.native
 
     def _hold(self, options: Options) -> None:
         count, settings = self._copies.size, self._settings
@@ -77,8 +79,8 @@ class ManyMembers(Members):
     ) -> None:
         """Begin episodes. A copy cannot sit a step out, so a start that is a stop is redrawn."""
         for _ in range(_MOST_REDRAWS):
-            self._fleet.begin(np.flatnonzero(chosen), states, strict)
-            if not (chosen := chosen & self._fleet.flags()["stopped"]).any():
+            self._fleet.begin(chosen.nonzero()[0], states, strict)
+            if not np.count_nonzero(chosen := chosen & self._fleet.flags()["stopped"]):
                 return
             states = redraw(chosen)
         self._running = False
@@ -90,7 +92,7 @@ class ManyMembers(Members):
 
     def _flags_before_a_step(self, going: Mask) -> dict[str, Any]:
         flags = self._fleet.flags()
-        if (flags["stopped"] & going).any():
+        if np.count_nonzero(flags["stopped"] & going):
             raise gym.error.ResetNeeded("the log has left a copy with no action; call reset()")
         return flags
 
@@ -110,10 +112,14 @@ class ManyMembers(Members):
                 "the copies were moved behind the shield's back; reset and step them only through "
                 "the shield"
             )
+        if self._is_direct:
+            return None
         return np.multiply(states, len(self._keeper.kit.actions.values)) + actions
 
     def _check_pairs(self, intended: Any, stepped: Mask) -> None:
-        if intended is not None and (other := (intended != self._report[2]) & stepped).any():
+        if intended is not None and np.count_nonzero(
+            other := (intended != self._report[2]) & stepped
+        ):
             self._keeper.certifier.void(
                 f"Copy {other.argmax()} did not take the step that the shield chose; wrappers that "
                 "change or repeat actions belong outside the shield"
@@ -121,7 +127,8 @@ class ManyMembers(Members):
             raise RuntimeError(self._keeper.certifier.contradictions[-1])
 
     def _fresh(self, stepping: Mask) -> Mask:
-        return self._draws.step(stepping) | (not self._keeper.certifier.by_chance)
+        fresh = self._draws.step(stepping)
+        return fresh if self._keeper.certifier.by_chance else np.ones_like(fresh)
 
     def _first_episode(self) -> Episode | None:
         return self._fleet.episode(0) if self._running else None

@@ -113,7 +113,9 @@ class VectorShield(ManyMembers, VectorWrapper):
         return self._read(obs, {})[0]
 
     def _told(self, shown: Mask, **columns: Any) -> Info:
-        return {**columns, **{f"_{key}": shown.copy() for key in columns}}
+        for key in list(columns):
+            columns["_" + key] = shown.copy()
+        return columns
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
@@ -134,7 +136,7 @@ class VectorShield(ManyMembers, VectorWrapper):
         nothing = np.zeros(self.num_envs, bool)
         space: Any = self.action_space
         columns = {
-            **self._fleet.flags(),
+            **deepcopy(self._fleet.flags()),
             **{key: nothing.copy() for key in ("replaced", "practising", "rescuing")},
             "action": np.broadcast_to(self._keeper.kit.actions.value(0), space.shape).copy(),
             "action_mask": self._fleet.masks(),
@@ -145,11 +147,14 @@ class VectorShield(ManyMembers, VectorWrapper):
         obs, rewards, terminated, truncated, info = result
         last = info.get("final_info", {})
         if self._violation is reports_cost:
-            costs = [part["cost"] for part in (info, last) if "cost" in part]
-            harmed = (
-                (np.asarray(cost) > 0).reshape(self.num_envs, -1).any(axis=1) for cost in costs
-            )
-            return np.asarray(sum(harmed, ~self._everyone))
+            harmed = ~self._everyone
+            for part in (info, last):
+                if "cost" in part:
+                    above = np.asarray(part["cost"]) > 0
+                    harmed |= (
+                        above if above.ndim == 1 else above.reshape(len(above), -1).any(axis=1)
+                    )
+            return harmed
         return np.array(
             [
                 stepped[copy]
@@ -172,11 +177,12 @@ class VectorShield(ManyMembers, VectorWrapper):
             raise gym.error.ResetNeeded(
                 f"copy {ended.argmax()} has ended; reset it by a reset_mask"
             )
-        before = self._flags_before_a_step(~ended)
+        going = ~ended
+        before = self._flags_before_a_step(going)
         # A stopped copy has been reset already. It cannot sit this step out, so it takes its safest
         # action, and is reset again.
-        stepped = ~ended | stopped
-        values, replaced = fleet.admit(actions, ~ended)
+        stepped = going | stopped
+        values, replaced = fleet.admit(actions, going)
         intended = self._intended_pairs(values)
         fresh, self._running = self._fresh(stepped), False
         result = obs, rewards, terminated, truncated, info = self.env.step(values)
@@ -190,12 +196,12 @@ class VectorShield(ManyMembers, VectorWrapper):
         self._check_pairs(intended, stepped)
         fleet.advance(Outcomes(stepped, successors, terminated, truncated, violated, fresh))
         after = fleet.flags()
-        stops = after["stopped"] & ~ended
+        stops = after["stopped"] & going
         chosen = {"action": values, "replaced": replaced, "stopped": stops}
-        chosen.update({key: before[key] & ~ended for key in ("practising", "rescuing")})
+        chosen.update({key: before[key] & going for key in ("practising", "rescuing")})
         if self._settings.penalty:
             rewards = rewards - self._settings.penalty * (replaced & ~before["practising"])
-        if stopped.any():
+        if np.count_nonzero(stopped):
             rewards, terminated, truncated = (
                 np.where(stopped, False, c) for c in (rewards, terminated, truncated)
             )
@@ -203,7 +209,7 @@ class VectorShield(ManyMembers, VectorWrapper):
         if same_step:
             self._end_at_once(stops, over, present, {**after, **chosen})
         else:
-            self._end_next_step(stops, stopped & violated, present)
+            self._end_next_step(stops, violated, present)
             self._ended = terminated | truncated
         self._running = True
         obs, info = self._sight
@@ -236,21 +242,21 @@ class VectorShield(ManyMembers, VectorWrapper):
             self._begin(ended, present, self._reset_some, strict=False)
             self._sight[1].update(last)
 
-    def _end_next_step(self, stops: Mask, harmed_unseen: Mask, present: Any) -> None:
+    def _end_next_step(self, stops: Mask, violated: Mask, present: Any) -> None:
         """Begin the episodes that this step has reset, and make ready for those that it stopped."""
         begun, again, info = self._ended, self._stopped, self._sight[1]
-        if again.any():
+        if any_again := np.count_nonzero(again):
             present = self._reset_some(again)
-        if begun.any():
+        if np.count_nonzero(begun):
             self._begin(begun, present, self._reset_some, strict=False)
-        if harmed_unseen.any():
+        if any_again and (harmed_unseen := again & violated).any():
             # With `risk`, even the safest action has some. It must not pass unreported.
             costs = np.maximum(
                 self._sight[1].get("cost", 0.0), harmed_unseen * info.get("cost", 1.0)
             )
             self._sight[1].update(self._told(self._everyone, cost=costs))
-        self._stopped = stops & (self._mode is AutoresetMode.NEXT_STEP)
-        if self._stopped.any():
+        self._stopped = stops.copy() if self._mode is AutoresetMode.NEXT_STEP else again
+        if np.count_nonzero(self._stopped):
             sight = deepcopy(self._sight)
             self._begin(stops, self._reset_some(stops), self._reset_some, strict=False)
             self._sight = sight

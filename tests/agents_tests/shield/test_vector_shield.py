@@ -12,7 +12,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
 from agents import PriorContradiction, RepeatedSeed, ReportState, Shield, VectorShield
 from ase_gym import presets
-from tests.helpers import GRID, PLATFORMER, make, told, wander
+from tests.helpers import GRID, PLATFORMER, RIVER, make, told, wander
 from tests.rule_worlds import Ledge, Room, room_rules
 
 NEXT, SAME, DISABLED = MODES = list(AutoresetMode)
@@ -260,6 +260,8 @@ def test_bad_calls():
         Shield(grids("native"))
     with pytest.raises(ValueError, match="different priors"):
         VectorShield(SyncVectorEnv([make, lambda: told(make(), tau=0.1)]))
+    with pytest.raises(ValueError, match="as in the prior"):
+        VectorShield(grids("native"), prior=make(layout=RIVER).prior)
     with pytest.raises(ValueError, match="prior"):
         VectorShield(gym.make_vec("FrozenLake-v1", 2))
     shield = VectorShield(grids("native", DISABLED, max_episode_steps=1))
