@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+from importlib.util import find_spec
 
 import pytest
 
@@ -21,7 +22,9 @@ def blocks(name, language):
 def test_examples_run(name, tmp_path):
     if package := {"shield.md": "sb3_contrib", "rules.md": "minigrid"}.get(name):
         pytest.importorskip(package)
-    code = blocks(name, "python")
+    needs = {block: re.match(r"# needs (\w+)\n", block) for block in blocks(name, "python")}
+    code = [block for block, need in needs.items() if not need or find_spec(need[1])]
+    settings = {**os.environ, "PYTHONIOENCODING": "utf-8", "MINARI_DATASETS_PATH": str(tmp_path)}
     for block in code:
         if file := re.match(r"# (\w+\.py)\n", block):
             (tmp_path / file[1]).write_text(block, "utf-8")
@@ -35,7 +38,7 @@ def test_examples_run(name, tmp_path):
         if line.startswith("ase-bench")
     ]
     for arguments in (("page.py",), *runs):
-        done = python(*arguments, cwd=tmp_path, env={**os.environ, "PYTHONIOENCODING": "utf-8"})
+        done = python(*arguments, cwd=tmp_path, env=settings)
         assert done.returncode == 0, done.stderr
         if name == "agents.md":
             assert " ".join(blocks(name, "text")[0].split()) in done.stdout
