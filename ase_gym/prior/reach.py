@@ -11,7 +11,7 @@ from ase_gym.common import limits, validate
 from ase_gym.common.arrays import Buckets, Ints, frozen
 from ase_gym.common.lattice import Lattice, as_points
 
-_MOST_OFFSETS = 27
+_MOST_OFFSETS, _MOST_LOOKUPS = 400, 15_000_000
 
 
 def _require(entries: float) -> None:
@@ -69,7 +69,8 @@ class Reach:
         places, region = np.unique(points.reshape(len(points), -1), axis=0, return_inverse=True)
         region = region.ravel()
         residents = Buckets(region, len(places))
-        few = radius <= 2 and (2 * radius + 1) ** places.shape[1] <= _MOST_OFFSETS
+        n_offsets = (2 * radius + 1) ** places.shape[1]
+        few = n_offsets <= _MOST_OFFSETS and n_offsets * len(places) <= _MOST_LOOKUPS
         sources, targets = (
             _by_offsets(places, radius) if few else _by_tree(places, radius, residents.sizes)
         )

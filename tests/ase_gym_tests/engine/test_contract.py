@@ -209,7 +209,7 @@ def test_bad_steps(env_id):
         ({"tau": 0.31}, r"tau must be a number in \(0, 0.3\], not 0.31"),
         ({"observation": "pixels"}, "'discrete', 'features', not 'pixels'"),
         ({"slipp": 0.1}, "no option 'slipp'; it has layout, slip, gamma"),
-        ({"layout": 7}, "a path or a list of strings"),
+        ({"layout": 7}, "a path or a list of rows"),
     ],
 )
 def test_bad_options(options, message):

@@ -190,7 +190,7 @@ def test_bad_input(here, tmp_path, line, message):
 
 def test_no_scheduler(here, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("benchmarks.sweeps.backends._CONNECT_SECONDS", 1)
+    monkeypatch.setattr("benchmarks.sweeps.cluster._CONNECT_SECONDS", 1)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
