@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.shield.datasets import row_of
 from agents.shield.kinds import AnyPrior
 from agents.shield.many.copies import Copies
 from agents.shield.many.fleets import Outcomes
@@ -22,12 +23,6 @@ except ImportError as error:
     raise ImportError('agents.sb3 needs the "sb3" extra: pip install ".[sb3]"') from error
 
 __all__ = ["StoreTakenAction", "VecShield"]
-
-
-def _row(batch: Any, copy: int) -> Any:
-    if isinstance(batch, Mapping):
-        return {key: part[copy] for key, part in batch.items()}
-    return tuple(part[copy] for part in batch) if isinstance(batch, tuple) else batch[copy]
 
 
 def _put(batch: Any, copy: int, obs: Any) -> None:
@@ -81,7 +76,7 @@ class VecShield(ManyMembers, VecEnvWrapper):
         return self._given
 
     def _read(self, finals: dict[int, Any]) -> tuple[Any, Any]:
-        return self._states((_row(self._obs, copy) for copy in range(self.num_envs)), finals)
+        return self._states((row_of(self._obs, copy) for copy in range(self.num_envs)), finals)
 
     def _reset_some(self, chosen: Mask) -> Any:
         copies = np.flatnonzero(chosen).tolist()
@@ -126,7 +121,7 @@ class VecShield(ManyMembers, VecEnvWrapper):
         steps = zip(rewards.tolist(), terminated.tolist(), truncated.tolist(), infos, strict=True)
         violated = np.array(
             [
-                bool(self._violation(finals.get(copy, _row(self._obs, copy)), *step))
+                bool(self._violation(finals.get(copy, row_of(self._obs, copy)), *step))
                 for copy, step in enumerate(steps)
             ]
         )
@@ -138,7 +133,7 @@ class VecShield(ManyMembers, VecEnvWrapper):
         columns = {**fleet.flags(), **self._chosen}
         stops = columns["stopped"]
         for copy in np.flatnonzero(stops).tolist():
-            infos[copy]["terminal_observation"] = deepcopy(_row(self._obs, copy))
+            infos[copy]["terminal_observation"] = deepcopy(row_of(self._obs, copy))
             infos[copy]["TimeLimit.truncated"] = True
         present = self._reset_some(stops) if stops.any() else present
         self._begin(over | stops, present, self._reset_some, strict=False)

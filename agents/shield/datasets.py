@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 
-def _at(batch: Any, step: int) -> Any:
-    """A dataset keeps an array for each part of a `Dict` or `Tuple` space."""
+def row_of(batch: Any, row: int) -> Any:
+    """A batch of observations has an array for each part of a `Dict` or `Tuple` space."""
     if isinstance(batch, Mapping):
-        return {key: _at(part, step) for key, part in batch.items()}
-    return tuple(_at(part, step) for part in batch) if isinstance(batch, tuple) else batch[step]
+        return {key: row_of(part, row) for key, part in batch.items()}
+    return tuple(row_of(part, row) for part in batch) if isinstance(batch, tuple) else batch[row]
 
 
 def transitions_of(dataset: Any, read: Callable[[Any], Any]) -> Iterator[tuple[Any, Any, Any]]:
@@ -26,5 +26,5 @@ def transitions_of(dataset: Any, read: Callable[[Any], Any]) -> Iterator[tuple[A
             )
         # An episode that was stopped at its first state never stepped the world.
         if not infos.get("stopped", [False])[0]:
-            states = [read(_at(episode.observations, step)) for step in range(len(actions) + 1)]
+            states = [read(row_of(episode.observations, step)) for step in range(len(actions) + 1)]
             yield from zip(states, actions, states[1:], strict=False)

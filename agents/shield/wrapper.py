@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from typing import Any, SupportsFloat
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +11,7 @@ from gymnasium.utils import RecordConstructorArgs
 from agents.certify.fresh_draws import Seeds
 from agents.certify.protocol import LOST, STOP, Episode
 from agents.common.options import Options
+from agents.shield.adapters import StepResult
 from agents.shield.keeper import Keeper
 from agents.shield.kinds import AnyPrior, kit_for, prior_for
 from agents.shield.members import Members, Settings
@@ -18,8 +19,6 @@ from agents.shield.seat import Seat
 from agents.shield.specs import InCode, unwrap
 from ase_gym.common.compiled import Mask
 from ase_gym.prior.violation import Violation, checked
-
-StepResult = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
 
 
 class Shield(Members, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):

@@ -4,10 +4,7 @@ import codecs
 import os
 import re
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
 
 from ase_gym.common import limits
 
@@ -49,22 +46,15 @@ def read_text(path: str | os.PathLike[str], most_bytes: int) -> str:
     return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff"))
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def write_whole(path: Path, data: bytes | str) -> None:
     """Write beside the file and rename, so that a crash leaves the old contents or the new."""
+    path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}{DRAFT_SUFFIX}")
     try:
         with draft.open("wb") as file:
-            yield file
+            file.write(data.encode() if isinstance(data, str) else data)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def write_whole(path: Path, data: bytes | str) -> None:
-    """Write `data` by `replacing`, and make the folder if need be."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as file:
-        file.write(data.encode() if isinstance(data, str) else data)
