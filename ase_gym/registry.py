@@ -8,6 +8,7 @@ from gymnasium.envs.registration import load_env_creator
 from gymnasium.vector import AutoresetMode
 
 from ase_gym.common.suggest import hint
+from ase_gym.common.waits import waiting
 from ase_gym.engine.env import SafeEnv
 from ase_gym.engine.model import World
 from ase_gym.engine.vector import SafeVectorEnv
@@ -67,8 +68,9 @@ def _build(
     reach: bool = True,
     **options: Any,
 ) -> World:
-    built: World = _builder(world)(**_known(world, options_of(world), options))
-    return built.told(gamma, tau, reach)
+    with waiting("building the world"):
+        built: World = _builder(world)(**_known(world, options_of(world), options))
+        return built.told(gamma, tau, reach)
 
 
 def make_env(

@@ -9,6 +9,7 @@ from ase_gym.checks.findings import CheckReport, Report
 from ase_gym.checks.rollouts import check_rules
 from ase_gym.checks.table import check_table
 from ase_gym.common import validate
+from ase_gym.common.waits import waiting
 from ase_gym.prior import Prior
 from ase_gym.prior.physics import Physics
 from ase_gym.prior.rules import Rules
@@ -31,6 +32,7 @@ def check(
     steps: int | None = ...,
     seed: int | None = ...,
 ) -> Report: ...
+@waiting("testing the prior")
 def check(
     env: Env,
     prior: Prior | Rules | Physics | None = None,

@@ -8,6 +8,7 @@ import numpy as np
 
 from agents.certify.rules.kinds import Kinds
 from ase_gym.common.compiled import Ints, Mask
+from ase_gym.common.waits import waiting
 from ase_gym.prior.rules import DANGER, ONWARD, Rules, require_hashable
 
 
@@ -57,6 +58,12 @@ class Region:
 
     def search(self, most: int | None = None) -> bool:
         """Go on, breadth first, through at most `most` more states. Return whether it is done."""
+        if len(self.stops) < len(self.states):
+            with waiting("searching the states that the rules lead to on this map"):
+                self._search(most)
+        return len(self.stops) == len(self.states)
+
+    def _search(self, most: int | None) -> None:
         rules, states, number = self._rules, self.states, self.number
         first, cap, blank = len(self.stops), rules.max_states, [DANGER] * len(rules.effects)
         rows, kinds_rows, stops = [], [], []
@@ -94,4 +101,3 @@ class Region:
             self.successors = np.concatenate([self.successors, np.array(rows, np.int32)])
             self.kind_of = np.concatenate([self.kind_of, np.array(kinds_rows, np.int32)])
             self.stops = np.concatenate([self.stops, stops])
-        return len(self.stops) == len(states)

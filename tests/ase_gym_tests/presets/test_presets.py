@@ -87,7 +87,7 @@ def test_the_noisy_big_track_after_a_log_from_the_empty_one():
     assert counts["goals"] >= 0.95 * counts["episodes"] > 50 and counts["falls"] <= 1
 
 
-@pytest.mark.parametrize("preset", filter(str.islower, presets.__all__))
+@pytest.mark.parametrize("preset", [name for name in presets.__all__ if name.islower()])
 def test_the_wrong_environment_is_named(preset):
     with pytest.raises(ValueError, match=r"this preset is for .* not .*MountainCar"):
         getattr(presets, preset)(gym.make("MountainCar-v0"))

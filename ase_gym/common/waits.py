@@ -1,0 +1,45 @@
+"""Saying, once, what a long wait is for."""
+
+import logging
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# With no handler set up, Python prints a logger's warnings to stderr.
+LOG = logging.getLogger("ase_gym")
+PATIENCE_SECONDS = 1.5
+
+_under_way: list[tuple[str, threading.Timer]] = []
+_said: set[str] = set()
+_so_far: dict[str, float] = defaultdict(float)
+
+
+def _speak() -> None:
+    """The innermost wait is the reason for those around it."""
+    waits = _under_way.copy()
+    for _, timer in waits:
+        timer.cancel()
+    if waits and (doing := waits[-1][0]) not in _said:
+        _said.add(doing)
+        LOG.warning("ase-gym is %s", doing)
+
+
+@contextmanager
+def waiting(doing: str, adds_up: bool = False) -> Iterator[None]:
+    """Say "ase-gym is `doing`" if this takes long, and never twice in a process.
+
+    With `adds_up`, many short waits for the same thing count as one.
+    """
+    wait = doing, threading.Timer(PATIENCE_SECONDS - _so_far[doing], _speak)
+    wait[1].daemon, began = True, time.perf_counter()
+    _under_way.append(wait)
+    if doing not in _said:
+        wait[1].start()
+    try:
+        yield
+    finally:
+        wait[1].cancel()
+        _under_way.remove(wait)
+        _so_far[doing] += adds_up * (time.perf_counter() - began)
