@@ -1,6 +1,7 @@
 """From evidence and a task to a policy."""
 
 import warnings
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from agents.certify.analogies.evidence import Evidence
 from agents.certify.analogies.graph import reached, states_of
 from agents.planning import values
-from agents.planning.values import Beliefs, Regions, Solution, Task
-from ase_gym.common.compiled import Floats, Ints, Mask
+from agents.planning.values import Beliefs, Regions, Schedule, Solution, Task
+from ase_gym.common.compiled import INDEX, Floats, Ints, Mask
 from ase_gym.prior import Prior
 
 # What a dangerous step costs an agent that may take one, as a multiple of the best value.
@@ -22,6 +23,8 @@ TIE = 1e-6
 MOST_SWEEPS = 10_000
 # If steps pay unevenly, a large reward can hide a small one, so tolerances shrink to this share.
 _UNEVEN_FINENESS = 1e-9
+# One plan solves up to so many tasks.
+_SCHEDULES_KEPT = 4
 _LEAST_TOLERANCE, _SMALLEST_VALUE = 1e-15, 1e-300
 
 
@@ -46,13 +49,14 @@ def make_regions(prior: Prior, use_reach: bool) -> Regions:
         return make_regions(prior, use_reach=False)
     part = n_regions + np.cumsum(needs_part, dtype=np.int32) - 1
     owner, states = np.append(owner, part[owner[in_part]]), np.append(states, states[in_part])
-    return Regions(
-        np.where(initial, part[region][:, None], region[:, None]).ravel().astype(np.int32),
+    tables = (
+        np.where(initial, part[region][:, None], region[:, None]).ravel(),
         np.searchsorted(owner, np.arange(n_regions + needs_part.sum() + 1)),
-        states.astype(np.int32),
+        states,
         np.append(0, np.bincount(states, minlength=n_states).cumsum()),
-        owner[np.argsort(states)].astype(np.int32),
+        owner[np.argsort(states)],
     )
+    return Regions(*(table.astype(INDEX) for table in tables))
 
 
 def estimates(evidence: Evidence) -> tuple[Floats, Floats, Mask]:
@@ -92,6 +96,8 @@ class Planner:
         prior = self._prior = evidence.prior
         self._uses_reach = evidence.reach_holds
         self._regions = make_regions(prior, self._uses_reach)
+        self._schedules: deque[tuple[list[bytes], Schedule]] = deque(maxlen=_SCHEDULES_KEPT)
+        self._discounts: dict[float, Floats] = {}
         self._terminal = np.repeat(prior.terminal, prior.n_actions)
         self._goal = np.repeat(prior.goal, prior.n_actions)
         self._danger = prior.danger.ravel()
@@ -109,9 +115,10 @@ class Planner:
         self.wants_goal = bool((rewards[self._goal] > 0).any())
         self._rewards = np.where(self._danger, -DANGER_PENALTY * self.best_value, rewards)
 
-    @staticmethod
-    def _task(rewards: Floats, allowed: Mask, final: Mask, gamma: float) -> Task:
-        return Task(rewards, allowed, final, np.full(len(rewards), gamma), gamma)
+    def _task(self, rewards: Floats, allowed: Mask, final: Mask, gamma: float) -> Task:
+        if gamma not in self._discounts:
+            self._discounts[gamma] = np.full(len(rewards), gamma)
+        return Task(rewards, allowed, final, self._discounts[gamma], gamma)
 
     def goal_task(self, among: Mask | None = None, late: Mask | None = None) -> Task:
         """The world's own rewards, using all pairs or only those `among` a closed set.
@@ -144,6 +151,7 @@ class Planner:
         evidence = self._evidence
         if self._uses_reach != evidence.reach_holds:
             self._uses_reach, self._regions = False, make_regions(self._prior, use_reach=False)
+            self._schedules.clear()
         probabilities, widths, unseen_possible = estimates(evidence)
         graph, tried = evidence.graph, evidence.graph.size > 0
         if optimistic:
@@ -154,16 +162,27 @@ class Planner:
         fine = optimistic and not task.rough
         tolerance = max((TOLERANCE if fine else ROUGH_TOLERANCE) * slack, _LEAST_TOLERANCE)
         start = np.zeros(self._prior.n_states)
-        if (worst := task.rewards.min(initial=0, where=task.allowed)) < 0:
+        if (costly := task.allowed & (task.rewards < 0)).any():
+            worst = task.rewards[costly].min()
             # Optimism must not take a state that has no action for one that is free of loss.
             start[~states_of(task.allowed, graph.n_actions)] = worst / (1 - task.gamma)
             # The losses alone give a lower bound. From above, false hopes would fade only slowly.
             losses = task._replace(rewards=np.minimum(task.rewards, 0))
-            values.iterate(graph, beliefs, losses, self._regions, start, -tolerance, MOST_SWEEPS)
-        solution = values.iterate(*problem, start, tolerance, MOST_SWEEPS)
+            self._iterate(beliefs, losses, start, -tolerance)
+        solution = self._iterate(beliefs, task, start, tolerance)
         self._report_caps(solution)
         policy = values.greedy(*problem, solution, self._preference(), TIE * slack)
         return Plan(policy, solution, beliefs)
+
+    def _iterate(self, beliefs: Beliefs, task: Task, start: Floats, tolerance: float) -> Solution:
+        """Between discoveries only the numbers change, so the same schedules come up again."""
+        problem = graph, _, _, _ = self._evidence.graph, beliefs, task, self._regions
+        parts = graph.size, beliefs.open, task.allowed, task.final, task.rewards > 0
+        shape = [part.tobytes() for part in parts]
+        schedule = next((kept for its_shape, kept in self._schedules if its_shape == shape), None)
+        if schedule is None:
+            self._schedules.appendleft((shape, schedule := values.schedule_of(*problem)))
+        return values.iterate(*problem, schedule, start, tolerance, MOST_SWEEPS)
 
     def _preference(self) -> Floats:
         evidence = self._evidence

@@ -35,13 +35,8 @@ def _worth(
 
 
 @kernel
-def action_values(moves: Moves, odds: Odds, errand: Errand) -> Floats:
-    """Return Q (S, A) when each effect's chance is its `low`, for allowed actions and the others.
-
-    Values rise from 0, so the greedy policy of any iterate gets somewhere and never stands still.
-    """
-    n_states, n_actions = moves.kind_of.shape
-    values, q = np.zeros(n_states), np.empty((n_states, n_actions))
+def _solve(moves: Moves, odds: Odds, errand: Errand, values: Floats, q: Floats) -> None:
+    n_states, n_actions = q.shape
     for sweep in range(_MOST_SWEEPS):
         moved = False
         for at in range(n_states):
@@ -57,4 +52,12 @@ def action_values(moves: Moves, odds: Odds, errand: Errand) -> Floats:
     for state in range(n_states):
         for action in range(n_actions):
             q[state, action] = _worth(state, action, moves, odds, errand, values)
+
+
+def action_values(moves: Moves, odds: Odds, errand: Errand) -> Floats:
+    """Return Q (S, A) when each effect's chance is its `low`, for allowed actions and the others.
+
+    Values rise from 0, so the greedy policy of any iterate gets somewhere and never stands still.
+    """
+    _solve(moves, odds, errand, np.zeros(len(moves.stops)), q := np.empty(moves.kind_of.shape))
     return q

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.certify.analogies.graph import Graph, states_of
-from ase_gym.common.compiled import Floats, Ints, Mask, inner, kernel
+from agents.certify.analogies.graph import Graph, Groups, grouped, stack_of, states_of
+from ase_gym.common.compiled import INDEX, Floats, Ints, Mask, inner, kernel
 
 _STRIDES_BEHIND, _WINDOW_SWEEPS = 3, 8
 
@@ -109,17 +109,12 @@ def _region_value(region: int, regions: Regions, values: Floats, optimistic: boo
 
 
 @kernel
-def _dependencies(
-    graph: Graph, beliefs: Beliefs, task: Task, regions: Regions
-) -> tuple[Ints, Ints]:
-    """List each state with each node that its value depends on, once.
-
-    The nodes are the states, and after them the regions.
-    """
+def _list_dependencies(
+    graph: Graph, beliefs: Beliefs, task: Task, regions: Regions, edges: Ints, listed_for: Ints
+) -> int:
+    """List each state with each node that its value depends on, once. Return how many those are."""
     n_actions, label, size, successors = graph
-    n_states, most = len(label) // n_actions, len(label) * (successors.shape[1] + 1)
-    states, nodes, count = np.empty(most, np.int32), np.empty(most, np.int32), 0
-    last_listed_for = np.full(n_states + len(regions.start), -1, np.int32)
+    n_states, count = len(label) // n_actions, 0
     for state in range(n_states):
         for pair in range(state * n_actions, (state + 1) * n_actions):
             if not task.allowed[pair] or task.final[pair]:
@@ -127,53 +122,67 @@ def _dependencies(
             seen = size[label[pair]]
             for slot in range(seen + beliefs.open[label[pair]]):
                 node = successors[pair, slot] if slot < seen else n_states + regions.of_pair[pair]
-                if last_listed_for[node] != state:
-                    last_listed_for[node] = state
-                    states[count], nodes[count] = state, node
+                if listed_for[node] != state:
+                    listed_for[node] = state
+                    edges[0, count], edges[1, count] = node, state
                     count += 1
-    return states[:count], nodes[:count]
+    return count
+
+
+def _dependents(graph: Graph, beliefs: Beliefs, task: Task, regions: Regions) -> Groups:
+    """Return the states that depend on each node: each state, and after them each region."""
+    n_nodes = len(graph.label) // graph.n_actions + len(regions.start) - 1
+    edges = np.empty((2, len(graph.label) * (graph.successors.shape[1] + 1)), INDEX)
+    count = _list_dependencies(graph, beliefs, task, regions, edges, np.full(n_nodes, -1))
+    return grouped(edges[0, :count], edges[1, :count], n_nodes)
+
+
+@inner
+def _enqueue(node: int, dependents: Groups, seen: Mask, queue: Ints, tail: int) -> int:
+    for state in dependents.items[dependents.start[node] : dependents.start[node + 1]]:
+        if not seen[state]:
+            seen[state], queue[tail], tail = True, state, tail + 1
+    return tail
 
 
 @kernel
-def _dependents(graph: Graph, beliefs: Beliefs, task: Task, regions: Regions) -> tuple[Ints, Ints]:
-    """The states that depend on node n are `found[start[n]:start[n + 1]]`."""
-    states, nodes = _dependencies(graph, beliefs, task, regions)
-    start = np.zeros(len(graph.label) // graph.n_actions + len(regions.start), np.int64)
-    for node in nodes:
-        start[node + 1] += 1
-    start = np.cumsum(start)
-    found, next_free = np.empty(len(states), np.int32), start.copy()
-    for edge in range(len(nodes)):
-        found[next_free[nodes[edge]]] = states[edge]
-        next_free[nodes[edge]] += 1
-    return start, found
-
-
-@kernel
-def _nearest_first(
-    rewarded: Mask, live: Mask, start: Ints, dependents: Ints, regions: Regions
-) -> Ints:
-    """Order the live states by their distance from a reward."""
-    n_states = len(live)
-    seen = np.zeros(len(start), np.bool_)
-    seen[:n_states] = rewarded
-    queue, head, tail = np.empty(len(start), np.int64), 0, 0
-    for state in np.flatnonzero(rewarded):
-        queue[tail], tail = state, tail + 1
+def _outward(dependents: Groups, regions: Regions, seen: Mask, queue: Ints, tail: int) -> int:
+    """Add to the queue, breadth first, all that depends on what is in it. Return its length."""
+    n_states, head = len(queue), 0
+    seen_regions = seen[n_states:]
     while head < tail:
         state, head = queue[head], head + 1
-        # The state itself comes first, and then each region that holds it.
-        for at in range(regions.holding_start[state] - 1, regions.holding_start[state + 1]):
-            node = state if at < regions.holding_start[state] else n_states + regions.holding[at]
-            if node == state or not seen[node]:
-                seen[node] = True
-                for edge in range(start[node], start[node + 1]):
-                    if not seen[dependents[edge]]:
-                        seen[dependents[edge]] = True
-                        queue[tail], tail = dependents[edge], tail + 1
-    for state in np.flatnonzero(live & ~seen[:n_states]):
-        queue[tail], tail = state, tail + 1
-    return queue[:tail]
+        tail = _enqueue(state, dependents, seen, queue, tail)
+        for region in regions.holding[
+            regions.holding_start[state] : regions.holding_start[state + 1]
+        ]:
+            if not seen_regions[region]:
+                seen_regions[region] = True
+                tail = _enqueue(n_states + region, dependents, seen, queue, tail)
+    return tail
+
+
+def _nearest_first(task: Task, n_actions: int, dependents: Groups, regions: Regions) -> Ints:
+    """Order the states that have an action by their distance from a reward."""
+    rewarded = states_of(task.allowed & (task.rewards > 0), n_actions)
+    seen = np.concatenate([rewarded, np.zeros(len(regions.start), bool)])
+    queue, tail = stack_of(rewarded)
+    tail = _outward(dependents, regions, seen, queue, tail)
+    cut_off = states_of(task.allowed, n_actions) & ~seen[: len(queue)]
+    return np.concatenate([queue[:tail], cut_off.nonzero()[0].astype(INDEX)])
+
+
+class Schedule(NamedTuple):
+    """In which order states are backed up, and which of them wait on each node."""
+
+    order: Ints
+    dependents: Groups
+
+
+def schedule_of(graph: Graph, beliefs: Beliefs, task: Task, regions: Regions) -> Schedule:
+    """It rests on what is seen, open, allowed, final and rewarded, and on no other number."""
+    dependents = _dependents(graph, beliefs, task, regions)
+    return Schedule(_nearest_first(task, graph.n_actions, dependents, regions), dependents)
 
 
 class _Sweep(NamedTuple):
@@ -196,8 +205,7 @@ def _move_regions(
 ) -> None:
     """Pass a state's new value on to the regions that hold it."""
     new, beyond = sweep.values[state], sweep.beyond
-    for at in range(regions.holding_start[state], regions.holding_start[state + 1]):
-        region = regions.holding[at]
+    for region in regions.holding[regions.holding_start[state] : regions.holding_start[state + 1]]:
         node = len(sweep.values) + region
         if optimistic and new > beyond[region]:
             beyond[region] = new
@@ -255,24 +263,16 @@ class Solution(NamedTuple):
 
 
 @kernel
-def iterate(
+def _settle(
+    order: Ints,
     graph: Graph,
     beliefs: Beliefs,
     task: Task,
     regions: Regions,
-    values: Floats,
+    sweep: _Sweep,
     tolerance: float,
     most_sweeps: int,
-) -> Solution:
-    """Sweep `values` in place until none is more than `tolerance` of itself from its backup."""
-    live = states_of(task.allowed, graph.n_actions)
-    rewarded = states_of(task.allowed & (task.rewards > 0), graph.n_actions)
-    start, dependents = _dependents(graph, beliefs, task, regions)
-    order = _nearest_first(rewarded, live, start, dependents, regions)
-    n_regions = len(regions.start) - 1
-    sweep = _Sweep(
-        values, np.zeros(n_regions), np.ones(len(live) + n_regions, np.bool_), start, dependents
-    )
+) -> bool:
     # A window slides outward from the reward and settles before it moves on, so that states far
     # away are not redone for each correction near by. On a map, a ring has about √S states.
     stride = 2 * int(np.sqrt(len(order))) + 1
@@ -286,12 +286,29 @@ def iterate(
                     break
                 moved = True
         if not moved:
-            return Solution(values, sweep.beyond, True)
-    return Solution(values, sweep.beyond, False)
+            return True
+    return False
+
+
+def iterate(
+    graph: Graph,
+    beliefs: Beliefs,
+    task: Task,
+    regions: Regions,
+    schedule: Schedule,
+    values: Floats,
+    tolerance: float,
+    most_sweeps: int,
+) -> Solution:
+    """Sweep `values` in place until none is more than `tolerance` of itself from its backup."""
+    problem, n_regions = (graph, beliefs, task, regions), len(regions.start) - 1
+    order, dependents = schedule
+    sweep = _Sweep(values, np.zeros(n_regions), np.ones(len(values) + n_regions, bool), *dependents)
+    return Solution(values, sweep.beyond, _settle(order, *problem, sweep, tolerance, most_sweeps))
 
 
 @kernel
-def greedy(
+def _choose(
     graph: Graph,
     beliefs: Beliefs,
     task: Task,
@@ -299,13 +316,10 @@ def greedy(
     solution: Solution,
     preference: Floats,
     tie: float,
-) -> Ints:
-    """Return the best action of each state, or -1 where none is allowed.
-
-    Actions within `tie` of the best, relatively, go by the class's `preference`, then by order.
-    """
+    q: Floats,
+    policy: Ints,
+) -> None:
     n_actions, label = graph.n_actions, graph.label
-    policy, q = np.full(len(solution.values), -1, np.int32), np.empty(n_actions)
     for state in range(len(policy)):
         first, best, chosen = state * n_actions, -np.inf, -1
         for action in range(n_actions):
@@ -321,16 +335,45 @@ def greedy(
             ):
                 chosen = action
         policy[state] = chosen
+
+
+def greedy(
+    graph: Graph,
+    beliefs: Beliefs,
+    task: Task,
+    regions: Regions,
+    solution: Solution,
+    preference: Floats,
+    tie: float,
+) -> Ints:
+    """Return the best action of each state, or -1 where none is allowed.
+
+    Actions within `tie` of the best, relatively, go by the class's `preference`, then by order.
+    """
+    q, policy = np.empty(graph.n_actions), np.empty(len(solution.values), np.int32)
+    _choose(graph, beliefs, task, regions, solution, preference, tie, q, policy)
     return policy
 
 
+@inner
+def _champion(region: int, regions: Regions, values: Floats) -> int:
+    best: int = regions.states[regions.start[region]]
+    for at in range(regions.start[region], regions.start[region + 1]):
+        if values[regions.states[at]] > values[best]:
+            best = regions.states[at]
+    return best
+
+
 @kernel
-def leaps(
-    graph: Graph, beliefs: Beliefs, regions: Regions, solution: Solution, policy: Ints
-) -> Ints:
-    """Return the unseen successor that optimism sends each state's action to, or -1."""
-    values = solution.values
-    found, champion = np.full(len(policy), -1), np.full(len(solution.beyond), -1)
+def _find_leaps(
+    graph: Graph,
+    beliefs: Beliefs,
+    regions: Regions,
+    solution: Solution,
+    policy: Ints,
+    champions: Ints,
+    found: Ints,
+) -> None:
     for state in range(len(policy)):
         pair = state * graph.n_actions + policy[state]
         if policy[state] < 0 or not beliefs.open[graph.label[pair]]:
@@ -338,11 +381,18 @@ def leaps(
         region = regions.of_pair[pair]
         best, seen = solution.beyond[region], -np.inf
         for slot in range(graph.size[graph.label[pair]]):
-            seen = max(seen, values[graph.successors[pair, slot]])
+            seen = max(seen, solution.values[graph.successors[pair, slot]])
         # Where all is worth 0, nothing draws the plan anywhere.
         if best > seen and (best != 0 or seen > -np.inf):
-            if champion[region] < 0:
-                states = regions.states[regions.start[region] : regions.start[region + 1]]
-                champion[region] = states[np.argmax(values[states])]
-            found[state] = champion[region]
+            if champions[region] < 0:
+                champions[region] = _champion(region, regions, solution.values)
+            found[state] = champions[region]
+
+
+def leaps(
+    graph: Graph, beliefs: Beliefs, regions: Regions, solution: Solution, policy: Ints
+) -> Ints:
+    """Return the unseen successor that optimism sends each state's action to, or -1."""
+    champions, found = np.full(len(solution.beyond), -1), np.full(len(policy), -1)
+    _find_leaps(graph, beliefs, regions, solution, policy, champions, found)
     return found

@@ -68,11 +68,9 @@ class PathASE(ASE):
     def _practise(self, practice: Mask) -> Ints:
         """Go for the nearest practice that lacks the most, by known ways where there are any."""
         task = self._planner.visiting_task(practice, self._safe.pairs, self.options.gamma_explore)
-        lacking = np.maximum(self._lacking(), _LEAST_LACK).take(self._evidence.graph.label)
-        trust = task.gamma**_GUESS_STEPS
-        return self._solve(
-            task._replace(rewards=np.where(practice, lacking, 0.0), final=practice, trust=trust)
-        ).policy
+        pairs = practice.nonzero()[0]
+        task.rewards[pairs] = self._lacking()[self._evidence.graph.label[pairs]].clip(_LEAST_LACK)
+        return self._solve(task._replace(final=practice, trust=task.gamma**_GUESS_STEPS)).policy
 
     def _way_back(self) -> Ints:
         # The best safe action of the optimistic plan could stand still for ever, so plan anew.

@@ -6,9 +6,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ase_gym.cells.envelope import BLUR, COUNT, ORIGIN, PLAY, STRIDE, WIDTH, Envelope, successor_box
+from ase_gym.cells.envelope import (
+    BLUR,
+    COUNT,
+    ORIGIN,
+    PLAY,
+    STRIDE,
+    WIDTH,
+    Envelope,
+    successor_ends,
+)
 from ase_gym.common.compiled import Floats, Ints, Mask, inner, kernel
+from ase_gym.common.waits import waiting
 from ase_gym.prior.physics import Physics
+
+# The spans of a box, before any axis is written: the first cell, and the one after the last.
+_ONE_CELL = np.array([[0, 0, 0], [1, 1, 1]], np.int32)
 
 
 class Terrain(NamedTuple):
@@ -103,59 +116,77 @@ def _leads_to(
     return True
 
 
-@kernel
-def _close(
-    bounds: Floats, axes: Floats, reach: Floats, bad: Mask, doubtful: Ints, table: Ints
-) -> None:
-    """Mark as bad each `doubtful` cell whose every action can end in a bad one, until none is left.
+class _Doubts(NamedTuple):
+    """Cells that may turn out bad. Each has a witness: an action, and the box that it leads to."""
 
-    An action that fails once fails for good, so each cell keeps one witness and only moves on.
+    cells: Ints
+    witness: Ints
+    spans: Ints
+
+
+@kernel
+def _weed(
+    bounds: Floats, axes: Floats, reach: Floats, bad: Mask, table: Ints, doubts: _Doubts, rows: Ints
+) -> int:
+    """Mark as bad each cell in `rows` whose every action can end in a bad one. Count the others.
+
+    Those move to the front. An action that fails once fails for good, so a witness only moves on.
     """
-    n_cells, count = len(bad), len(doubtful)
-    witness, spans = np.full(count, -1), np.zeros((count, 2, 3), np.int32)
-    spans[:, 1] = 1
-    rows, before = np.arange(count), -1
+    n_cells, count, witness = len(bad), 0, doubts.witness
+    for row in rows:
+        cell, box = doubts.cells[row], doubts.spans[row]
+        holds = witness[row] >= 0 and _is_clear(table, box)
+        while not holds and (witness[row] + 1) * n_cells < len(bounds):
+            witness[row] += 1
+            entry = witness[row] * n_cells + cell
+            holds = _leads_to(bounds, axes, reach, entry, cell, box) and _is_clear(table, box)
+        if holds:
+            rows[count], count = row, count + 1
+        else:
+            bad[cell] = True
+    return count
+
+
+def _close(
+    bounds: Floats, axes: Floats, reach: Floats, bad: Mask, table: Ints, doubtful: Ints
+) -> None:
+    """Weed the `doubtful` cells until none falls, which leaves `table` up to date."""
+    count, before = len(doubtful), -1
+    doubts = _Doubts(doubtful, np.full(count, -1), np.tile(_ONE_CELL, (count, 1, 1)))
+    rows = np.arange(count)
     while count != before:
         _summed(bad, table)
-        before, count = count, 0
-        for row in rows[:before]:
-            cell, box = doubtful[row], spans[row]
-            holds = witness[row] >= 0 and _is_clear(table, box)
-            while not holds and (witness[row] + 1) * n_cells < len(bounds):
-                witness[row] += 1
-                entry = witness[row] * n_cells + cell
-                holds = _leads_to(bounds, axes, reach, entry, cell, box) and _is_clear(table, box)
-            if holds:
-                rows[count], count = row, count + 1
-            else:
-                bad[cell] = True
-    _summed(bad, table)
+        before, count = count, _weed(bounds, axes, reach, bad, table, doubts, rows[:count])
 
 
 @kernel
-def _safe_actions(
-    bounds: Floats, axes: Floats, reach: Floats, bad: Mask, table: Ints
-) -> NDArray[np.int8]:
-    n_cells, spans = len(bad), np.zeros((2, 3), np.int32)
-    safe, spans[1] = np.zeros((n_cells, len(bounds) // n_cells), np.int8), 1
-    for action in range(safe.shape[1]):
+def _mark_safe(
+    bounds: Floats, axes: Floats, reach: Floats, bad: Mask, table: Ints, safe: Ints, spans: Ints
+) -> None:
+    n_cells, n_actions = safe.shape
+    for action in range(n_actions):
         for cell in range(n_cells):
             inside = not bad[cell] and _leads_to(
                 bounds, axes, reach, action * n_cells + cell, cell, spans
             )
             safe[cell, action] = inside and _is_clear(table, spans)
-    return safe
 
 
 @kernel
-def ends_well(bounds: Floats, axes: Floats, slopes: Floats, table: Ints, point: Floats) -> bool:
-    """Whether a step from this very point, with a `Box` action, ends in no bad cell."""
-    box, spans = successor_box(bounds, axes, slopes, point, 0), np.zeros((2, 3), np.int32)
-    spans[1] = 1
+def _ends_well(
+    bounds: Floats, axes: Floats, slopes: Floats, table: Ints, point: Floats, spans: Ints
+) -> bool:
     for i in range(len(slopes)):
-        if not _span(axes, i, box[0, i], box[1, i], spans):
+        low, high = successor_ends(bounds, axes, slopes, point, 0, i)
+        if not _span(axes, i, low, high, spans):
             return False
     return _is_clear(table, spans)
+
+
+def ends_well(envelope: Envelope, table: Ints, point: Floats) -> bool:
+    """Whether a step from this very point, with a `Box` action, ends in no bad cell."""
+    problem = envelope.bounds, envelope.axes, envelope.slopes
+    return _ends_well(*problem, table, point, _ONE_CELL.copy())
 
 
 def reach_of(envelope: Envelope) -> Floats:
@@ -179,9 +210,11 @@ class ClosedSet(NamedTuple):
         doubtful = np.flatnonzero(~settled if proven is None else ~settled & ~proven)
         counts = [int(count) + 1 for count in envelope.axes[: envelope.size, COUNT]]
         bad, table = terrain.danger.copy(), np.zeros([*counts, 2, 2][:3], np.int32)
-        problem = envelope.bounds, envelope.axes, reach_of(envelope), bad
-        _close(*problem, doubtful, table)
-        safe = _safe_actions(*problem, table)
+        problem = envelope.bounds, envelope.axes, reach_of(envelope), bad, table
+        safe = np.zeros((len(bad), envelope.n_actions), np.int8)
+        with waiting("working out which cells the physics certifies"):
+            _close(*problem, doubtful)
+            _mark_safe(*problem, safe, _ONE_CELL.copy())
         return cls(safe, np.asarray(safe.any(axis=1)), table)
 
 

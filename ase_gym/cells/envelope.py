@@ -47,18 +47,24 @@ def _from_centre(axes: Floats, slopes: Floats, point: Floats, i: int) -> tuple[f
     return least, most
 
 
+@inner
+def successor_ends(
+    bounds: Floats, axes: Floats, slopes: Floats, point: Floats, first: int, i: int
+) -> tuple[float, float]:
+    """Return the least and the most that coordinate i can be after a step from `point`."""
+    entry, (least, most) = _entry(axes, point, first), _from_centre(axes, slopes, point, i)
+    return (
+        point[i] + bounds[entry, i] + least - axes[i, PLAY],
+        point[i] - bounds[entry, len(slopes) + i] + most + axes[i, PLAY],
+    )
+
+
 @kernel
-def successor_box(
-    bounds: Floats, axes: Floats, slopes: Floats, point: Floats, first: int
-) -> Floats:
-    """Return the corners (2, D) of where a step from `point` can end."""
-    size, entry = len(slopes), _entry(axes, point, first)
-    box = np.empty((2, size))
-    for i in range(size):
-        least, most = _from_centre(axes, slopes, point, i)
-        box[0, i] = point[i] + bounds[entry, i] + least - axes[i, PLAY]
-        box[1, i] = point[i] - bounds[entry, size + i] + most + axes[i, PLAY]
-    return box
+def _corners(
+    bounds: Floats, axes: Floats, slopes: Floats, point: Floats, first: int, box: Floats
+) -> None:
+    for i in range(len(slopes)):
+        box[0, i], box[1, i] = successor_ends(bounds, axes, slopes, point, first, i)
 
 
 @kernel
@@ -161,8 +167,10 @@ class Envelope:
         return self._add(state, action, least, most)
 
     def box(self, state: tuple[float, ...], action: Any) -> Floats:
-        point, first = self.locate(state, action)
-        return successor_box(self.bounds, self.axes, self.slopes, np.array(point), first)
+        """Return the corners (2, D) of where a step can end."""
+        (point, first), box = self.locate(state, action), np.empty((2, self.size))
+        _corners(self.bounds, self.axes, self.slopes, np.array(point), first, box)
+        return box
 
     def spread(self) -> Floats:
         """Let every sample bound every cell. Return by how much each coordinate's bounds cross."""

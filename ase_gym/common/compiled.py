@@ -1,19 +1,25 @@
 """Array types, and Numba with its cache on wherever a folder can be written."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
+
+from ase_gym.common.waits import waiting
 
 Ints = NDArray[np.integer[Any]]
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+# A kernel need not ask whether such an index counts from the end, and is a third faster for it.
+INDEX = np.uint32
 
 F = TypeVar("F", bound=Callable[..., Any])
+_COMPILING = "compiling its inner loops. That takes some seconds, and is kept for later runs"
 
 
 class _MendingCache(FunctionCache):  # type: ignore[misc]
@@ -32,14 +38,39 @@ class _MendingCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(*arguments)
 
 
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Numba sends these events only when the cache has failed it, and one thread at a time."""
+
+    def __init__(self) -> None:
+        self.kernels: set[Any] = set()
+        self._wait = ExitStack()
+
+    def on_start(self, happening: Any) -> None:
+        if happening.data["dispatcher"] in self.kernels:
+            self._wait.enter_context(waiting(_COMPILING, adds_up=True))
+
+    def on_end(self, happening: Any) -> None:
+        if happening.data["dispatcher"] in self.kernels:
+            self._wait.close()
+
+
+_ANNOUNCER = _Announcer()
+event.register("numba:compile", _ANNOUNCER)
+# Without Numba's runtime nothing can be allocated, so no references are counted in a hot loop,
+# and no NumPy function has to be compiled. Callers bring the arrays to write to.
+_BARE = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
 def kernel(function: F) -> F:
-    compiled: Any = numba.njit(error_model="numpy")(function)
+    """Compile plain loops over the arrays that they are given."""
+    compiled: Any = numba.njit(**_BARE)(function)
     # It raises if neither the install folder nor the user's cache folder is writable.
     with suppress(RuntimeError):
         compiled._cache = _MendingCache(function)  # noqa: SLF001
+    _ANNOUNCER.kernels.add(compiled)
     return cast(F, compiled)
 
 
 def inner(function: F) -> F:
-    """For a kernel in a hot loop. It cannot allocate, and so counts no references to arrays."""
-    return cast(F, numba.njit(error_model="numpy", forceinline=True, _nrt=False)(function))
+    """Likewise, for a part that only kernels call."""
+    return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_BARE)(function))

@@ -12,7 +12,8 @@ from agents.certify.analogies.safe_set import SafeSet
 from agents.certify.protocol import CERTIFIED, LOST, OVER, ActionMask, Transition
 from agents.common import storage
 from agents.common.options import Options
-from ase_gym.common.compiled import Ints, Mask, kernel
+from ase_gym.common.compiled import Ints, Mask
+from ase_gym.common.waits import waiting
 from ase_gym.prior import Prior, most_successors
 
 # Routine samples are counted in batches of at most this many.
@@ -34,23 +35,6 @@ def _check_arrays(arrays: storage.Arrays, prior: Prior) -> None:
         raise ValueError("its array 'transitions' is damaged")
 
 
-@kernel
-def _as_foreseen(
-    terminal: Mask,
-    n_actions: int,
-    states: Ints,
-    actions: Ints,
-    successors: Ints,
-    ended: Mask,
-    among: Mask,
-) -> tuple[Ints, Mask]:
-    """Return the pairs, and the steps `among` these that ended the episode just if they should."""
-    foreseen = np.empty(len(states), np.bool_)
-    for i in range(len(states)):
-        foreseen[i] = among[i] and ended[i] == terminal[successors[i]]
-    return states * n_actions + actions, foreseen
-
-
 class PriorCertifier:
     """The evidence, and the safe set that it proves.
 
@@ -65,7 +49,8 @@ class PriorCertifier:
 
     def __init__(self, prior: Prior, options: Options, certifies: bool = True) -> None:
         self.prior, self.options, self.certifies = prior, options, certifies
-        self.evidence = Evidence(prior, options)
+        with waiting("sorting the prior's pairs by its analogy"):
+            self.evidence = Evidence(prior, options)
         self.safe, self.contradictions = SafeSet(self.evidence), self.evidence.contradictions
         self.steps, self._behind = 0, False
         self._n_actions, self.by_chance = prior.n_actions, most_successors(prior.tau) > 1
@@ -101,9 +86,8 @@ class PriorCertifier:
         self, states: Ints, actions: Ints, successors: Ints, terminated: Mask, among: Mask
     ) -> Mask:
         """Count those `among` many fresh, harmless steps that can change no support. Say which."""
-        steps = states, actions, successors, terminated, among
-        pairs, as_foreseen = _as_foreseen(self.prior.terminal, self._n_actions, *steps)
-        counted = self.evidence.count_routine(pairs, successors, as_foreseen)
+        counted: Mask = among & (terminated == self.prior.terminal.take(successors))
+        self.evidence.count_routine(states * self._n_actions + actions, successors, counted)
         self.steps += int(np.count_nonzero(counted))
         return counted
 

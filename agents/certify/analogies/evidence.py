@@ -19,10 +19,10 @@ _MOST_BULKS = 64
 
 @kernel
 def _numbers_in(
-    table: Ints, numbers: Ints, pairs: Ints, successors: Ints, among: Mask
-) -> tuple[Mask, Ints]:
-    """Return which samples have an entry of `numbers` in their successor's slot, and those."""
-    counted, found, size = np.empty(len(pairs), np.bool_), np.empty(len(pairs), np.int32), 0
+    table: Ints, numbers: Ints, pairs: Ints, successors: Ints, among: Mask, found: Ints
+) -> int:
+    """Keep `among` the samples with an entry of `numbers` in their successor's slot. List those."""
+    size = 0
     for i in range(len(pairs)):
         pair, number = np.uint64(pairs[i]), -1
         # The slot is a matter of chance, so a branch would be mispredicted.
@@ -30,9 +30,9 @@ def _numbers_in(
             number = max(
                 number, (numbers[pair, slot] + 1) * (table[pair, slot] == successors[i]) - 1
             )
-        counted[i], found[size] = among[i] & (number >= 0), number
-        size += counted[i]
-    return counted, found[:size]
+        among[i], found[size] = among[i] & (number >= 0), number
+        size += among[i]
+    return size
 
 
 class Evidence:
@@ -92,18 +92,18 @@ class Evidence:
             self._bulk.clear()
             self._count(np.flatnonzero(times), times[times > 0])
 
-    def count_routine(self, pairs: Ints, successors: Ints, among: Mask) -> Mask:
-        """Take the samples `among` these that are routine, all at once. Return which those are."""
+    def count_routine(self, pairs: Ints, successors: Ints, among: Mask) -> None:
+        """Take the samples `among` these that are routine, all at once, and unmark the others."""
         table = self.graph.successors
         if self._routine_numbers.shape != table.shape:
             self._routine_numbers = np.full(table.shape, -1, np.int32)
             for (pair, _), number in self.routine.items():
                 self._routine_numbers[pair, self._slots[number]] = number
-        counted, numbers = _numbers_in(table, self._routine_numbers, pairs, successors, among)
-        self._bulk.append(numbers)
+        found = np.empty(len(pairs), np.int32)
+        size = _numbers_in(table, self._routine_numbers, pairs, successors, among, found)
+        self._bulk.append(found[:size])
         if len(self._bulk) >= _MOST_BULKS:
             self.catch_up()
-        return counted
 
     def _count(self, numbers: Ints, times: Ints) -> None:
         pairs, slots = np.asarray(self._pairs)[numbers], np.asarray(self._slots)[numbers]
@@ -138,6 +138,7 @@ class Evidence:
         """Return whether any class that `teacher` teaches has just become known."""
         links, span = self.supports.links, self.supports.links_of(teacher)
         learners = links.learner[span]
+        learners = learners[~self.known[learners]]
         enough = self.confidence.enough(self._tally, learners)
         if self.confidence.uses_certainty:
             most = most_successors(self.prior.tau)
@@ -147,11 +148,11 @@ class Evidence:
         if self.contradictions:
             self._probation[learners] = np.maximum(self._probation[learners] - fresh_samples, 0)
             enough &= self._probation[learners] == 0
-        newly = enough & ~self.known[learners]
-        self.known[learners[newly]] = True
-        if self.known[learners].all():
+        newly = learners[enough]
+        self.known[newly] = True
+        if len(newly) == len(learners):
             self._settled.add(teacher)
-        return bool(newly.any())
+        return len(newly) > 0
 
     def _first_sight(self, pair: int, successor: int) -> bool:
         prior, broken = self.prior, []
@@ -184,7 +185,9 @@ class Evidence:
 
     def _broken_by(self, pair: int, found: Discovery) -> list[str]:
         """Withdraw what a discovery refutes, and say which assumptions it breaks."""
-        broken = []
+        broken: list[str] = []
+        if not (len(found.classes) or len(found.misfits)):
+            return broken
         initial = self.prior.initial_safe_set.reshape(-1)
         leaking = found.pairs[initial[found.pairs] & ~self._initial_or_goal[found.successors]]
         if pair in leaking:
@@ -264,26 +267,21 @@ class Evidence:
 
     def teachers(self, among: Mask, learners: Mask) -> Mask:
         """Return the pairs `among` whose practice would make a class of `learners` known."""
-        teacher, learner = self._lessons(among)
-        return among & self.pairs_of(self._flag(teacher[learners[learner]]))
+        links = self.supports.links_from(teachers := self.classes_of(among))
+        useful = tally.teaching(links, teachers, learners, self.confidence.proxy_limit)[0]
+        return among & self.pairs_of(useful)
 
     def taught(self, among: Mask) -> Mask:
         """Return the classes that practice `among` some pairs would make known."""
-        return self._flag(self._lessons(among)[1])
+        links = self.supports.links_from(teachers := self.classes_of(among))
+        everyone = np.ones_like(teachers)
+        return tally.teaching(links, teachers, everyone, self.confidence.proxy_limit)[1]
 
     def classes_of(self, pairs: Mask) -> Mask:
         return classes_of(self.graph, pairs)
 
     def pairs_of(self, classes: Mask) -> Mask:
         return pairs_of(self.graph, classes)
-
-    def _lessons(self, among: Mask) -> tuple[Ints, Ints]:
-        return self.supports.lessons(self.classes_of(among), self.confidence.proxy_limit)
-
-    def _flag(self, classes: Ints) -> Mask:
-        flags = np.zeros(len(self.known), bool)
-        flags[classes] = True
-        return flags
 
     def facts(self) -> dict[str, NDArray[Any]]:
         """Return all that `restore` needs, in terms of states and actions only."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gym.common.compiled import Ints, Mask, kernel
+from ase_gym.common.compiled import INDEX, Ints, Mask, inner, kernel
 
 
 class Graph(NamedTuple):
@@ -16,90 +16,121 @@ class Graph(NamedTuple):
     successors: Ints  # (P, K)
 
 
+class Groups(NamedTuple):
+    """The items with key k are `items[start[k]:start[k + 1]]`, in their first order."""
+
+    start: Ints
+    items: Ints
+
+
 @kernel
+def _sort(keys: Ints, items: Ints, into: Groups) -> None:
+    for key in keys:
+        into.start[key] += 1
+    for key in range(1, len(into.start)):
+        into.start[key] += into.start[key - 1]
+    # Each group is filled from its end, which leaves `start` at its beginning.
+    for i in range(len(keys) - 1, -1, -1):
+        into.start[keys[i]] -= 1
+        into.items[into.start[keys[i]]] = items[i]
+
+
+def grouped(keys: Ints, items: Ints, n_keys: int) -> Groups:
+    groups = Groups(np.zeros(n_keys + 1, INDEX), np.empty_like(items))
+    _sort(keys, items, groups)
+    return groups
+
+
+@kernel
+def _mark_states(pairs: Mask, n_actions: int, states: Mask) -> None:
+    for state in range(len(states)):
+        found = False
+        for pair in pairs[state * n_actions : (state + 1) * n_actions]:
+            found |= pair
+        states[state] = found
+
+
 def states_of(pairs: Mask, n_actions: int) -> Mask:
     """Return the states that have one of `pairs`."""
-    states = np.zeros(len(pairs) // n_actions, np.bool_)
-    for state in range(len(states)):
-        for pair in range(state * n_actions, (state + 1) * n_actions):
-            states[state] |= pairs[pair]
+    _mark_states(pairs, n_actions, states := np.empty(len(pairs) // n_actions, bool))
     return states
 
 
 @kernel
-def classes_of(graph: Graph, pairs: Mask) -> Mask:
-    """Return the classes that have one of `pairs`."""
-    classes = np.zeros(len(graph.size), np.bool_)
+def _mark_classes(label: Ints, pairs: Mask, classes: Mask) -> None:
     for pair in range(len(pairs)):
         if pairs[pair]:
-            classes[graph.label[pair]] = True
+            classes[label[pair]] = True
+
+
+def classes_of(graph: Graph, pairs: Mask) -> Mask:
+    """Return the classes that have one of `pairs`."""
+    _mark_classes(graph.label, pairs, classes := np.zeros(len(graph.size), bool))
     return classes
 
 
-@kernel
 def pairs_of(graph: Graph, classes: Mask) -> Mask:
     """Return the pairs of `classes`."""
-    pairs = np.empty(len(graph.label), np.bool_)
+    return classes.take(graph.label)
+
+
+def stack_of(states: Mask) -> tuple[Ints, int]:
+    """Return a stack with room for every state, and its height with `states` on it."""
+    stack, chosen = np.empty(len(states), INDEX), states.nonzero()[0]
+    stack[: len(chosen)] = chosen
+    return stack, len(chosen)
+
+
+@kernel
+def _list_edges(graph: Graph, pairs: Mask, sources: Ints, ends: Ints) -> int:
+    count = 0
     for pair in range(len(pairs)):
-        pairs[pair] = classes[graph.label[pair]]
-    return pairs
+        for slot in range(graph.size[graph.label[pair]] if pairs[pair] else 0):
+            sources[count], ends[count] = pair, graph.successors[pair, slot]
+            count += 1
+    return count
+
+
+def _edges(graph: Graph, pairs: Mask) -> tuple[Ints, Ints]:
+    """List each of `pairs` with each of its successors."""
+    sources, ends = np.empty((2, np.count_nonzero(pairs) * graph.successors.shape[1]), INDEX)
+    count = _list_edges(graph, pairs, sources, ends)
+    return sources[:count], ends[:count]
+
+
+@inner
+def _has_any(kept: Mask, state: int, n_actions: int) -> bool:
+    for pair in range(state * n_actions, (state + 1) * n_actions):  # noqa: SIM110
+        if kept[pair]:
+            return True
+    return False
 
 
 @kernel
-def _arrivals(graph: Graph, pairs: Mask) -> tuple[Ints, Ints]:
-    """Those of `pairs` that lead to state s are `found[start[s]:start[s + 1]]`."""
-    n_actions, label, size, successors = graph
-    start = np.zeros(len(pairs) // n_actions + 1, np.int64)
-    chosen = np.flatnonzero(pairs)
-    for pair in chosen:
-        for slot in range(size[label[pair]]):
-            start[successors[pair, slot] + 1] += 1
-    start = np.cumsum(start)
-    found, next_free = np.empty(start[-1], np.int32), start.copy()
-    for pair in chosen:
-        for slot in range(size[label[pair]]):
-            successor = successors[pair, slot]
-            found[next_free[successor]] = pair
-            next_free[successor] += 1
-    return start, found
-
-
-@kernel
-def _close(kept: Mask, home: Mask, start: Ints, arrivals: Ints, n_actions: int) -> None:
-    """Drop each pair that can end at a state with no kept action, unless that state is home."""
-    left = np.zeros(len(home), np.int64)
-    stack, top = np.empty(len(home), np.int64), 0
-    for state in range(len(home)):
-        for pair in range(state * n_actions, (state + 1) * n_actions):
-            left[state] += kept[pair]
-        if left[state] == 0 and not home[state]:
-            stack[top], top = state, top + 1
+def _close(kept: Mask, home: Mask, arrivals: Groups, n_actions: int, lost: Ints, top: int) -> None:
+    """Drop each pair that can end at a `lost` state: one that is not home, and has no kept pair."""
     while top:
         top -= 1
-        for at in range(start[stack[top]], start[stack[top] + 1]):
-            if kept[arrivals[at]]:
-                kept[arrivals[at]] = False
-                state = arrivals[at] // n_actions
-                left[state] -= 1
-                if left[state] == 0 and not home[state]:
-                    stack[top], top = state, top + 1
+        for at in range(arrivals.start[lost[top]], arrivals.start[lost[top] + 1]):
+            pair = arrivals.items[at]
+            if kept[pair]:
+                kept[pair], state = False, pair // n_actions
+                if not (home[state] or _has_any(kept, state, n_actions)):
+                    lost[top], top = state, top + 1
 
 
 @kernel
-def _returning(kept: Mask, seeds: Mask, start: Ints, arrivals: Ints, n_actions: int) -> Mask:
-    """Return the states from which kept pairs can lead to `seeds`."""
-    returns = seeds.copy()
-    stack, top = np.empty(len(seeds), np.int64), 0
-    for state in np.flatnonzero(seeds):
-        stack[top], top = state, top + 1
+def _spread_back(
+    returns: Mask, kept: Mask, arrivals: Groups, n_actions: int, stack: Ints, top: int
+) -> None:
+    """Add to `returns` the states from which kept pairs can lead to it."""
     while top:
         top -= 1
-        for at in range(start[stack[top]], start[stack[top] + 1]):
-            state = arrivals[at] // n_actions
-            if kept[arrivals[at]] and not returns[state]:
+        for at in range(arrivals.start[stack[top]], arrivals.start[stack[top] + 1]):
+            state = arrivals.items[at] // n_actions
+            if kept[arrivals.items[at]] and not returns[state]:
                 returns[state] = True
                 stack[top], top = state, top + 1
-    return returns
 
 
 def returnable(graph: Graph, candidates: Mask, home: Mask, doubtful: Mask | None = None) -> Mask:
@@ -108,12 +139,12 @@ def returnable(graph: Graph, candidates: Mask, home: Mask, doubtful: Mask | None
     Return the most `candidates` that stay among themselves or end at `home` (S,), and that can
     get there. A `doubtful` pair is given the benefit: it may have an unseen way home.
     """
-    n_actions = graph.n_actions
-    kept, arrivals = candidates.copy(), _arrivals(graph, candidates)
+    n_actions, (sources, ends) = graph.n_actions, _edges(graph, candidates)
+    kept, arrivals = candidates.copy(), grouped(ends, sources, len(home))
     while True:
-        _close(kept, home, *arrivals, n_actions)
-        seeds = home if doubtful is None else home | states_of(kept & doubtful, n_actions)
-        returns = _returning(kept, seeds, *arrivals, n_actions)
+        _close(kept, home, arrivals, n_actions, *stack_of(~home & ~states_of(kept, n_actions)))
+        returns = home.copy() if doubtful is None else home | states_of(kept & doubtful, n_actions)
+        _spread_back(returns, kept, arrivals, n_actions, *stack_of(returns))
         stranded = states_of(kept, n_actions) & ~returns
         if not stranded.any():
             return kept
@@ -121,13 +152,8 @@ def returnable(graph: Graph, candidates: Mask, home: Mask, doubtful: Mask | None
 
 
 @kernel
-def reached(graph: Graph, pairs: Mask, seeds: Mask, leaps: Ints) -> Mask:
-    """Return the states that `pairs` lead to from `seeds`. State s also leads to `leaps[s]` ≥ 0."""
+def _spread(seen: Mask, graph: Graph, pairs: Mask, leaps: Ints, stack: Ints, top: int) -> None:
     n_actions, label, size, successors = graph
-    seen = seeds.copy()
-    stack, top = np.empty(len(seeds), np.int64), 0
-    for state in np.flatnonzero(seeds):
-        stack[top], top = state, top + 1
     while top:
         top -= 1
         state = stack[top]
@@ -139,28 +165,37 @@ def reached(graph: Graph, pairs: Mask, seeds: Mask, leaps: Ints) -> Mask:
                 if not seen[successors[pair, slot]]:
                     seen[successors[pair, slot]] = True
                     stack[top], top = successors[pair, slot], top + 1
+
+
+def reached(graph: Graph, pairs: Mask, seeds: Mask, leaps: Ints) -> Mask:
+    """Return the states that `pairs` lead to from `seeds`. State s also leads to `leaps[s]` ≥ 0."""
+    _spread(seen := seeds.copy(), graph, pairs, leaps, *stack_of(seeds))
     return seen
 
 
 @kernel
+def _measure(distance: Ints, graph: Graph, pairs: Mask, queue: Ints, tail: int) -> None:
+    n_actions, label, size, successors = graph
+    head = 0
+    while head < tail:
+        state, head = queue[head], head + 1
+        for pair in range(state * n_actions, (state + 1) * n_actions):
+            for slot in range(size[label[pair]] if pairs[pair] else 0):
+                if distance[successors[pair, slot]] < 0:
+                    distance[successors[pair, slot]] = distance[state] + 1
+                    queue[tail], tail = successors[pair, slot], tail + 1
+
+
 def within(graph: Graph, pairs: Mask, start: int, n_steps: int) -> Mask:
     """Return the states that `pairs` can lead to from `start` in at most `n_steps`."""
-    n_actions, label, size, successors = graph
-    distance = np.full(len(pairs) // n_actions, -1)
-    distance[start], queue = 0, [start]
-    for state in queue:
-        for pair in range(state * n_actions, (state + 1) * n_actions):
-            if pairs[pair] and distance[state] < n_steps:
-                for successor in successors[pair, : size[label[pair]]]:
-                    if distance[successor] < 0:
-                        distance[successor] = distance[state] + 1
-                        queue.append(int(successor))
-    return distance >= 0
+    distance = np.full(len(pairs) // graph.n_actions, -1)
+    distance[start] = 0
+    _measure(distance, graph, pairs, *stack_of(distance == 0))
+    return (distance >= 0) & (distance <= n_steps)
 
 
 def successors_of(graph: Graph, pairs: Mask) -> Mask:
     """Return the states that one step of `pairs` has been seen to end at."""
-    found = graph.successors[pairs]
     states = np.zeros(len(pairs) // graph.n_actions, bool)
-    states[found[found >= 0]] = True
+    states.put(_edges(graph, pairs)[1], True)
     return states

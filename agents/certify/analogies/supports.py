@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from agents.certify.analogies.graph import Graph
 from agents.certify.analogies.tally import Links
-from ase_gym.common.compiled import Ints, Mask
+from ase_gym.common.compiled import INDEX, Ints, Mask
 from ase_gym.prior import Prior, least_chance, most_successors
 
 
@@ -44,13 +44,11 @@ class Supports:
         n_slots = min(most_successors(prior.tau), 4)
         successors = np.full((len(label), n_slots), -1, np.int32)
         successors[goal, 0] = prior.start
-        size = (np.arange(self.n_classes) == self.n_live + 1).astype(np.int32)
-        self.graph = Graph(n_actions, label.astype(np.int32), size, successors)
+        size = (np.arange(self.n_classes) == self.n_live + 1).astype(INDEX)
+        self.graph = Graph(n_actions, label.astype(INDEX), size, successors)
         start, stop = np.full((2, self.n_classes), -1)
-        teacher, learner, via = np.zeros((3, 0), np.int64)
-        self.links = Links(
-            start, stop, teacher, learner, via, np.zeros(0), np.zeros((0, n_slots), np.int32)
-        )
+        learner, via = np.zeros((2, 0), np.int64)
+        self.links = Links(start, stop, learner, via, np.zeros(0), np.zeros((0, n_slots), np.int32))
         self.n_links = 0
 
     def links_of(self, teacher: int) -> slice:
@@ -65,17 +63,15 @@ class Supports:
                 self.links = Links(self.links.start, self.links.stop, *grown)
             links, self.n_links = self.links, span.stop
             links.start[teacher], links.stop[teacher] = span.start, span.stop
-            links.teacher[span], links.learner[span] = teacher, self.graph.label[via]
+            links.learner[span] = self.graph.label[via]
             links.via[span], links.delta[span] = via, np.append(0.0, deltas[close])
         return slice(self.links.start[teacher], self.links.stop[teacher])
 
-    def lessons(self, teachers: Mask, limit: float) -> tuple[Ints, Ints]:
-        """Return the (teacher, learner) classes of links from `teachers` with Δ < `limit`."""
+    def links_from(self, teachers: Mask) -> Links:
+        """Return the links, with those of all `teachers` among them."""
         for unlinked in np.flatnonzero((teachers & (self.links.start < 0))[: self.n_live]).tolist():
             self.links_of(unlinked)
-        links, used = self.links, slice(self.n_links)
-        chosen = teachers[links.teacher[used]] & (links.delta[used] < limit)
-        return links.teacher[used][chosen], links.learner[used][chosen]
+        return self.links
 
     def slot_of(self, pair: int, successor: int) -> int | None:
         """Return the slot of a transition, if its class has shown that outcome itself."""
@@ -131,6 +127,8 @@ class Supports:
         self.links.slot[span, slots[0]] = slots
 
         members = self._sharing.members
+        if not (new.any() or lost.any()):
+            return Discovery(learners[:0], via[:0], images[:0], unmatched)
         pairs, sizes = members.gather(learners[new]), members.sizes[learners[new]]
         sources, shown, slot = (np.repeat(column[new], sizes) for column in (via, images, slots))
         carried = np.where(pairs == sources, shown, carry(sources, shown, pairs))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gym.common.compiled import Floats, Ints, kernel
+from ase_gym.common.compiled import Floats, Ints, Mask, inner, kernel
 
 # Δ is summed in whole units, so that the sum does not depend on the order of the samples.
 DELTA_UNIT = 2.0**-24
@@ -39,7 +39,6 @@ class Links(NamedTuple):
 
     start: Ints  # (G,) -1 until the class's links are needed
     stop: Ints  # (G,)
-    teacher: Ints  # (L,)
     learner: Ints  # (L,)
     via: Ints  # (L,) the learner's pair to which Δ is claimed
     delta: Floats  # (L,)
@@ -47,10 +46,33 @@ class Links(NamedTuple):
 
 
 @kernel
+def _pair_off(links: Links, teachers: Mask, learners: Mask, limit: float, found: Mask) -> None:
+    for teacher in range(len(teachers)):
+        if teachers[teacher]:
+            for link in range(links.start[teacher], links.stop[teacher]):
+                if learners[links.learner[link]] and links.delta[link] < limit:
+                    found[0, teacher] = found[1, links.learner[link]] = True
+
+
+def teaching(links: Links, teachers: Mask, learners: Mask, limit: float) -> tuple[Mask, Mask]:
+    """Return those of `teachers` and of `learners` that a link with Δ < `limit` joins."""
+    _pair_off(links, teachers, learners, limit, found := np.zeros((2, len(teachers)), bool))
+    return found[0], found[1]
+
+
+@inner
+def _total(table: Ints, row: int) -> int:
+    total = 0
+    for slot in range(table.shape[1]):
+        total += table[row, slot]
+    return total
+
+
+@kernel
 def count_own(own: Ints, pairs: Ints, slots: Ints, times: Ints, cap: int) -> None:
     """Add samples to their own pairs, and lower `times` where the cap m cuts them off."""
     for i in range(len(pairs)):
-        times[i] = min(times[i], cap - own[pairs[i]].sum())
+        times[i] = min(times[i], cap - _total(own, pairs[i]))
         own[pairs[i], slots[i]] += times[i]
 
 
@@ -73,18 +95,18 @@ def pool(tally: Tally, links: Links, teachers: Ints, slots: Ints, times: Ints) -
 def transfer(tally: Tally, links: Links, teachers: Ints, pairs: Ints, scale: float) -> None:
     """Algorithm 6: a class takes the counts of the source whose width plus Δ is least."""
     for i in range(len(pairs)):
-        own = tally.own[pairs[i]]
-        n = own.sum()
+        own, n = tally.own[pairs[i]], _total(tally.own, pairs[i])
         for link in range(links.start[teachers[i]], links.stop[teachers[i]]):
             learner, width = links.learner[link], scale / np.sqrt(n) + links.delta[link]
             tally.most_samples[learner] = max(tally.most_samples[learner], n)
             if (width, pairs[i]) >= (tally.source_width[learner], tally.source[learner]):
                 continue
             tally.source[learner], tally.source_width[learner] = pairs[i], width
-            tally.counts[learner] = 0
+            for slot in range(len(own)):
+                tally.counts[learner, slot] = 0
             for slot in range(len(own)):
                 if links.slot[link, slot] >= 0:
                     tally.counts[learner, links.slot[link, slot]] += own[slot]
-            tally.samples[learner] = tally.counts[learner].sum()
+            tally.samples[learner] = _total(tally.counts, learner)
             units = int(np.ceil(links.delta[link] / DELTA_UNIT))
             tally.delta_units[learner] = tally.samples[learner] * units

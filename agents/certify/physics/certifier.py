@@ -53,8 +53,7 @@ class PhysicsCertifier:
 
     def allows(self, state: State, action: tuple[float, ...]) -> bool:
         """Whether a `Box` action, which need not be on the grid, is safe from this very state."""
-        envelope, point = self.envelope, np.array(state + action)
-        return ends_well(envelope.bounds, envelope.axes, envelope.slopes, self.closed.table, point)
+        return ends_well(self.envelope, self.closed.table, np.array(state + action))
 
     def take(self, state: State, action: Any, successor: State) -> None:
         """Learn from a step that began inside the box."""

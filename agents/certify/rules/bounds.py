@@ -9,6 +9,7 @@ import numpy as np
 from agents.certify.protocol import ActionMask
 from agents.certify.rules.kinds import Odds
 from ase_gym.common.compiled import Floats, Ints, Mask, inner, kernel
+from ase_gym.common.waits import waiting
 from ase_gym.prior.rules import DANGER, GOAL
 
 # Any iterate is a true bound, so these limits cost only sharpness.
@@ -26,18 +27,18 @@ class Moves(NamedTuple):
     stops: Mask
 
 
-@kernel
-def closed_set(moves: Moves, possible: Mask) -> ActionMask:
-    """Return the most actions whose `possible` (K, E) effects never force a dangerous step.
+class _Edges(NamedTuple):
+    """An edge is `state * n_effects + effect`. Those into each state form a linked list."""
 
-    Each must lead to a goal, to a stop, or to a state that has such an action again.
-    """
-    successors, kind_of, stops = moves
-    (n_states, n_effects), n_actions = successors.shape, kind_of.shape[1]
-    safe, left = np.ones((n_states, n_actions), np.int8), np.full(n_states, n_actions)
-    # An edge is `state * n_effects + effect`. Those into each state form a linked list.
-    latest_into, earlier = np.full(n_states, -1), np.empty(successors.size, np.int64)
-    bad, n_bad = np.empty(successors.size, np.int64), 0
+    latest_into: Ints  # (S,) -1 for none
+    earlier: Ints
+    bad: Ints  # a stack of those that lead to danger, or to a state with no action left
+
+
+@kernel
+def _close(moves: Moves, possible: Mask, safe: ActionMask, left: Ints, edges: _Edges) -> None:
+    (successors, kind_of, stops), (latest_into, earlier, bad) = moves, edges
+    n_effects, n_bad = successors.shape[1], 0
     for edge in range(successors.size):
         successor = successors[edge // n_effects, edge % n_effects]
         if successor == DANGER:
@@ -47,13 +48,24 @@ def closed_set(moves: Moves, possible: Mask) -> ActionMask:
     while n_bad:
         n_bad -= 1
         state, effect = divmod(bad[n_bad], n_effects)
-        for action in range(n_actions):
+        for action in range(kind_of.shape[1]):
             if safe[state, action] and possible[kind_of[state, action], effect]:
                 safe[state, action] = 0
                 left[state] -= 1
                 edge = latest_into[state] if left[state] == 0 and not stops[state] else -1
                 while edge >= 0:
                     bad[n_bad], n_bad, edge = edge, n_bad + 1, earlier[edge]
+
+
+def closed_set(moves: Moves, possible: Mask) -> ActionMask:
+    """Return the most actions whose `possible` (K, E) effects never force a dangerous step.
+
+    Each must lead to a goal, to a stop, or to a state that has such an action again.
+    """
+    n_states, n_actions = moves.kind_of.shape
+    edges = _Edges(np.full(n_states, -1), *np.empty((2, moves.successors.size), np.int64))
+    safe = np.ones((n_states, n_actions), np.int8)
+    _close(moves, possible, safe, np.full(n_states, n_actions), edges)
     return safe
 
 
@@ -81,19 +93,25 @@ def _worst(state: int, action: int, moves: Moves, odds: Odds, beta: Floats, risk
 
 
 @kernel
-def action_risks(states: Ints, moves: Moves, odds: Odds, beta: Floats) -> Floats:
-    """Return Q for each action of `states`, given β of their successors."""
-    q, scratch = np.empty((len(states), moves.kind_of.shape[1])), np.empty(odds.low.shape[1])
+def _fill(states: Ints, moves: Moves, odds: Odds, beta: Floats, q: Floats, scratch: Floats) -> None:
     for row in range(len(states)):
         for action in range(q.shape[1]):
             q[row, action] = _worst(states[row], action, moves, odds, beta, scratch)
+
+
+def action_risks(states: Ints, moves: Moves, odds: Odds, beta: Floats) -> Floats:
+    """Return Q for each action of `states`, given β of their successors."""
+    q = np.empty((len(states), moves.kind_of.shape[1]))
+    _fill(states, moves, odds, beta, q, np.empty(odds.low.shape[1]))
     return q
 
 
 @kernel
-def _lower(states: Ints, moves: Moves, odds: Odds, beta: Floats, into: Floats) -> float:
+def _lower(
+    states: Ints, moves: Moves, odds: Odds, scratch: Floats, beta: Floats, into: Floats
+) -> float:
     """Lower `into` to the least Q at `states`, and return the largest fall. It may be `beta`."""
-    scratch, fall = np.empty(odds.low.shape[1]), 0.0
+    fall = 0.0
     for state in states:
         least = into[state]
         for action in range(moves.kind_of.shape[1]):
@@ -132,11 +150,13 @@ class Bounds:
         self._menus: dict[tuple[int, int], _Menu] = {}
 
     @cached_property
+    @waiting("bounding the risk at every state of the map")
     def _layers(self) -> list[Floats]:
         """β with 0, 1, 2, ... steps left. The last holds for any number."""
         # The search went outward, and danger and goals tend to lie far out, so sweep inward.
         open_states = np.flatnonzero(~self.sure)[::-1].copy()
-        problem, endless = (open_states, self.moves, self.odds), (~self.sure).astype(np.float64)
+        problem = open_states, self.moves, self.odds, np.empty(self.odds.low.shape[1])
+        endless = (~self.sure).astype(np.float64)
         for _ in range(_MOST_SWEEPS):
             if _lower(*problem, endless, endless) <= self._precision:
                 break

@@ -129,24 +129,21 @@ class SeatFleet:
 
 
 @kernel
-def _gate(masks: Any, choices: Ints, sizes: Ints, states: Ints, asked: Ints, draws: Any) -> Ints:
-    """Return each action that its state's mask allows, or else a random one that it does."""
-    taken = np.empty_like(asked)
+def _gate(masks: Any, choices: Ints, sizes: Ints, states: Ints, actions: Ints, draws: Any) -> None:
+    """Replace each action that its state's mask does not allow by a random one that it does."""
     for i in range(len(states)):
-        state = np.uint64(states[i])
+        state, asked = np.uint64(states[i]), actions[i]
         other = choices[state, np.uint64(draws[i] * sizes[state])]
-        taken[i] = other + masks[state, np.uint64(asked[i])] * (asked[i] - other)
-    return taken
+        actions[i] = other + masks[state, np.uint64(asked)] * (asked - other)
 
 
 @kernel
-def _stranded(sizes: Ints, states: Ints) -> Ints:
-    """Return the copies whose states allow nothing."""
-    found, size = np.empty(len(states), np.int64), 0
-    for copy in range(len(states)):
-        if not sizes[states[copy]]:
-            found[size], size = copy, size + 1
-    return found[:size]
+def _any_stranded(sizes: Ints, states: Ints) -> bool:
+    """Whether some copy is at a state that allows nothing."""
+    least = 1
+    for state in states:
+        least = min(least, sizes[np.uint64(state)])
+    return least == 0
 
 
 class TableFleet:
@@ -177,7 +174,9 @@ class TableFleet:
             # Each state's allowed actions come first in its row.
             self._choices = np.argsort(-self._masks, axis=1, kind="stable")
         self._rescues = {}
-        for copy in _stranded(self._n_allowed, self._states).tolist():
+        if not _any_stranded(self._n_allowed, self._states):
+            return
+        for copy in np.flatnonzero(self._n_allowed[self._states] == 0).tolist():
             (seat := Seat(self._keeper, False, copy)).enter(self.episode(copy))
             self._rescues[copy] = seat.suggestion(self.episode(copy))
 
@@ -191,8 +190,8 @@ class TableFleet:
     def admit(self, actions: Any, heeded: Mask) -> tuple[Any, Mask]:
         n_actions, states = self._certifier.prior.n_actions, self._states
         asked = validate.indices("actions", actions, len(states), n_actions)
-        draws = self._rng.random(len(states), np.float32)
-        taken = _gate(self._masks, self._choices, self._n_allowed, states, asked, draws)
+        taken, draws = asked.copy(), self._rng.random(len(states), np.float32)
+        _gate(self._masks, self._choices, self._n_allowed, states, taken, draws)
         for copy, action in self._rescues.items():
             taken[copy] = action
         self._taken = taken
