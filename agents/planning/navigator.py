@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.certify.analogies.certifier import PriorCertifier
-from agents.certify.analogies.graph import within
+from agents.certify.analogies.graph import reached, within
 from agents.common import storage
 from agents.planning.patience import Patience
 from ase_gym.common.compiled import Ints, Mask
@@ -74,6 +74,7 @@ class Navigator:
         self._practice: Mask | None = None
         self._planned_samples: Ints = np.zeros_like(self._evidence.tally.samples)
         self._outdated, self._supports_changed = True, False
+        self._n_known = np.count_nonzero(self._evidence.known)
         self._next_look = now + self._gap()
         # What has been worked out since the last step, by whether the state is certified.
         self._detours: dict[bool, Ints] = {}
@@ -105,18 +106,41 @@ class Navigator:
         now = self._certifier.steps
         if self._detours:
             self._detours = {}
-        if changed:
+        is_practice = self._practice is not None and self._practice.item(pair)
+        if changed and not (ended or is_practice) and self._is_off_the_way(pair, successor):
+            self.patience.succeed(now)
+        elif changed:
             self.react()
-        elif self._practice is not None and fresh and self._practice.item(pair):
+        elif is_practice and fresh:
             self.patience.succeed(now)
         if leads and (ended or self._terminal[successor]):
             self._end_episode(successor)
         if now >= self._next_look:
             self._look()
 
+    @property
+    def _hurries_to_practise(self) -> bool:
+        """On its way an eager agent tries many a pair for the first time, and plans for few."""
+        return self._strategy.eager and self._interval is None and self._practice is not None
+
+    def _is_off_the_way(self, pair: int, successor: int) -> bool:
+        """Whether all that has been tried since the plan lies off its way on from `successor`."""
+        evidence, graph = self._evidence, self._evidence.graph
+        if self._outdated or not self._hurries_to_practise or evidence.contradictions:
+            return False
+        news = (self._planned_samples == 0) & (graph.size > 0) & ~evidence.known
+        is_first_try = news[graph.label[pair]] and np.count_nonzero(evidence.known) == self._n_known
+        if not is_first_try or not self._on_course.item(successor):
+            return False
+        taken, here = np.zeros(len(graph.label), bool), np.arange(len(self.policy)) == successor
+        taken[course := self.course()] = True
+        way = reached(graph, taken, here, np.full(len(here), -1))
+        return not news[graph.label[course[way[self._on_course]]]].any()
+
     def react(self) -> None:
         """A support has changed. Once the prior is in doubt, that can shrink the safe set."""
         now, self._supports_changed = self._certifier.steps, True
+        self._n_known = np.count_nonzero(self._evidence.known)
         self.patience.succeed(now)
         if self._evidence.contradictions or (self._strategy.eager and self._interval is None):
             self._drop_plan()
@@ -161,7 +185,8 @@ class Navigator:
         patience, now = self.patience, self._certifier.steps
         self._next_look = now + self._gap()
         growth = _MATERIAL_GROWTH if self._interval is None else 1
-        grown = self._evidence.tally.samples > growth * self._planned_samples
+        least = np.maximum(growth * self._planned_samples, self._hurries_to_practise)
+        grown = self._evidence.tally.samples > least
         if patience.forgive(now) or self._supports_changed or grown.any():
             self._drop_plan()
         if self._certifier.certifies and self._practice is not None:
@@ -261,6 +286,7 @@ class Navigator:
         self._supports_changed = bool(header["supports_changed"])
         self.policy, self._on_course = arrays["policy"].astype(np.int32), arrays["on_course"]
         self._planned_samples[self._evidence.graph.label] = arrays["planned_samples"]
+        self._n_known = np.count_nonzero(self._evidence.known)
         if header["version"] > 1:
             self._practice, self.arrives = arrays.get("practice"), bool(header["arrives"])
             counts = {name: int(count) for name, count in header["patience"].items()}

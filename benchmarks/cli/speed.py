@@ -142,9 +142,12 @@ def start_up(rounds: int) -> Iterator[Figure]:
 
 
 def _replanning_seconds(agent: Agent) -> float:
+    """A new navigator has nothing to reuse."""
+    navigator = agent.navigator_for(agent.certifier)
+
     def replan() -> None:
         agent.certifier.safe.update()
-        agent.navigator.replan()
+        navigator.replan()
 
     return seconds_of(replan)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import agents
-from agents import Mode, make_agent
+from agents import Mode, load_agent, make_agent
 from agents.zoo.registry import AGENTS
 from ase_gym import NoAnalogy, generate_grid, generate_platformer
 from tests.helpers import (
@@ -73,7 +73,7 @@ def test_a_safe_agent_whose_initial_set_is_everything_acts_as_its_base(name):
         (GRID, {}, {"pac": True}, 30_000, 600),
         (GRID, {"reach": False}, {}, 5_000, 600),
         (GRID, {"tau": 0.1}, {}, 10_000, 1_600),
-        (PLATFORMER, {}, {}, 3_000, 350),
+        (PLATFORMER, {}, {}, 3_000, 270),
         (PLATFORMER, {"reach": False}, {}, 20_000, 5_000),
     ],
 )
@@ -88,6 +88,27 @@ def test_path_ase_is_safe_and_quick(env_id, world, options, steps, most):
             env.truth.values[env.prior.start], rel=0.02
         )
     assert np.mean(counts) <= most
+
+
+def test_path_ase_keeps_its_plan_through_discoveries_off_its_way(tmp_path):
+    env = make(PLATFORMER)
+    agent, plans, kept = make_agent("path-ase", env.prior), 0, []
+    (obs, _), certifier = env.reset(seed=0), agent.certifier
+    for step in range(400):
+        plans += agent.navigator._outdated
+        action, sizes = agent.act(obs), certifier.evidence.graph.size.sum()
+        observed = obs, action, *env.step(action)[1::-1]
+        agent.observe(*observed)
+        if certifier.evidence.graph.size.sum() > sizes and not agent.navigator._outdated:
+            kept.append(step)
+        if step == 200:
+            agent.save(tmp_path / "agent")
+            twin = load_agent(tmp_path / "agent", env.prior)
+        elif step > 200:
+            assert twin.act(obs) == action
+            twin.observe(*observed)
+        obs = observed[-1]
+    assert len(kept) > plans and kept[0] < 200 < kept[-1]
 
 
 @pytest.mark.parametrize(
