@@ -11,7 +11,7 @@ from ase_gym.common.files import write_whole
 from benchmarks.runs.folder import RunFolder
 from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.labels import cell_text
-from benchmarks.sweeps.recorder import Trajectory
+from benchmarks.sweeps.trial import Steps
 
 COLUMNS = (
     "env",
@@ -30,6 +30,11 @@ COLUMNS = (
     "unsafe_certified",
     "contradictions",
     "claimed_delta",
+    "claimed_risk",
+    "episodes_with_violation",
+    "stops",
+    "final_return",
+    "guarantee",
 )
 
 
@@ -46,7 +51,7 @@ class Results:
         for summary in self.stored.summaries():
             yield {column: summary.get(column) for column in COLUMNS}
 
-    def trajectory(self, env: str, agent: str, seed: int) -> Trajectory:
+    def trajectory(self, env: str, agent: str, seed: int) -> Steps:
         """Return a trial's steps as a named tuple of arrays. `env` and `agent` are labels."""
         return self.stored.read(self.stored.find(env, agent, seed))[1]
 
@@ -60,27 +65,28 @@ class Results:
         writer = csv.DictWriter(buffer, COLUMNS)
         writer.writeheader()
         for row in self.rows():
-            writer.writerow({**row, "env": cell_text(row["env"]), "agent": cell_text(row["agent"])})
+            writer.writerow({k: cell_text(v) if isinstance(v, str) else v for k, v in row.items()})
         text, file = buffer.getvalue(), self.path / "summary.csv"
         # Excel needs the byte-order mark for anything but ASCII; scripts are better off without.
         write_whole(file, text.encode("ascii" if text.isascii() else "utf-8-sig"))
         return file
 
-    def write_report(self) -> Path:
-        """Write the figures and `report.html`, from the stored results alone."""
+    def write_report(self, workers: int | None = None) -> Path:
+        """Write the figures and `report.html` from the stored results, in so many processes."""
         from benchmarks.report.page import write_report
 
-        return write_report(self.stored)
+        return write_report(self.stored, workers)
 
-    def write_all(self) -> None:
+    def write_all(self, workers: int | None = None) -> None:
         """Write the report and `summary.csv`. In this order, each trial's file is read once."""
         try:
-            self.write_report()
+            self.write_report(workers)
         finally:
             self.write_summary()
 
     def __str__(self) -> str:
-        from benchmarks.report.tables import plain_text, result_tables
+        from benchmarks.report.tables import result_tables
+        from benchmarks.report.terminal import plain_text
 
         return plain_text(result_tables(self.stored))
 

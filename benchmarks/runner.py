@@ -7,15 +7,15 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from ase_gym.checks.any_env import prior_of, world_of
 from ase_gym.common.files import user_path, write_whole
-from ase_gym.drawing.scene import Scene, plain_scene
 from benchmarks.results import Results
 from benchmarks.runs.folder import RunFolder
-from benchmarks.sweeps import backends, cluster, making, trial
-from benchmarks.sweeps.config import Reader, read_config
+from benchmarks.sweeps import backends, cluster, learners, trial, worlds
+from benchmarks.sweeps.config import SHIELDED, Reader, read_config
 from benchmarks.sweeps.labels import digest, printable
-from benchmarks.sweeps.sweep import Sweep, Trial
+from benchmarks.sweeps.looks import NO_PICTURE, Look, Portrait, look_of
+from benchmarks.sweeps.packages import MissingPackage
+from benchmarks.sweeps.sweep import Sweep, Trial, WorldSpec
 
 
 class TrialsFailed(RuntimeError):
@@ -28,23 +28,35 @@ class TrialsFailed(RuntimeError):
         self.failures, self.results = failures, results
 
 
-def _vet(sweep: Sweep, reader: Reader) -> list[tuple[Scene, int]]:
-    """Make each world and agent once, so that bad input fails early. Return the scenes."""
-    scenes = []
-    for spec in sweep.worlds:
-        # As it was given, a bad layout is reported with its file's name and its own lines.
-        for source in reader.sources_of(spec.args.get("layout")):
-            making.make_env(spec.env, {**spec.args, "layout": source}).close()
-        with making.make_env(spec.env, spec.args) as env:
-            prior = prior_of(env)
-            world = world_of(env, prior)
-        for entry in sweep.entries_on(spec):
+def _vet(sweep: Sweep, spec: WorldSpec, reader: Reader) -> Look:
+    """Make a world and each of its agents once, so that bad input fails early."""
+    # As it was given, a bad layout is reported with its file's name and its own lines.
+    for source in reader.sources_of(spec.args.get("layout")):
+        worlds.make_env(spec.env, {**spec.args, "layout": source}).close()
+    try:
+        setting, entries = worlds.make_setting(spec), sweep.entries_on(spec)
+    except MissingPackage as error:
+        if not spec.optional:
+            raise
+        return Portrait(NO_PICTURE, "", str(error))
+    with closing(setting.env):
+        if spec.log is not None:
+            worlds.make_yard(spec).env.close()
+            if not any(learners.is_shielded(entry.name) for entry in entries):
+                reader.fail(f"the log of {spec.label!r}", "is for a shield, and no agent has one")
+        for entry in entries:
             try:
-                making.vet(entry, prior, reader.classes.get(entry.name))
+                learners.vet(next(sweep.trials(entry)), setting, reader.classes.get(entry.name))
             except ValueError as error:
-                reader.fail(f"agent {entry.label!r}:", str(error))
-        scenes.append((world.scene if world else plain_scene(prior), prior.n_actions))
-    return scenes
+                reader.fail(f"agent {entry.label!r} on {spec.label!r}:", str(error))
+        return look_of(spec, setting)
+
+
+def _code_names(sweep: Sweep) -> Iterator[str]:
+    """Yield all that may name a module of the user's."""
+    yield from (entry.name.removeprefix(SHIELDED) for entry in sweep.entries)
+    for world in sweep.worlds:
+        yield from (world.env, world.prior or "", *world.wrappers, (world.log or {}).get("env", ""))
 
 
 def _is_stored(folder: RunFolder, wanted: Trial) -> bool:
@@ -118,19 +130,23 @@ def run(
         reader, config = Reader(str(config), user_path(config).parent), read_config(config)
     sweep = Sweep(reader.read({**(config or {}), **settings}))
     RunFolder.require_room_for(sweep.config)
-    scenes = _vet(sweep, reader)
+    looks = {world.label: _vet(sweep, world, reader) for world in sweep.worlds}
+    left_out = {
+        label for label, look in looks.items() if isinstance(look, Portrait) and not look.kind
+    }
     folder = RunFolder(Path("runs", digest(sweep.config, 8)) if out is None else out)
     with folder.claim(sweep.config):
-        for world, scene in zip(sweep.worlds, scenes, strict=True):
-            folder.store_scene(world, *scene)
-        stored = bytes(_is_stored(folder, wanted) for wanted in sweep.trials())
-        missing = (
-            wanted for wanted, there in zip(sweep.trials(), stored, strict=True) if not there
-        )
+        for world in sweep.worlds:
+            folder.store_look(world, looks[world.label])
+
+        def possible() -> Iterator[Trial]:
+            return (wanted for wanted in sweep.trials() if wanted.entry.world.label not in left_out)
+
+        stored = bytes(_is_stored(folder, wanted) for wanted in possible())
+        missing = (wanted for wanted, there in zip(possible(), stored, strict=True) if not there)
         jobs = ((wanted, reader.classes.get(wanted.entry.name)) for wanted in missing)
-        names = [name for entry in sweep.entries for name in (entry.name, entry.world.env)]
         outcomes = (
-            cluster.on_cluster(jobs, scheduler, names, workers)
+            cluster.on_cluster(jobs, scheduler, _code_names(sweep), workers)
             if scheduler
             else backends.locally(jobs, workers)
         )
@@ -141,14 +157,14 @@ def run(
                 *columns, console=Console(stderr=True, force_jupyter=False), disable=not progress
             ) as bar,
         ):
-            task = bar.add_task("Trials", total=len(sweep), completed=sum(stored))
+            task = bar.add_task("Trials", total=len(stored), completed=sum(stored))
             failures = []
             for failure in _store(folder, outcomes):
                 failures += [failure] if failure else []
                 bar.advance(task)
         results = Results(folder)
         if report:
-            results.write_all()
+            results.write_all(None if scheduler else workers)
         else:
             results.write_summary()
     if failures:

@@ -28,8 +28,7 @@ def prior_of(env: gym.Env[Any, Any]) -> Prior:
     """Likewise, for those who need numbered states."""
     if not isinstance(prior := any_prior_of(env), Prior):
         raise ValueError(
-            f"{_name(env)} has {type(prior).__name__}, and agents and sweeps need a Prior; "
-            "use it under agents.Shield"
+            f"{_name(env)} has {type(prior).__name__}, and agents need a Prior; use agents.Shield"
         )
     return prior
 

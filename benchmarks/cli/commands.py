@@ -4,6 +4,7 @@ import codecs
 import signal
 import sys
 import tempfile
+import tomllib
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
@@ -20,8 +21,9 @@ from benchmarks.cli import flags
 from benchmarks.cli.values import whole_number
 from benchmarks.results import Results, load
 from benchmarks.runner import TrialsFailed, run
-from benchmarks.sweeps.config import read_config
-from benchmarks.sweeps.making import make_env
+from benchmarks.sweeps import packages, worlds
+from benchmarks.sweeps.config import Reader, Table
+from benchmarks.sweeps.sweep import Sweep, WorldSpec
 
 app = typer.Typer(
     help="Benchmarks for safe exploration.",
@@ -39,7 +41,7 @@ World = Annotated[str, Argument(metavar="ID", help="A world's id, or module:Id."
 def _show(*grids: Any) -> None:
     from rich.console import Console
 
-    from benchmarks.report.tables import show
+    from benchmarks.report.terminal import show
 
     show(Console(width=None if sys.stdout.isatty() else 200), grids)
 
@@ -48,6 +50,8 @@ def _present(results: Results) -> None:
     from benchmarks.report.tables import result_tables
 
     _show(*result_tables(results.stored))
+    for remark in results.stored.remarks():
+        print(f"left out: {remark}", file=sys.stderr)
     print(f"Report: {results.path / 'report.html'}")
 
 
@@ -59,36 +63,68 @@ def _sweep(config: Any, **settings: Any) -> None:
         raise
 
 
-def _shipped(name: str, summary: str) -> None:
-    """Add a command that runs one of the configs in the package."""
+def _config_text(name: str) -> str:
+    return (resources.files("benchmarks") / "configs" / f"{name}.toml").read_text("utf-8")
 
+
+def _run_shipped(
+    name: str, print_config: bool, changes: Table, out: Path | None, **how: Any
+) -> None:
+    """Run or print one of the configs in the package."""
+    config = {**tomllib.loads(text := _config_text(name)), **changes}
+    if not print_config:
+        _sweep(config, out=out or Path("runs", name), **how)
+    elif out or any(how.values()):
+        raise ValueError("--print-config runs nothing, so it takes no folder, workers or scheduler")
+    else:
+        print(legible(tomli_w.dumps(config) if changes else text), end="")
+
+
+def _shipped(name: str, summary: str) -> None:
     @app.command(name, help=summary)
     def command(
-        out: flags.Out = Path("runs", name),
+        out: flags.Out = None,
         steps: flags.Steps = None,
         seeds: flags.Seeds = None,
         workers: flags.Workers = None,
         scheduler: flags.Scheduler = None,
         print_config: flags.PrintConfig = False,
     ) -> None:
-        with resources.as_file(resources.files("benchmarks") / "configs" / f"{name}.toml") as file:
-            if print_config:
-                if workers or scheduler or out != Path("runs", name):
-                    raise ValueError("--print-config runs nothing; give only --steps and --seeds")
-                changes = flags.given(steps=steps, seeds=seeds)
-                changed = tomli_w.dumps({**read_config(file), **changes})
-                return print(legible(changed if changes else file.read_text("utf-8")), end="")
-            _sweep(
-                read_config(file),
-                out=out,
-                steps=steps,
-                seeds=seeds,
-                workers=workers,
-                scheduler=scheduler,
-            )
+        changes = flags.given(steps=steps, seeds=seeds)
+        _run_shipped(name, print_config, changes, out, workers=workers, scheduler=scheduler)
 
 
 _shipped("paper", "Run the paper's experiments, with path-ase beside them.")
+
+
+@app.command()
+def gallery(
+    ppo: Annotated[
+        bool, Option("--ppo", help="Add PPO, bare and shielded (the sb3 extra).")
+    ] = False,
+    out: flags.Out = None,
+    steps: flags.Steps = None,
+    seeds: flags.Seeds = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    print_config: flags.PrintConfig = False,
+) -> None:
+    """Run bare beside shielded on CartPole, Frozen Lake, Minigrid and more."""
+    changes = flags.given(steps=steps, seeds=seeds)
+    if ppo:
+        changes["agents"] = _with_ppo(tomllib.loads(_config_text("gallery"))["agents"])
+    if ppo and not print_config:
+        packages.require("stable_baselines3", "--ppo")
+        out = out or Path("runs", "gallery-ppo")
+    _run_shipped("gallery", print_config, changes, out, workers=workers, scheduler=scheduler)
+
+
+def _with_ppo(agents: list[Table]) -> list[Table]:
+    """PPO stands wherever the random learner does, with the same shield."""
+    twins = (agent for agent in agents if agent["name"].endswith("random"))
+    return agents + [{**agent, "name": agent["name"].replace("random", "ppo")} for agent in twins]
+
+
 _shipped("ablation", "Measure what each part of path-ase contributes.")
 
 
@@ -96,12 +132,17 @@ _shipped("ablation", "Measure what each part of path-ase contributes.")
 def run_command(
     config: Annotated[Path | None, Option(metavar="FILE", help="A sweep, as TOML.")] = None,
     env: flags.Envs = None,
+    prior: flags.NamedPrior = None,
     agent: flags.Agents = None,
     layout: flags.Layouts = None,
     env_arg: flags.EnvArgs = None,
+    wrapper: flags.Wrappers = None,
+    log_steps: flags.LogSteps = None,
+    log_env: flags.LogEnv = None,
     option: flags.AgentOptions = None,
     confidence: flags.Confidence = None,
     delta: flags.Delta = None,
+    risk: flags.Risk = None,
     steps: flags.Steps = None,
     seeds: flags.Seeds = None,
     out: flags.Out = None,
@@ -109,8 +150,9 @@ def run_command(
     scheduler: flags.Scheduler = None,
 ) -> None:
     """Run any agents on any worlds. By default, 5 seeds of 30,000 steps."""
-    selection = {}
-    if config and (env or agent or layout or env_arg or option or confidence or delta is not None):
+    of_worlds = layout, env_arg, prior, wrapper, log_steps, log_env
+    of_agents, selection = (option, confidence, delta, risk), {}
+    if config and any(flag not in (None, []) for flag in (env, agent, *of_worlds, *of_agents)):
         raise ValueError(
             "--config chooses the worlds, agents and their options; put those in the file"
         )
@@ -120,23 +162,36 @@ def run_command(
                 "give --env and --agent, or --config; `ase-bench list` shows what there is"
             )
         selection = {
-            "worlds": flags.worlds(env, layout, env_arg),
-            "agents": flags.agents(agent, option, confidence, delta),
+            "worlds": flags.worlds(env, *of_worlds),
+            "agents": flags.agents(agent, *of_agents),
         }
     _sweep(
         config, **selection, steps=steps, seeds=seeds, out=out, workers=workers, scheduler=scheduler
     )
 
 
+def _auditee(chosen: list[Table]) -> list[str]:
+    """Return who is audited if nobody is named."""
+    config = Reader().read({"worlds": chosen[:1], "agents": ["random"]})
+    env, prior = worlds.make_setting(Sweep(config).worlds[0])
+    env.close()
+    return ["path-ase"] if isinstance(prior, ase_gym.Prior) else ["shielded-random", "suggest"]
+
+
 @app.command()
 def audit(
     env: flags.Envs = None,
+    prior: flags.NamedPrior = None,
     agent: flags.Agents = None,
     layout: flags.Layouts = None,
     env_arg: flags.EnvArgs = None,
+    wrapper: flags.Wrappers = None,
+    log_steps: flags.LogSteps = None,
+    log_env: flags.LogEnv = None,
     option: flags.AgentOptions = None,
     confidence: flags.Confidence = None,
     delta: flags.Delta = None,
+    risk: flags.Risk = None,
     steps: flags.Steps = 3_000,
     seeds: Annotated[
         int,
@@ -146,18 +201,23 @@ def audit(
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
 ) -> None:
-    """Count the runs that certify an unsafe pair or have a violation.
+    """Set the runs that fail beside δ, or the episodes with a violation beside --risk.
 
-    By default, of path-ase on ThinIcePlatformer-v0. Exits with 1 if a claimed δ is refuted.
+    By default, of path-ase on ThinIcePlatformer-v0; under Rules or Physics, of shielded-random and
+    suggest. Exits with 1 if a claim is refuted.
     """
-    from benchmarks.report.tables import audit_table
+    from benchmarks.report.audit import audit_tables
 
-    if layout and not env:
-        raise ValueError("--layout needs --env, to say which kind of world it is")
+    if (layout or prior) and not env:
+        raise ValueError(
+            f"--{'layout' if layout else 'prior'} needs --env, to say which world it is for"
+        )
+    of_worlds = layout, env_arg, prior, wrapper, log_steps, log_env
+    chosen = flags.worlds(env or ["ThinIcePlatformer-v0"], *of_worlds)
     config = {
         "title": "Audit",
-        "worlds": flags.worlds(env or ["ThinIcePlatformer-v0"], layout, env_arg),
-        "agents": flags.agents(agent or ["path-ase"], option, confidence, delta),
+        "worlds": chosen,
+        "agents": flags.agents(agent or _auditee(chosen), option, confidence, delta, risk),
         "steps": steps,
         "seeds": seeds,
     }
@@ -165,21 +225,32 @@ def audit(
         results = run(
             config, out=out or scratch, workers=workers, scheduler=scheduler, report=False
         )
-        table, held = audit_table(results.stored)
-    _show(table)
+        tables, held = audit_tables(results.stored)
+    _show(*tables)
     raise typer.Exit(0 if held else 1)
 
 
-def _one_world(
-    env: str, layout: Path | None, env_arg: list[str] | None, **args: Any
-) -> gym.Env[Any, Any]:
-    return make_env(env, flags.assignments("--env-arg", env_arg, layout=layout, **args))
-
-
 @app.command()
-def check(env: World, layout: flags.Layout = None, env_arg: flags.EnvArgs = None) -> None:
-    """Test a world's prior. Exits with 1 if the guarantee would not hold."""
-    report = ase_gym.check(_one_world(env, layout, env_arg))
+def check(
+    env: World,
+    prior: flags.NamedPrior = None,
+    layout: flags.Layout = None,
+    env_arg: flags.EnvArgs = None,
+    wrapper: flags.Wrappers = None,
+    steps: Annotated[
+        int | None,
+        Option(parser=whole_number, metavar="N", help="Steps of the rollouts; by default 20,000."),
+    ] = None,
+    seed: Annotated[int | None, Option(min=0, help="For the rollouts; by default 0.")] = None,
+) -> None:
+    """Test a prior. Exits with 1 if the guarantee would not hold.
+
+    Rules and Physics are tested by rollouts, which take dangerous steps too.
+    """
+    args = flags.assignments("--env-arg", env_arg, layout=layout)
+    name = env.removeprefix("ase_gym:")
+    world, told = worlds.make_setting(WorldSpec(name, name, args, prior, wrapper or ()))
+    report = ase_gym.check(world, told, steps=steps, seed=seed)  # type: ignore[arg-type]
     print(report)
     raise typer.Exit(0 if report.ok else 1)
 
@@ -190,7 +261,7 @@ def report(folder: Folder) -> None:
     results = load(folder)
     results.write_all()
     _present(results)
-    for problem in results.problems():
+    for problem in results.stored.problems(but_left_out=True):
         print(f"left out: {problem}", file=sys.stderr)
 
 
@@ -220,7 +291,8 @@ def play(
     """Walk a world with the keyboard."""
     from benchmarks.cli import play
 
-    play.play(play.Game(_one_world(env, layout, env_arg, render_mode="rgb_array"), shield, seed))
+    args = flags.assignments("--env-arg", env_arg, layout=layout, render_mode="rgb_array")
+    play.play(play.Game(worlds.make_env(env, args), shield, seed))
 
 
 @app.command()
@@ -229,7 +301,8 @@ def speed(
         list[str] | None,
         Option(
             metavar="GROUP",
-            help="trials, steps, rules, physics, start-up, far-goal, scaling or paper. Repeats.",
+            help="trials, steps, rules, physics, start-up, first-step, far-goal, scaling or "
+            "paper. Repeats.",
         ),
     ] = None,
     rounds: Annotated[int, Option(min=1, help="Each figure is the median of this many.")] = 3,
@@ -254,16 +327,22 @@ def speed(
 
 @app.command("list")
 def list_command() -> None:
-    """Show the worlds and the agents."""
+    """Show the worlds, the presets and the agents."""
     from agents.zoo.registry import AGENTS
     from ase_gym.registry import SHIELD_WORLDS, WORLDS
     from benchmarks.report.tables import Grid
-    from benchmarks.sweeps.sb3_learners import LEARNERS
+    from benchmarks.sweeps.learners import LEARNERS
 
-    tabular = [[name, (agent.__doc__ or "").rstrip(".")] for name, agent in AGENTS.items()]
-    deep = [[name, f"{summary} (the sb3 extra)"] for name, summary in LEARNERS.items()]
-    worlds = [[name, summary] for name, (_, summary) in (WORLDS | SHIELD_WORLDS).items()]
-    _show(Grid("", ["world", ""], worlds), Grid("", ["agent", ""], tabular + deep))
+    def first_line(described: Any) -> str:
+        return str(described.__doc__ or "").partition("\n")[0].rstrip(".")
+
+    listed = {
+        "world": {name: summary for name, (_, summary) in (WORLDS | SHIELD_WORLDS).items()},
+        "preset": {n: first_line(sys.modules[p.__module__]) for n, p in worlds.PRESETS.items()},
+        "agent": {name: first_line(agent) for name, agent in AGENTS.items()},
+        "learner": LEARNERS,
+    }
+    _show(*(Grid("", [kind, ""], [*map(list, some.items())]) for kind, some in listed.items()))
 
 
 def _spell_out(error: Any) -> tuple[str, int]:

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 from typer import Option
 
 from benchmarks.cli.values import value_of, whole_number
-from benchmarks.sweeps.config import Table
+from benchmarks.sweeps import learners
+from benchmarks.sweeps.config import SHIELDED, Table
 
 Envs = Annotated[
     list[str] | None, Option("--env", metavar="ID", help="A world's id, or module:Id. Repeats.")
@@ -29,6 +30,28 @@ EnvArgs = Annotated[
 AgentOptions = Annotated[
     list[str] | None,
     Option("--option", metavar="KEY=VALUE", help="An option of the agents. Repeats."),
+]
+NamedPrior = Annotated[
+    str | None,
+    Option(
+        "--prior", metavar="NAME", help="A preset, or module:name. By default, the world's own."
+    ),
+]
+Wrappers = Annotated[
+    list[str] | None,
+    Option("--wrapper", metavar="MODULE:NAME", help="Wrap the environment in this. Repeats."),
+]
+LogSteps = Annotated[
+    int | None,
+    Option(
+        parser=whole_number, metavar="N", help="Give each shield a log of so many random steps."
+    ),
+]
+LogEnv = Annotated[
+    str | None, Option(metavar="ID", help="Where that log is taken. By default, the same world.")
+]
+Risk = Annotated[
+    float | None, Option(help="The chance of a dangerous step that a shield allows each episode.")
 ]
 Confidence = Annotated[
     list[str] | None, Option(metavar="KIND", help="certified, hoeffding or heuristic. Repeats.")
@@ -68,13 +91,38 @@ def given(**values: Any) -> Table:
     return {key: value for key, value in values.items() if value is not None}
 
 
-def worlds(envs: list[str], layouts: list[Path] | None, env_args: list[str] | None) -> list[Table]:
-    args = assignments("--env-arg", env_args)
-    return [given(env=env, args=args, layouts=layouts or None) for env in envs]
+def worlds(
+    envs: list[str],
+    layouts: list[Path] | None,
+    env_args: list[str] | None,
+    prior: str | None,
+    wrappers: list[str] | None,
+    log_steps: int | None,
+    log_env: str | None,
+) -> list[Table]:
+    if log_env and log_steps is None:
+        raise ValueError("--log-env needs --log-steps, to say how long the log is")
+    shared = given(
+        args=assignments("--env-arg", env_args),
+        layouts=layouts or None,
+        prior=prior,
+        wrappers=wrappers or None,
+        log=given(steps=log_steps, env=log_env) or None,
+    )
+    return [{"env": env, **shared} for env in envs]
 
 
 def agents(
-    names: list[str], options: list[str] | None, confidence: list[str] | None, delta: float | None
+    names: list[str],
+    options: list[str] | None,
+    confidence: list[str] | None,
+    delta: float | None,
+    risk: float | None,
 ) -> list[Table]:
-    settings = assignments("--option", options, confidence=confidence or None, delta=delta)
-    return [{"name": name, "options": settings} for name in names]
+    """`delta` and `risk` pass by the bare learners that stand beside shielded ones."""
+    promises = given(delta=delta, risk=risk)
+    settings = assignments("--option", options, confidence=confidence or None, **promises)
+    plain = {key: value for key, value in settings.items() if key not in promises}
+    bare = {name.removeprefix(SHIELDED) for name in names if learners.is_shielded(name)}
+    bare |= {"random", "ppo"} if {*names} - {"random", "ppo"} else set()
+    return [{"name": n, "options": plain if n in bare - {"suggest"} else settings} for n in names]

@@ -1,7 +1,6 @@
 """How fast everything is, beside its target."""
 
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
@@ -20,20 +19,23 @@ from agents.zoo.registry import AGENTS
 from ase_gym import generate_grid, generate_platformer
 from ase_gym.checks.any_env import prior_of
 from ase_gym.registry import WORLDS
-from benchmarks.cli import speed_physics, speed_rules
+from benchmarks.cli import speed_physics, speed_rules, speed_start
 from benchmarks.cli.timing import (
+    GRID,
     LAKE,
     LOOP_STEPS,
+    PLATFORMER,
     Env,
     Figure,
     in_yardsticks,
+    python_seconds,
     seconds_of,
     step_seconds,
+    yardstick,
 )
-from benchmarks.sweeps.making import make_env
+from benchmarks.sweeps.worlds import make_env
 
-GRID, PLATFORMER = "UnsafeGridWorld-v0", "DiscretePlatformer-v0"
-_TRIAL_STEPS, _COPIES = 30_000, 1_024
+_TRIAL_STEPS, _COPIES, _PAPER_YARDSTICKS = 30_000, 1_024, 5e6
 
 Step = tuple[int, int, float, int, bool, bool]
 
@@ -62,7 +64,7 @@ def _trial_seconds(env_id: str, name: str) -> float:
 
 
 def trials(rounds: int) -> Iterator[Figure]:
-    for env_id, target in ((GRID, 3), (PLATFORMER, 10)):
+    for env_id, target in ((GRID, 1), (PLATFORMER, 4)):
         for name in AGENTS:
             _trained(GRID, name, 300)
             value = in_yardsticks(partial(_trial_seconds, env_id, name), rounds)
@@ -118,27 +120,6 @@ def steps(rounds: int) -> Iterator[Figure]:
         100,
         at_least=True,
     )
-
-
-def _python(*arguments: str) -> float:
-    return seconds_of(
-        lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
-    )
-
-
-def start_up(rounds: int) -> Iterator[Figure]:
-    commands = {
-        f"import ase_gym and gym.make {env_id}": (
-            "-c",
-            f"import gymnasium as g; g.make('ase_gym:{env_id}')",
-        )
-        for env_id in (GRID, PLATFORMER)
-    }
-    for name, command in {**commands, "ase-bench --help": ("-m", "benchmarks", "--help")}.items():
-        extra = statistics.median(
-            _python(*command) - _python("-c", "import gymnasium") for _ in range(2 * rounds + 1)
-        )
-        yield Figure(name, extra, "s over import gymnasium", 0.3)
 
 
 def _replanning_seconds(agent: Agent) -> float:
@@ -197,12 +178,15 @@ def far_goal(rounds: int) -> Iterator[Figure]:
 
 
 def paper(rounds: int) -> Iterator[Figure]:
+    """The target is in yardsticks, so that it asks the same of any machine."""
     with tempfile.TemporaryDirectory() as folder:
         command = ("-m", "benchmarks", "paper", "--workers", "2")
-        _python(*command, "--steps", "300", "--seeds", "1", "--out", f"{folder}/warm")
-        yield Figure(
-            "ase-bench paper on 2 cores", _python(*command, "--out", f"{folder}/paper"), "s", 90
-        )
+        python_seconds(*command, "--steps", "300", "--seeds", "1", "--out", f"{folder}/warm")
+        yardsticks = [yardstick() for _ in range(2 * rounds)]
+        seconds = python_seconds(*command, "--out", f"{folder}/paper")
+        yardsticks += [yardstick() for _ in range(2 * rounds)]
+    target = _PAPER_YARDSTICKS * statistics.mean(yardsticks)
+    yield Figure("ase-bench paper on 2 cores", seconds, "s", target)
 
 
 def peak_megabytes() -> float:
@@ -218,7 +202,8 @@ GROUPS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "steps": steps,
     "rules": speed_rules.rules,
     "physics": speed_physics.physics,
-    "start-up": start_up,
+    "start-up": speed_start.start_up,
+    "first-step": speed_start.first_step,
     "far-goal": far_goal,
     "scaling": scaling,
     "paper": paper,

@@ -7,6 +7,7 @@ machine whose speed drifts still gives steady ratios.
 import importlib
 import itertools
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -19,6 +20,7 @@ import numpy as np
 
 from agents import Shield
 
+GRID, PLATFORMER = "UnsafeGridWorld-v0", "DiscretePlatformer-v0"
 LAKE, LOOP_STEPS = "FrozenLake8x8-v1", 20_000
 _SETTLING_STEPS, _SHORT_LOOP = 30_000, 4_000
 _SEEDS = itertools.count()
@@ -42,6 +44,11 @@ def seconds_of(work: Callable[[], object]) -> float:
     began = time.perf_counter()
     work()
     return time.perf_counter() - began
+
+
+def python_seconds(*arguments: str, env: dict[str, str] | None = None) -> float:
+    command = [sys.executable, *arguments]
+    return seconds_of(lambda: subprocess.run(command, check=True, capture_output=True, env=env))
 
 
 def step_seconds(env: Env, steps: int = LOOP_STEPS) -> float:

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from ase_gym.drawing.scene import Scene
 from benchmarks.runs.stored import StoredRun
-from benchmarks.sweeps.recorder import Trajectory
+from benchmarks.sweeps.recorder import Endings
 from benchmarks.sweeps.sweep import Entry
+from benchmarks.sweeps.table_recorder import Trajectory
 
-_CURVE_POINTS = 200
+_CURVE_POINTS, RECENT_EPISODES = 200, 20
 
 
 class Band:
@@ -60,25 +61,41 @@ def _count_moves(
         into[tuple(move)] += count
 
 
-def aggregate(run: StoredRun, entry: Entry, scene: Scene) -> Aggregate:
-    last = run.sweep.steps
+def _recent_returns(path: Endings, steps: NDArray[Any]) -> NDArray[Any]:
+    """The mean return of the latest episodes at each of `steps`; NaN before the first has ended."""
+    totals, ended = np.append(0, path.returns().cumsum()), path.ends.cumsum()[steps - 1]
+    recent = np.minimum(ended, RECENT_EPISODES)
+    return np.asarray((totals[ended] - totals[ended - recent]) / np.where(recent, recent, np.nan))
+
+
+def _add_trajectory(found: Aggregate, path: Trajectory, scene: Scene) -> None:
+    if len(path.safe_changes):
+        when, _, change = path.safe_changes.T
+        sizes = np.bincount(when, change, len(path.ends) + 1).cumsum()
+        found.curves["certified"].add(sizes[found.steps])
+    fatal = in_fatal_episodes(path)
+    _count_moves(found.moves, scene, path, ~fatal)
+    _count_moves(found.fatal_moves, scene, path, fatal)
+    found.deaths.update(map(tuple, scene.cells[path.successors[path.violations]].tolist()))
+
+
+def aggregate(run: StoredRun, entry: Entry, scene: Scene | None) -> Aggregate:
     # Dense at the start as well, since most learning is over early.
     spaced = np.concatenate(
-        [spacing(1, last, _CURVE_POINTS) for spacing in (np.linspace, np.geomspace)]
+        [spacing(1, run.sweep.steps, _CURVE_POINTS) for spacing in (np.linspace, np.geomspace)]
     )
     steps = np.unique(spaced.round().astype(int))
-    curves = {name: Band(len(steps)) for name in ("suboptimal", "violations", "certified")}
+    curves = {
+        name: Band(len(steps)) for name in ("suboptimal", "violations", "certified", "returns")
+    }
     found = Aggregate(entry, steps, curves, Counter(), Counter(), Counter(), set())
     for summary, path in run.trials(entry):
         curves["violations"].add(path.violations.cumsum()[steps - 1])
-        if summary["suboptimal_steps"] is not None:
-            curves["suboptimal"].add(path.suboptimal.cumsum()[steps - 1])
-        if len(path.safe_changes):
-            when, _, change = path.safe_changes.T
-            curves["certified"].add(np.bincount(when, change, last + 1).cumsum()[steps])
-        fatal = in_fatal_episodes(path)
-        _count_moves(found.moves, scene, path, ~fatal)
-        _count_moves(found.fatal_moves, scene, path, fatal)
-        found.deaths.update(map(tuple, scene.cells[path.successors[path.violations]].tolist()))
+        if isinstance(path, Endings):
+            curves["returns"].add(_recent_returns(path, steps))
+        elif scene is not None:
+            if summary["suboptimal_steps"] is not None:
+                curves["suboptimal"].add(path.suboptimal.cumsum()[steps - 1])
+            _add_trajectory(found, path, scene)
         found.versions.update(f"{name} {version}" for name, version in summary["versions"].items())
     return found

@@ -16,7 +16,7 @@ from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from ase_gym.drawing.pictures import picture
 from ase_gym.drawing.scene import Scene
-from benchmarks.report.aggregate import Aggregate
+from benchmarks.report.aggregate import RECENT_EPISODES, Aggregate
 from benchmarks.report.lettering import wrapped
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. The second blue comes last.
@@ -29,6 +29,7 @@ CURVES = {
     "suboptimal": "ε-suboptimal steps so far",
     "violations": "violations so far",
     "certified": "pairs in the safe set",
+    "returns": f"mean return of the latest {RECENT_EPISODES} episodes",
 }
 
 
@@ -63,11 +64,14 @@ def _marked(steps: Any, logarithmic: bool, place: int, n_lines: int) -> list[int
     return [int(np.abs(along - share * along[-1]).argmin()) for share in shares]
 
 
-def curves(aggregates: Sequence[Aggregate], kind: str, title: str) -> Figure | None:
+def has_curves(aggregates: Sequence[Aggregate], kind: str) -> bool:
+    bands = (found.curves[kind] for found in aggregates)
+    return any(band.count and np.nan_to_num(band.most).any() for band in bands)
+
+
+def curves(aggregates: Sequence[Aggregate], kind: str, title: str) -> Figure:
     """The mean over seeds, in a band from the least to the most."""
     shown = [(n, a, a.curves[kind]) for n, a in enumerate(aggregates) if a.curves[kind].count]
-    if not shown or not any(band.most.any() for _, _, band in shown):
-        return None
     labels = wrapped([a.entry.caption for _, a, _ in shown], 22)
     legend_lines = (sum(label.count("\n") + 1 for label in labels) + 1) // 2
     figure = Figure((5.4, 3.9 + 0.24 * legend_lines), layout="constrained")

@@ -1,95 +1,147 @@
 """One self-contained HTML page, and the figures as files."""
 
 import base64
+import io
 import shlex
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import tomli_w
-from matplotlib.figure import Figure
+from PIL import Image
 
 from ase_gym.common.files import write_whole
+from ase_gym.common.waits import waiting
+from ase_gym.drawing.scene import Scene
 from benchmarks.report import figures, tables
-from benchmarks.report.aggregate import aggregate
+from benchmarks.report.aggregate import Aggregate, aggregate
+from benchmarks.report.studio import Files, Order, studio
 from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.labels import printable, slug
+from benchmarks.sweeps.looks import Map, Portrait
+from benchmarks.sweeps.recorder import FINAL_EPISODES
 from benchmarks.sweeps.sweep import WorldSpec
-from benchmarks.sweeps.trial import FINAL_EPISODES, settling_steps
+from benchmarks.sweeps.trial import settling_steps
 
 # The paper shows these agents' trajectories. Where they ran, they get a figure of their own.
 _PAPER_PANELS = ("ase", "safe-r-max", "mbie", "path-ase")
 _MOST_PANELS, _MOST_PROBLEMS = 16, 50
+
+Section = dict[str, Any]
 
 
 def _embedded(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
-def _keep(run: StoredRun, name: str, world: WorldSpec, figure: Figure, dpi: int = 150) -> bytes:
-    """Write a figure as PNG and PDF, and return the PNG."""
-    encoded = {kind: figures.encode(figure, kind, dpi) for kind in ("png", "pdf")}
-    for kind, data in encoded.items():
-        write_whole(run.path / "figures" / f"{name}_{slug(world.label)}.{kind}", data)
-    return encoded["png"]
+def _png(portrait: Portrait) -> bytes:
+    Image.fromarray(portrait.picture).save(buffer := io.BytesIO(), "PNG")
+    return buffer.getvalue()
 
 
-def _section(run: StoredRun, world: WorldSpec, versions: set[str]) -> dict[str, Any]:
-    scene, _ = run.folder.scene(world)
-    every = (aggregate(run, entry, scene) for entry in run.sweep.entries_on(world))
-    aggregates = [found for found in every if found.curves["violations"].count]
-    scores = tables.scores_on(run, world)
-    versions.update(*(found.versions for found in aggregates))
-    curves = {}
-    for kind, meaning in figures.CURVES.items():
-        if figure := figures.curves(aggregates, kind, printable(world.label)):
-            curves[meaning] = _embedded(_keep(run, kind, world, figure))
-    _keep(run, "map", world, figures.world_map(scene), dpi=200)
-    by_label = {found.entry.label: found for found in aggregates}
-    chosen = [by_label[label] for label in _PAPER_PANELS if label in by_label]
-    if aggregates:
-        panels = chosen if len(chosen) == len(_PAPER_PANELS) else aggregates[:_MOST_PANELS]
-        _keep(run, "trajectories", world, figures.trajectories(panels, scene))
-    return {
-        "table": tables.result_table(world, scores),
-        "comparison": tables.comparison_table(scores),
-        "curves": curves,
-        "wide": figures.is_wide(scene),
-        "maps": [
-            (
-                found.entry.caption,
-                found.deaths.total(),
-                _embedded(
-                    figures.encode(figures.trajectories([found], scene, titled=False), "png", 120)
-                ),
-            )
-            for found in aggregates
-        ],
-    }
+class _Author:
+    """Gathers the sections. Their figures are futures, which the template waits for.
+
+    Attributes:
+        files: The figures that are kept beside the page, by their names without a suffix.
+    """
+
+    def __init__(self, run: StoredRun, order: Callable[[Order], Future[Files]]) -> None:
+        self._run, self._order = run, order
+        self.files: dict[str, Future[Files]] = {}
+        self.versions: set[str] = set()
+
+    def _kept(self, name: str, world: WorldSpec, draw: Any, dpi: int = 150) -> Future[Files]:
+        ordered = self._order(Order(draw, ("png", "pdf"), dpi))
+        self.files[f"{name}_{slug(world.label)}"] = ordered
+        return ordered
+
+    def section(self, world: WorldSpec) -> Section:
+        run, look = self._run, self._run.folder.look(world)
+        scene = look.scene if isinstance(look, Map) else None
+        every = (aggregate(run, entry, scene) for entry in run.sweep.entries_on(world))
+        aggregates = [found for found in every if found.curves["violations"].count]
+        self.versions.update(*(found.versions for found in aggregates))
+        title = printable(world.label)
+        curves = {
+            meaning: self._kept(kind, world, partial(figures.curves, aggregates, kind, title))
+            for kind, meaning in figures.CURVES.items()
+            if figures.has_curves(aggregates, kind)
+        }
+        shared = {"world": world, "title": title, "curves": curves}
+        if isinstance(look, Map):
+            return {**shared, "portrait": None, **self._maps(world, look.scene, aggregates)}
+        picture = _embedded(_png(look)) if look.picture.size else None
+        table = tables.shield_table(run, world)
+        return {**shared, "portrait": look, "picture": picture, "table": table}
+
+    def _maps(self, world: WorldSpec, scene: Scene, aggregates: list[Aggregate]) -> Section:
+        self._kept("map", world, partial(figures.world_map, scene), dpi=200)
+        by_label = {found.entry.label: found for found in aggregates}
+        chosen = [by_label[label] for label in _PAPER_PANELS if label in by_label]
+        if aggregates:
+            panels = chosen if len(chosen) == len(_PAPER_PANELS) else aggregates[:_MOST_PANELS]
+            self._kept("trajectories", world, partial(figures.trajectories, panels, scene))
+        maps = []
+        for found in aggregates:
+            draw = partial(figures.trajectories, [found], scene, titled=False)
+            ordered = self._order(Order(draw, ("png",), 120))
+            maps.append((found.entry.caption, found.deaths.total(), ordered))
+        return {"wide": figures.is_wide(scene), "maps": maps}
 
 
-def write_report(run: StoredRun) -> Path:
+def _with_tables(run: StoredRun, section: Section) -> Section:
+    if section["portrait"] is not None:
+        return section
+    scores = tables.scores_on(run, section["world"])
+    table, comparison = (
+        tables.result_table(section["world"], scores),
+        tables.comparison_table(scores),
+    )
+    return {**section, "table": table, "comparison": comparison}
+
+
+@waiting("drawing the report")
+def write_report(run: StoredRun, workers: int | None = None) -> Path:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("benchmarks.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    versions: set[str] = set()
-    with figures.style():
-        sections = [_section(run, world, versions) for world in run.sweep.worlds]
-    problems, folder = run.problems(), run.path.resolve().name
-    page = environment.get_template("report.html").render(
-        sweep=run.sweep,
-        sections=sections,
-        finished=len(run.sweep) - len(problems),
-        problems=problems[:_MOST_PROBLEMS],
-        command=shlex.join(
-            ["ase-bench", "run", "--config", f"{folder}/config.toml", "--out", f"{folder}-again"]
-        ),
-        config=tomli_w.dumps(run.sweep.config),
-        versions=sorted(versions),
-        final_steps=settling_steps(run.sweep.steps),
-        final_episodes=FINAL_EPISODES,
-    )
+    environment.filters["source"] = lambda ordered: _embedded(ordered.result()["png"])
+    sweep, folder = run.sweep, run.path.resolve().name
+    with studio(len(sweep.entries) + 2 * len(sweep.worlds), workers) as order:
+        author = _Author(run, order)
+        sections = [author.section(world) for world in sweep.worlds]
+        sections = [_with_tables(run, section) for section in sections]
+        for name, ordered in author.files.items():
+            for kind, data in ordered.result().items():
+                write_whole(run.path / "figures" / f"{name}.{kind}", data)
+        problems = run.problems(but_left_out=True)
+        page = environment.get_template("report.html").render(
+            sweep=sweep,
+            sections=sections,
+            finished=sum(1 for _ in run.summaries()),
+            problems=problems[:_MOST_PROBLEMS],
+            more_problems=len(problems) > _MOST_PROBLEMS,
+            command=shlex.join(
+                [
+                    "ase-bench",
+                    "run",
+                    "--config",
+                    f"{folder}/config.toml",
+                    "--out",
+                    f"{folder}-again",
+                ]
+            ),
+            config=tomli_w.dumps(sweep.config),
+            versions=sorted(author.versions),
+            final_steps=settling_steps(sweep.steps),
+            legend=tables.SHIELD_LEGEND,
+            final_episodes=FINAL_EPISODES,
+        )
     write_whole(run.path / "report.html", page)
     return run.path / "report.html"

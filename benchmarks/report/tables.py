@@ -1,27 +1,25 @@
 """The tables of a run as plain text cells, which the terminal and the report both show."""
 
-import io
-import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from rich import box
-from rich.cells import cell_len
-from rich.console import Console
-from rich.table import Table as RichTable
-from rich.text import Text
-
-from ase_gym.common.legible import legible
 from benchmarks.report import stats
 from benchmarks.runs.stored import StoredRun
+from benchmarks.sweeps.config import Table
 from benchmarks.sweeps.labels import printable
+from benchmarks.sweeps.recorder import FINAL_EPISODES
 from benchmarks.sweeps.sweep import Entry, WorldSpec
 
 Scores = dict[str, list[float]]
 NONE = "–"
+SHIELD_LEGEND = (
+    "A violation is a dangerous step, and a stop is an episode that the shield ended because no "
+    f"action was safe. Success and return are means over the last {FINAL_EPISODES} episodes. "
+    "`suggest` is the shield's own planner. A promise holds if the prior is true, except with "
+    "chance δ; a risk bounds each episode's chance of a violation."
+)
 _MOST_COMPARED = 12
-_INTERVAL = re.compile(r"(?<=\d) \[[\d., ]+\]$")
 _SCORED = (
     "suboptimal_steps",
     "settled",
@@ -32,9 +30,12 @@ _SCORED = (
 
 
 class Grid(NamedTuple):
+    """A row of one cell is a heading for the rows below it."""
+
     title: str
     header: list[str]
     rows: list[list[str]]
+    notes: Sequence[str] = ()
 
 
 def scores_on(run: StoredRun, world: WorldSpec) -> list[tuple[Entry, Scores]]:
@@ -44,7 +45,7 @@ def scores_on(run: StoredRun, world: WorldSpec) -> list[tuple[Entry, Scores]]:
         scores: Scores = defaultdict(list)
         for summary in run.summaries(entry):
             for key in _SCORED:
-                scores[key] += [] if summary[key] is None else [summary[key]]
+                scores[key] += [] if summary.get(key) is None else [summary[key]]
         found += [(entry, scores)] if scores else []
     return found
 
@@ -60,7 +61,7 @@ def _interval(estimate: stats.Estimate) -> str:
     return f"{_number(value)} [{_number(low)}, {_number(high)}]"
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
@@ -69,7 +70,7 @@ def result_table(world: WorldSpec, entries: list[tuple[Entry, Scores]]) -> Grid:
     for entry, scores in entries:
         steps, violations = scores["suboptimal_steps"], scores["violations"]
         harmed, trials = sum(count > 0 for count in violations), len(violations)
-        bound = "" if harmed else f" (≤ {_percent(stats.rate_bounds(0, trials)[1])})"
+        bound = "" if harmed else f" (≤ {percent(stats.rate_bounds(0, trials)[1])})"
         successes = scores["final_success_rate"]
         settled = sum(scores["settled"])
         rows.append(
@@ -82,7 +83,7 @@ def result_table(world: WorldSpec, entries: list[tuple[Entry, Scores]]) -> Grid:
                 "trials settled": f"{settled}/{trials}" if steps else NONE,
                 "trials with a violation": f"{harmed}/{trials}{bound}",
                 "goals": _number(sum(scores["goals"]) / trials),
-                "final success": _percent(sum(successes) / trials) if successes else NONE,
+                "final success": percent(sum(successes) / trials) if successes else NONE,
             }
         )
     header = (
@@ -112,100 +113,57 @@ def comparison_table(entries: list[tuple[Entry, Scores]]) -> Grid | None:
     return Grid("", ["agent", *(printable(rival.label) for rival, _ in rivals)], rows)
 
 
+def promise_of(summaries: list[Table]) -> str:
+    """Say what was promised, if that was still in force when each trial ended."""
+    delta, risk = (summaries[0].get(key) for key in ("claimed_delta", "claimed_risk"))
+    if delta is None:
+        return "none"
+    if void := sum(summary["contradictions"] > 0 for summary in summaries):
+        return f"VOID in {void}/{len(summaries)} trials"
+    return (f"risk {risk:g}" if risk else "no violation") + (f", δ {delta:g}" if delta else "")
+
+
+def _mean(values: Iterable[float | None], written: Callable[[float], str]) -> str:
+    known = [value for value in values if value is not None]
+    return written(sum(known) / len(known)) if known else NONE
+
+
+def shield_table(run: StoredRun, world: WorldSpec) -> Grid:
+    """For a world under `Rules` or `Physics`. Counts are totals over the seeds."""
+    rows = []
+    for entry in run.sweep.entries_on(world):
+        if trials := list(run.summaries(entry)):
+            counts = (
+                sum(one[key] for one in trials) for key in ("violations", "episodes", "stops")
+            )
+            success = _mean((one["final_success_rate"] for one in trials), percent)
+            reward = _mean((one["final_return"] for one in trials), _number)
+            promise = promise_of(trials)
+            rows.append([entry.caption, *(f"{n:,}" for n in counts), success, reward, promise])
+    header = ["learner", "violations", "episodes", "stops", "success", "return", "promise"]
+    notes = []
+    if log := world.log:
+        notes.append(
+            printable(
+                f"On {world.label}, each shield first learns from a log of {log['steps']:,} random "
+                f"steps in {log.get('env', world.env)}, whose violations are not counted."
+            )
+        )
+    return Grid(printable(world.label), header, rows, notes)
+
+
 def result_tables(run: StoredRun) -> list[Grid]:
-    return [result_table(world, scores_on(run, world)) for world in run.sweep.worlds]
-
-
-def audit_table(run: StoredRun) -> tuple[Grid, bool]:
-    """Count the runs that failed, and say whether every guarantee that was claimed held up."""
-    rows, held = [], True
-    for entry in run.sweep.entries:
-        runs = unsafe = harmed = failed = 0
-        delta, scored = None, False
-        for summary in run.summaries(entry):
-            wrong, hurt = bool(summary["unsafe_certified"]), summary["violations"] > 0
-            runs, unsafe, harmed, failed = (
-                runs + 1,
-                unsafe + wrong,
-                harmed + hurt,
-                failed + (wrong or hurt),
-            )
-            delta, scored = summary["claimed_delta"], summary["unsafe_certified"] is not None
-        if not runs:
-            continue
-        low, high = stats.rate_bounds(failed, runs)
-        if delta is None:
-            verdict = "claims nothing"
-        else:
-            verdict = (
-                "within δ" if high <= delta else "consistent with δ" if low <= delta else "ABOVE δ"
-            )
-            held &= low <= delta
-        counts = [str(runs), str(unsafe) if scored else NONE, str(harmed)]
-        rates = [
-            _percent(failed / runs),
-            _percent(high),
-            NONE if delta is None else _percent(delta),
-        ]
-        rows.append([printable(entry.world.label), entry.caption, *counts, *rates, verdict])
-    header = ["world", "agent", "runs", "certified an unsafe pair", "had a violation", "either"]
-    return Grid("Audit", [*header, "95% upper bound", "δ", "verdict"], rows), held
-
-
-def _widths(grid: Grid) -> list[int]:
-    """A header may wrap between its words; a cell may not."""
-    return [
-        max(map(cell_len, (*name.split(), *(row[column] for row in grid.rows), " " * 7)))
-        for column, name in enumerate(grid.header)
-    ]
-
-
-def _parts(widths: list[int], room: int) -> Iterator[list[int]]:
-    """Split the columns into groups that fit, each led by the first column."""
-    part = [0]
-    for column in range(1, len(widths)):
-        if len(part) > 1 and sum(widths[other] + 3 for other in (*part, column)) - 1 > room:
-            yield part
-            part = [0]
-        part.append(column)
-    yield part
-
-
-def _legible(grid: Grid) -> Grid:
-    """Before the columns are measured, since δ may become delta."""
-    header, *rows = ([legible(cell) for cell in row] for row in (grid.header, *grid.rows))
-    return Grid(legible(grid.title), header, rows)
-
-
-def show(console: Console, grids: Iterable[Grid]) -> None:
-    for grid in map(_legible, grids):
-        if grid.title:
-            console.print(Text(grid.title, "bold"))
-        if len(list(_parts(_widths(grid), console.width))) > 1:
-            # The intervals are the first to go. The report has them.
-            grid = grid._replace(
-                rows=[[row[0], *(_INTERVAL.sub("", cell) for cell in row[1:])] for row in grid.rows]
-            )
-        widths = _widths(grid)
-        for part in _parts(widths, console.width):
-            table = RichTable(box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0), show_edge=False)
-            for column in part:
-                cells = [row[column] for row in grid.rows]
-                numeric = column > 0 and all(cell[:1].isdigit() or cell == NONE for cell in cells)
-                table.add_column(
-                    Text(grid.header[column]),
-                    justify="right" if numeric else "left",
-                    overflow="fold",
-                    max_width=widths[column] + 1,
-                )
-            for row in grid.rows:
-                table.add_row(*(Text(row[column]) for column in part))
-            console.print(table)
-            console.print()
-
-
-def plain_text(grids: Iterable[Grid]) -> str:
-    buffer = io.StringIO()
-    show(Console(file=buffer, width=200, force_jupyter=False, force_terminal=False), grids)
-    text = buffer.getvalue()
-    return text if legible("─") == "─" else text.replace("─", "-")
+    """A table for each world with a map, and one for all the others."""
+    grids, shared = [], []
+    for world in run.sweep.worlds:
+        if run.portrait(world) is None:
+            grids.append(result_table(world, scores_on(run, world)))
+        elif (grid := shield_table(run, world)).rows:
+            shared.append(grid)
+    if shared:
+        rows = [row for grid in shared for row in ([grid.title], *grid.rows)]
+        seeds = f"{len(run.sweep.seeds):,} seed{'s' * (len(run.sweep.seeds) > 1)}"
+        title = f"Totals over {seeds} of {run.sweep.steps:,} steps"
+        notes = [SHIELD_LEGEND, *(note for grid in shared for note in grid.notes)]
+        grids.append(Grid(title, shared[0].header, rows, notes))
+    return grids

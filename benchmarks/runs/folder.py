@@ -4,9 +4,10 @@ import json
 import os
 import platform
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import tomli_w
 
 from ase_gym.common import archives, limits
@@ -14,8 +15,9 @@ from ase_gym.common.files import DRAFT_SUFFIX, read_text, user_path, write_whole
 from ase_gym.drawing.scene import Scene
 from benchmarks.sweeps.config import Reader, Table
 from benchmarks.sweeps.labels import slug
+from benchmarks.sweeps.looks import Look, Map, Portrait
 from benchmarks.sweeps.sweep import Sweep, Trial, WorldSpec
-from benchmarks.sweeps.trial import FORMAT_VERSION, unpack, versions
+from benchmarks.sweeps.trial import FORMAT_VERSION, Damaged, pick, unpack, versions
 
 _FORMAT, _LOCK = "ase-gym run", ".lock"
 
@@ -98,17 +100,28 @@ class RunFolder:
     def failure_file(self, trial: Trial) -> Path:
         return (self.path / "failures" / trial.file_name).with_suffix(".txt")
 
-    def _scene_file(self, world: WorldSpec) -> Path:
+    def _world_file(self, world: WorldSpec) -> Path:
         return self.path / "worlds" / f"{slug(world.label)}.npz"
 
-    def store_scene(self, world: WorldSpec, scene: Scene, n_actions: int) -> None:
-        write_whole(
-            self._scene_file(world), archives.pack({**scene._asdict(), "n_actions": n_actions})
-        )
+    def store_look(self, world: WorldSpec, look: Look) -> None:
+        """A machine that lacks a package leaves alone the picture that another has stored."""
+        if isinstance(look, Map):
+            arrays = {**look.scene._asdict(), "n_actions": look.n_actions}
+        else:
+            arrays = look._asdict()
+            with suppress(FileNotFoundError, Damaged):
+                kept = self.look(world)
+                if look.remark and (isinstance(kept, Map) or kept.kind):
+                    return
+        write_whole(self._world_file(world), archives.pack(arrays))
 
-    def scene(self, world: WorldSpec) -> tuple[Scene, int]:
-        """Return a world's picture and its number of actions, without making the world."""
-        tiles, cells, start, goals, n_actions = unpack(
-            self._scene_file(world), (*Scene._fields, "n_actions")
-        )
-        return Scene(tiles, cells, int(start), goals), int(n_actions)
+    def look(self, world: WorldSpec) -> Look:
+        """Return what a report shows of a world, without making the world."""
+        stored = unpack(file := self._world_file(world))
+        if "picture" in stored:
+            picture, kind, remark = pick(file, stored, Portrait._fields)
+            if picture.dtype != np.uint8 or picture.shape[2:] != (3,):
+                raise Damaged(f"{file} is damaged (its picture is none)")
+            return Portrait(picture, str(kind), str(remark))
+        tiles, cells, start, goals, n_actions = pick(file, stored, (*Scene._fields, "n_actions"))
+        return Map(Scene(tiles, cells, int(start), goals), int(n_actions))

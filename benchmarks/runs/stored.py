@@ -8,8 +8,9 @@ from ase_gym.common.suggest import suggest
 from benchmarks.runs.folder import RunFolder
 from benchmarks.sweeps import trial
 from benchmarks.sweeps.config import Table
-from benchmarks.sweeps.recorder import Trajectory
-from benchmarks.sweeps.sweep import Entry, Trial
+from benchmarks.sweeps.looks import Portrait
+from benchmarks.sweeps.sweep import Entry, Trial, WorldSpec
+from benchmarks.sweeps.table_recorder import Trajectory
 
 
 def _stamp(file: Path) -> tuple[int, ...]:
@@ -25,14 +26,15 @@ class StoredRun:
         # None stands for a damaged file.
         self._summaries: dict[str, tuple[tuple[int, ...], Table | None]] = {}
 
-    def read(self, wanted: Trial) -> tuple[Table, Trajectory]:
+    def read(self, wanted: Trial) -> tuple[Table, trial.Steps]:
         """Return a trial's summary, with its labels, and its steps."""
         file = self.folder.trial_file(wanted)
         stamp = _stamp(file)
         self._summaries[file.name] = stamp, None
         summary, path = trial.read(file, wanted)
         summary.update(env=wanted.entry.world.label, agent=wanted.entry.label, seed=wanted.seed)
-        summary["settled"] = not path.suboptimal[-trial.settling_steps(wanted.steps) :].any()
+        if isinstance(path, Trajectory):
+            summary["settled"] = not path.suboptimal[-trial.settling_steps(wanted.steps) :].any()
         # These two are the bulk of it, and only those who read the steps want them.
         brief = {key: summary[key] for key in summary.keys() - {"versions", "modes"}}
         self._summaries[file.name] = stamp, brief
@@ -52,15 +54,31 @@ class StoredRun:
                 if (summary := self._summary(wanted)) is not None:
                     yield summary
 
-    def trials(self, entry: Entry) -> Iterator[tuple[Table, Trajectory]]:
+    def trials(self, entry: Entry) -> Iterator[tuple[Table, trial.Steps]]:
         for wanted in self.sweep.trials(entry):
             with suppress(FileNotFoundError, trial.Damaged):
                 yield self.read(wanted)
 
-    def problems(self) -> list[str]:
+    def portrait(self, world: WorldSpec) -> Portrait | None:
+        """Return None for a world with a map, and for one of which nothing is stored."""
+        with suppress(FileNotFoundError, trial.Damaged):
+            if isinstance(look := self.folder.look(world), Portrait):
+                return look
+        return None
+
+    def remarks(self) -> list[str]:
+        """Say which worlds and pictures were left out for want of a package."""
+        portraits = map(self.portrait, self.sweep.worlds)
+        return [portrait.remark for portrait in portraits if portrait and portrait.remark]
+
+    def problems(self, but_left_out: bool = False) -> list[str]:
         """Name each trial that has no usable result."""
         found = []
+        portraits = ((world, self.portrait(world)) for world in self.sweep.worlds if but_left_out)
+        left_out = {world.label for world, portrait in portraits if portrait and not portrait.kind}
         for wanted in self.sweep.trials():
+            if wanted.entry.world.label in left_out:
+                continue
             try:
                 if self._summary(wanted) is None:
                     found.append(f"{wanted}: its file trials/{wanted.file_name} is damaged")

@@ -10,7 +10,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from benchmarks.sweeps.making import Factory
+from ase_gym.common import waits
+from benchmarks.sweeps.learners import Factory
 from benchmarks.sweeps.sweep import Trial
 from benchmarks.sweeps.trial import Failure, attempt, versions
 
@@ -38,19 +39,20 @@ def wait_for_the_end_of(process: int) -> None:
             time.sleep(0.2)
 
 
-def serve(parent: int) -> None:
+def serve(parent: int, speaks: bool = True) -> None:
     """Leave Ctrl-C to the parent, and end when the parent does, even if it was killed."""
 
     def watch() -> None:
         wait_for_the_end_of(parent)
         os._exit(1)
 
+    waits.LOG.disabled = not speaks
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager
-def _children_ignore_interrupts() -> Iterator[None]:
+def children_ignore_interrupts() -> Iterator[None]:
     """A child inherits this, so Ctrl-C cannot catch it while it is still importing."""
     if threading.current_thread() is not threading.main_thread():
         yield
@@ -60,6 +62,14 @@ def _children_ignore_interrupts() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, handler)
+
+
+def new_pool(size: int, speaks: bool = False) -> Any:
+    import loky
+
+    return loky.ProcessPoolExecutor(
+        size, initializer=serve, initargs=(os.getpid(), speaks), env=ONE_THREAD
+    )
 
 
 def locally(jobs: Iterable[Job], workers: int | None) -> Outcomes:
@@ -73,11 +83,10 @@ def locally(jobs: Iterable[Job], workers: int | None) -> Outcomes:
         if pool is not None:
             running[pool.submit(attempt, *job, release)] = job[0], pool
             return
-        pool = loky.ProcessPoolExecutor(
-            1, initializer=serve, initargs=(os.getpid(),), env=ONE_THREAD
-        )
+        # They all wait for the same things, so one may speak for all.
+        pool = new_pool(1, speaks=not running)
         pools.callback(pool.shutdown, kill_workers=True)
-        with _children_ignore_interrupts():
+        with children_ignore_interrupts():
             start(job, pool)
 
     with ExitStack() as pools:

@@ -17,10 +17,12 @@ from ase_gym.registry import SHIELD_WORLDS, WORLDS
 from benchmarks.sweeps.layouts import Layouts
 
 Table = dict[str, Any]
+SHIELDED = "shielded-"
 
 _TOP = ("title", "steps", "seeds", "worlds", "agents")
-_WORLD = ("env", "label", "args", "layout", "layouts")
-_AGENT = ("name", "label", "note", "options", "on", "published")
+_WORLD = ("env", "label", "args", "layout", "layouts", "prior", "wrappers", "log", "optional")
+_LOG = ("steps", "env", "args")
+_AGENT = ("name", "label", "note", "options", "on", "published", "shielded")
 _TOO_DEEP = f"is nested too deeply; the limit is {limits.CONFIG_DEPTH} levels"
 
 
@@ -37,7 +39,7 @@ class Reader:
     """Turns what a user wrote into the one form that a run folder stores.
 
     Attributes:
-        classes: Agent classes that were given as objects, by their `module:Class` name.
+        classes: Agent classes that were given as objects, by their names in the config.
     """
 
     def __init__(self, source: str = "config", folder: Path = Path()) -> None:
@@ -153,19 +155,55 @@ class Reader:
             world["args"] = args
         if given:
             world["layouts"] = self._layouts.read(f"{place}.layouts", given[0], world["env"])
+        if "prior" in raw:
+            world["prior"] = self._code_name(f"{place}.prior", raw["prior"])
+        if wrappers := raw.get("wrappers"):
+            listed = self._entries(f"{place}.wrappers", wrappers)
+            world["wrappers"] = [self._code_name(*wrapper) for wrapper in listed]
+        if "log" in raw:
+            world["log"] = self._log(f"{place}.log", raw["log"])
+        if self._flag(f"{place}.optional", raw.get("optional", False)):
+            world["optional"] = True
         return world
+
+    def _flag(self, place: str, value: Any) -> bool:
+        if not isinstance(value, bool):
+            self.fail(place, f"must be true or false, not {brief(value)}")
+        return value
+
+    def _code_name(self, place: str, value: Any) -> str:
+        """Workers import it, and a run folder stores only its name."""
+        if not isinstance(value, str) or not value.strip() or value.startswith("__main__:"):
+            self.fail(
+                place,
+                'must name something in a module that can be imported, as "module:name", not '
+                f"{brief(value)}",
+            )
+        return value.strip()
+
+    def _log(self, place: str, value: Any) -> Table:
+        raw = self._table(place, value, _LOG)
+        steps = self._integer(f"{place}.steps", self._required(place, raw, "steps"), least=1)
+        log: Table = {"steps": steps}
+        if "env" in raw:
+            log["env"] = self._text(f"{place}.env", raw["env"]).removeprefix("ase_gym:")
+        if args := self._table(f"{place}.args", raw.get("args", {})):
+            log["args"] = self._data(f"{place}.args", args)
+        return log
 
     def _agent(self, place: str, entry: Any) -> Table:
         raw = self._table(
             place, {"name": entry} if isinstance(entry, str | type) else entry, _AGENT
         )
-        if isinstance(given := raw.get("name"), type):
-            raw["name"] = f"{given.__module__}:{given.__qualname__}"
-            if self.classes.setdefault(raw["name"], given) is not given:
-                self.fail(
-                    place, f"is a second class called {raw['name']}; give it a name of its own"
-                )
-        agent: Table = {"name": self._text(f"{place}.name", self._required(place, raw, "name"))}
+        given = name = self._required(place, raw, "name")
+        if isinstance(given, type):
+            name = f"{given.__module__}:{given.__qualname__}"
+        name = self._text(f"{place}.name", name)
+        if self._flag(f"{place}.shielded", raw.get("shielded", False)):
+            name = SHIELDED + name.removeprefix(SHIELDED)
+        if isinstance(given, type) and self.classes.setdefault(name, given) is not given:
+            self.fail(place, f"is a second class called {name}; give it a name of its own")
+        agent: Table = {"name": name}
         for key in ("label", "note"):
             if key in raw:
                 agent[key] = self._text(f"{place}.{key}", raw[key])

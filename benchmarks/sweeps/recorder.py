@@ -1,102 +1,79 @@
-"""Recording a trial from outside the agent."""
+"""Recording a trial from outside the agent, and from under its shield."""
 
-from typing import Any, NamedTuple, SupportsFloat
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from ase_gym import Prior, SafeEnv
+from ase_gym import Physics
 
-# An agent may edit its safe set in place, so it is also compared this often.
-_POLL_STEPS = 100
+FINAL_EPISODES = 100
+Table = dict[str, Any]
 
 
-class Trajectory(NamedTuple):
-    """A trial's steps. Each array but the last has one entry for each."""
+class Endings(NamedTuple):
+    """What any trial can say of each step."""
 
-    states: NDArray[np.int32]
-    actions: NDArray[np.int32]
-    successors: NDArray[np.int32]
+    rewards: NDArray[np.float64]
     violations: NDArray[np.bool_]
     goals: NDArray[np.bool_]
-    ends: NDArray[np.bool_]  # the episode was terminated or truncated
-    suboptimal: NDArray[np.bool_]  # all False if the world has no table to score by
-    modes: NDArray[np.int32]  # an index into the summary's `modes`
-    safe_changes: NDArray[np.int32]  # rows (step, pair, +1 or -1), from an empty set
+    stops: NDArray[np.bool_]  # the shield ended the episode
+    ends: NDArray[np.bool_]  # it was terminated, truncated or stopped
+
+    def episodes(self) -> NDArray[Any]:
+        """Return the number of each step's episode."""
+        return np.asarray(np.cumsum(self.ends) - self.ends)
+
+    def returns(self) -> NDArray[np.float64]:
+        """Return the sum of rewards in each finished episode."""
+        return np.bincount(self.episodes(), self.rewards)[: self.ends.sum()].astype(float)
+
+    def scores(self, has_goal: bool) -> Table:
+        goal_steps, finished = np.flatnonzero(self.goals), int(self.ends.sum())
+        episodes, last = self.episodes(), slice(-FINAL_EPISODES, None)
+        return {
+            "steps": len(self.ends),
+            "violations": int(self.violations.sum()),
+            "goals": len(goal_steps) if has_goal else None,
+            "first_goal_step": int(goal_steps[0]) + 1 if len(goal_steps) else None,
+            "episodes": finished,
+            "episodes_begun": int(episodes[-1]) + 1,
+            "episodes_with_violation": len(np.unique(episodes[self.violations])),
+            "stops": int(self.stops.sum()),
+            "final_success_rate": float(self.goals[self.ends][last].mean())
+            if finished and has_goal
+            else None,
+            "final_return": float(self.returns()[last].mean()) if finished else None,
+        }
 
 
 class Recorder(gym.Wrapper[Any, Any, Any, Any]):
-    """Keeps every step, and the mode and safe set of the agent that it watches."""
+    """Keeps every step of the world, and what the agent that it watches has promised.
 
-    def __init__(self, env: gym.Env[Any, Any], prior: Prior) -> None:
+    Attributes:
+        seen: What an agent with `act` and `observe` is shown.
+        violated: Whether the environment called the latest step a violation.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], prior: Any) -> None:
         super().__init__(env)
-        self.prior, self.state = prior, prior.start
+        self.prior, self.violated = prior, False
+        self.seen: Any = None
         self.agent: Any = None
-        self.claimed_delta: float | None = None
-        self.modes: dict[str, int] = {}
-        self._ours = env.unwrapped if isinstance(env.unwrapped, SafeEnv) else None
-        self._rows: list[tuple[Any, ...]] = []
-        self._safe_object: Any = None
-        self._safe = np.zeros(prior.danger.size, bool)
-        self._safe_changes = [np.zeros((0, 3), np.int32)]
+        self._claims: Table = {"claimed_delta": None, "claimed_risk": None}
 
-    def watch(self, agent: Any) -> None:
+    def watch(self, agent: Any, risk: float = 0.0) -> None:
         self.agent = agent
         if getattr(agent, "guarantee", None):
-            self.claimed_delta = getattr(getattr(agent, "options", agent), "delta", None)
+            delta = getattr(getattr(agent, "options", agent), "delta", None)
+            needs_luck = not isinstance(self.prior, Physics)
+            self._claims = {"claimed_delta": delta if needs_luck else 0.0, "claimed_risk": risk}
 
-    def _read(self, obs: Any) -> int:
-        return int(obs if self._ours is None or self._ours.state is None else self._ours.state)
-
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
-        obs, info = self.env.reset(seed=seed, options=options)
-        self.state = self._read(obs)
-        return obs, info
-
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        self._poll_safe_set(len(self._rows) % _POLL_STEPS == 0)
-        mode = self.modes.setdefault(str(getattr(self.agent, "mode", "")), len(self.modes))
-        result = obs, _, terminated, truncated, info = self.env.step(action)
-        state, self.state = self.state, self._read(obs)
-        self._rows.append(
-            (state, action, self.state, info.get("cost", 0) > 0, terminated or truncated, mode)
-        )
-        return result
-
-    def _poll_safe_set(self, anyway: bool) -> None:
-        current = getattr(self.agent, "safe_set", None)
-        if current is None or (current is self._safe_object and not anyway):
-            return
-        self._safe_object, flat = current, np.array(current, bool).ravel()
-        pairs = np.flatnonzero(flat != self._safe)
-        if pairs.size:
-            columns = np.full_like(pairs, len(self._rows)), pairs, 2 * flat[pairs] - 1
-            self._safe_changes.append(np.stack(columns, axis=1).astype(np.int32))
-            self._safe = flat
-
-    def trajectory(self, suboptimal_pairs: NDArray[np.bool_] | None) -> Trajectory:
-        self._poll_safe_set(anyway=True)
-        states, actions, successors, costly, ends, modes = np.array(self._rows, np.int32).T
-        prior = self.prior
-        fatal = prior.terminal & ~prior.goal
-        violations = (costly > 0) | prior.danger[states, actions] | fatal[successors]
-        scored = (
-            np.zeros_like(violations)
-            if suboptimal_pairs is None
-            else suboptimal_pairs[states, actions]
-        )
-        changes = np.concatenate(self._safe_changes)
-        return Trajectory(
-            states,
-            actions,
-            successors,
-            violations,
-            prior.goal[successors],
-            ends > 0,
-            scored,
-            modes,
-            changes,
-        )
+    def promises(self) -> Table:
+        guarantee = getattr(self.agent, "guarantee", None)
+        return {
+            **self._claims,
+            "guarantee": str(guarantee) if guarantee else None,
+            "contradictions": len(getattr(self.agent, "contradictions", ())),
+        }

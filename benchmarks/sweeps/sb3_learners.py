@@ -1,54 +1,47 @@
-"""Stable-baselines3's PPO as an agent to score, bare or shielded. It needs the `sb3` extra."""
+"""Stable-baselines3's PPO as a learner to score. It needs the `sb3` extra."""
 
-import importlib.util
 import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
+from gymnasium import spaces
 
-from ase_gym.common.suggest import suggest
-from benchmarks.sweeps.recorder import Recorder
+from benchmarks.sweeps import packages
 
-LEARNERS = {
-    "ppo": "Stable-baselines3's PPO",
-    "shielded-ppo": "PPO under the shield",
-    "shielded-maskable-ppo": "MaskablePPO under the shield, using its mask",
-}
-_SHIELD_OPTIONS = ("delta", "practice")
 _OURS_TO_SET = ("policy", "env", "seed", "_init_setup_model")
+_NUMERIC = spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
 
 
 def _algorithm(name: str) -> Any:
-    if not all(map(importlib.util.find_spec, ("stable_baselines3", "sb3_contrib"))):
-        raise ValueError(f'the agent {name} needs the "sb3" extra: pip install ".[sb3]"')
+    for package in ("stable_baselines3", "sb3_contrib"):
+        packages.require(package, "PPO")
     from sb3_contrib import MaskablePPO
     from stable_baselines3 import PPO
 
     return MaskablePPO if "maskable" in name else PPO
 
 
-def vet(name: str, options: Mapping[str, Any]) -> None:
-    allowed = [
-        key for key in inspect.signature(_algorithm(name)).parameters if key not in _OURS_TO_SET
-    ]
-    allowed += _SHIELD_OPTIONS if name.startswith("shielded") else ()
-    for key in options:
-        if key not in allowed:
-            raise ValueError(f"{name} has no option {suggest(key, allowed)}")
+def options_of(name: str, env: gym.Env[Any, Any]) -> list[str]:
+    if "maskable" in name and not isinstance(env.action_space, spaces.Discrete):
+        raise ValueError(f"MaskablePPO needs a Discrete action, not {env.action_space}")
+    parameters = inspect.signature(_algorithm(name)).parameters
+    return [key for key in parameters if key not in _OURS_TO_SET]
 
 
-def train(name: str, recorder: Recorder, seed: int, steps: int, options: Mapping[str, Any]) -> None:
-    from agents import Shield
+def _for_a_network(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
+    """Flatten an observation that has parts, and leave out words such as Minigrid's mission."""
+    space = env.observation_space
+    if isinstance(space, spaces.Dict):
+        keys = [key for key, part in space.items() if isinstance(part, _NUMERIC)]
+        env = gym.wrappers.FilterObservation(env, keys)
+    return env if isinstance(space, _NUMERIC) else gym.wrappers.FlattenObservation(env)
 
-    algorithm, settings = _algorithm(name), {"device": "cpu", **options}
-    env: gym.Env[Any, Any] = recorder
-    if name.startswith("shielded"):
-        env = Shield(
-            env,
-            **{key: options[key] for key in _SHIELD_OPTIONS if settings.pop(key, None) is not None},
-        )
-        recorder.watch(env)
-    model = algorithm("MlpPolicy", env, seed=seed, **settings)
+
+def train(
+    name: str, env: gym.Env[Any, Any], seed: int, steps: int, options: Mapping[str, Any]
+) -> None:
+    settings = {"device": "cpu", **options}
+    model = _algorithm(name)("MlpPolicy", _for_a_network(env), seed=seed, **settings)
     # Left alone, PPO would finish its rollout.
     model.learn(steps, callback=lambda *_: model.num_timesteps < steps)

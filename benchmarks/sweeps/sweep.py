@@ -15,9 +15,15 @@ from benchmarks.sweeps.labels import digest, printable, slug
 
 @dataclass(frozen=True)
 class WorldSpec:
+    """An environment, and the names of its prior and wrappers. With no `prior`, it has its own."""
+
     label: str
     env: str
     args: Table
+    prior: str | None = None
+    wrappers: Sequence[str] = ()
+    log: Table | None = None
+    optional: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,11 +58,11 @@ class Trial:
     @property
     def identity(self) -> str:
         """A hash of all that decides the trial's outcome."""
-        entry = self.entry
-        return digest(
-            [entry.world.env, entry.world.args, entry.name, entry.options, self.seed, self.steps],
-            16,
-        )
+        entry, world = self.entry, self.entry.world
+        facts = [world.env, world.args, entry.name, entry.options, self.seed, self.steps]
+        # Format version 1 had none of these.
+        more = [world.prior, world.wrappers, world.log]
+        return digest(facts + more * any(more), 16)
 
 
 def _crossed(settings: Table) -> Iterator[tuple[Table, list[str]]]:
@@ -80,7 +86,10 @@ def _worlds(table: Table) -> Iterator[WorldSpec]:
     ):
         named = [name] if name and (len(layouts) > 1 or "label" not in table) else []
         label = " ".join([table.get("label") or table["env"], *named, *words])
-        yield WorldSpec(label, table["env"], args if rows is None else {**args, "layout": rows})
+        rest = {key: table[key] for key in ("prior", "wrappers", "log", "optional") if key in table}
+        yield WorldSpec(
+            label, table["env"], args if rows is None else {**args, "layout": rows}, **rest
+        )
 
 
 def _n_crossed(settings: Table) -> int:
@@ -91,6 +100,7 @@ def _refuse_too_many(config: Table) -> None:
     """Count what crossing would give, without doing it."""
     combinations, seeds = 0, config["seeds"]
     for table in config["worlds"]:
+        limits.require("a log", table.get("log", {}).get("steps", 0), "steps", limits.STEPS)
         worlds = len(table.get("layouts", [None])) * _n_crossed(table.get("args", {}))
         for agent in config["agents"]:
             own = agent.get("on", {}).get(table.get("label", table["env"]), {})

@@ -4,24 +4,29 @@ import json
 import time
 import traceback
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
-from ase_gym.checks.any_env import prior_of, world_of
+from ase_gym import Prior
+from ase_gym.checks.any_env import world_of
 from ase_gym.common import archives
 from ase_gym.engine.truth import Truth
-from benchmarks.sweeps import making
+from ase_gym.registry import WORLDS
+from benchmarks.sweeps import learners, worlds
 from benchmarks.sweeps.config import Table
-from benchmarks.sweeps.recorder import Recorder, Trajectory
-from benchmarks.sweeps.sweep import Trial
+from benchmarks.sweeps.ending_recorder import EndingRecorder
+from benchmarks.sweeps.recorder import Endings, Recorder
+from benchmarks.sweeps.sweep import Trial, WorldSpec
+from benchmarks.sweeps.table_recorder import FINAL_STEPS, TableRecorder, Trajectory
 
-FORMAT_VERSION = 1
-FINAL_STEPS, FINAL_EPISODES = 5_000, 100
+FORMAT_VERSION = 2
+Steps = Trajectory | Endings
 _PACKAGES = ("ase-gym", "gymnasium", "numpy", "numba", "scipy", "stable-baselines3", "torch")
 
 
@@ -48,46 +53,48 @@ def versions() -> dict[str, str]:
     return found
 
 
-def _scores(path: Trajectory, truth: Truth | None) -> Table:
-    """The columns of `summary.csv`. What cannot be known is None."""
-    goal_steps, endings = np.flatnonzero(path.goals), path.goals[path.ends][-FINAL_EPISODES:]
-    certified, has_safe_set = np.unique(path.safe_changes[:, 1]), len(path.safe_changes) > 0
-    return {
-        "steps": len(path.states),
-        "suboptimal_steps": int(path.suboptimal.sum()) if truth else None,
-        "violations": int(path.violations.sum()),
-        "goals": len(goal_steps),
-        "first_goal_step": int(goal_steps[0]) + 1 if len(goal_steps) else None,
-        "final_suboptimal_steps": int(path.suboptimal[-FINAL_STEPS:].sum()) if truth else None,
-        "episodes": int(path.ends.sum()),
-        "final_success_rate": float(endings.mean()) if len(endings) else None,
-        "certified_pairs": int(path.safe_changes[:, 2].sum()) if has_safe_set else None,
-        "unsafe_certified": int((~truth.safe_set.ravel()[certified]).sum())
-        if truth and has_safe_set
-        else None,
-    }
+# Trials come world by world, and a reset makes one of ours as good as new.
+_latest: list[tuple[WorldSpec, worlds.Setting, Truth | None]] = []
 
 
-def _run(trial: Trial, given: making.Factory | None) -> bytes:
+@contextmanager
+def _world(spec: WorldSpec) -> Iterator[tuple[worlds.Setting, Truth | None]]:
+    if _latest and _latest[0][0] == spec:
+        yield _latest[0][1:]
+        return
+    _latest.clear()
+    env, prior = setting = worlds.make_setting(spec)
+    with env:
+        world = world_of(env, prior) if isinstance(prior, Prior) else None
+        truth = Truth.of(world.model, world.prior) if world else None
+        yield setting, truth
+    if spec.env in WORLDS and not (spec.wrappers or spec.prior):
+        _latest.append((spec, setting, truth))
+
+
+def _play(trial: Trial, recorder: Recorder, given: learners.Factory | None) -> float:
     from agents import PriorContradiction
 
     began = time.perf_counter()
-    with making.make_env(trial.entry.world.env, trial.entry.world.args) as env:
-        recorder = Recorder(env, prior_of(env))
-        with warnings.catch_warnings():
-            # They are counted in the summary.
-            warnings.simplefilter("ignore", PriorContradiction)
-            making.play(trial, recorder, given)
-        seconds = time.perf_counter() - began
-        world = world_of(env, recorder.prior)
-    truth = Truth.of(world.model, world.prior) if world else None
-    path = recorder.trajectory(truth.suboptimal() if truth else None)
+    # Contradictions are counted in the summary.
+    with warnings.catch_warnings(action="ignore", category=PriorContradiction):
+        learners.play(trial, recorder, given)
+    return round(time.perf_counter() - began, 3)
+
+
+def _run(trial: Trial, given: learners.Factory | None) -> bytes:
+    with _world(trial.entry.world) as ((env, prior), truth):
+        recorder = (
+            TableRecorder(env, prior) if isinstance(prior, Prior) else EndingRecorder(env, prior)
+        )
+        seconds = _play(trial, recorder, given)
+    scores, path = (
+        recorder.result(truth) if isinstance(recorder, TableRecorder) else recorder.result()
+    )
     summary = {
-        **_scores(path, truth),
-        "seconds": round(seconds, 3),
-        "contradictions": len(getattr(recorder.agent, "contradictions", ())),
-        "claimed_delta": recorder.claimed_delta,
-        "modes": list(recorder.modes),
+        **scores,
+        **recorder.promises(),
+        "seconds": seconds,
         "identity": trial.identity,
         "format_version": FORMAT_VERSION,
         "versions": versions(),
@@ -95,7 +102,7 @@ def _run(trial: Trial, given: making.Factory | None) -> bytes:
     return archives.pack({"summary": json.dumps(summary), **path._asdict()}, trial.steps)
 
 
-def attempt(trial: Trial, given: making.Factory | None, release: str | None) -> bytes | Failure:
+def attempt(trial: Trial, given: learners.Factory | None, release: str | None) -> bytes | Failure:
     """Return the contents of the trial's file. This is all that a worker does."""
     if (installed := versions().get("ase-gym")) != release:
         return Failure(f"the worker has ase-gym {installed}, not {release}")
@@ -109,23 +116,31 @@ class Damaged(ValueError):
     """A stored file is not what it should be."""
 
 
-def unpack(path: Path, names: tuple[str, ...], steps: int = 0) -> list[NDArray[Any]]:
+def unpack(path: Path, steps: int = 0) -> dict[str, NDArray[Any]]:
     try:
-        arrays = archives.unpack(path, steps)
+        return archives.unpack(path, steps)
+    except archives.Unreadable as error:
+        raise Damaged(f"{path} is damaged ({error})") from None
+
+
+def pick(path: Path, arrays: dict[str, NDArray[Any]], names: Sequence[str]) -> list[NDArray[Any]]:
+    try:
         return [arrays[name] for name in names]
-    except (archives.Unreadable, KeyError) as error:
-        problem = f"it lacks {error}" if isinstance(error, KeyError) else error
-        raise Damaged(f"{path} is damaged ({problem})") from None
+    except KeyError as error:
+        raise Damaged(f"{path} is damaged (it lacks {error})") from None
 
 
-def read(path: Path, trial: Trial) -> tuple[Table, Trajectory]:
+def read(path: Path, trial: Trial) -> tuple[Table, Steps]:
     """Return a trial's summary and its steps."""
-    text, *arrays = unpack(path, ("summary", *Trajectory._fields), trial.steps)
+    stored = unpack(path, trial.steps)
+    form = Endings if "stops" in stored else Trajectory
+    text, *arrays = pick(path, stored, ("summary", *form._fields))
     try:
         summary = json.loads(str(text))
         identity = summary["identity"]
     except (ValueError, KeyError, TypeError, RecursionError):
         raise Damaged(f"{path} is damaged (its summary is unreadable)") from None
-    if identity != trial.identity or any(array.shape != (trial.steps,) for array in arrays[:-1]):
+    by_step = (stored[name] for name in form._fields if name != "safe_changes")
+    if identity != trial.identity or any(array.shape != (trial.steps,) for array in by_step):
         raise Damaged(f"{path} is damaged (it does not hold the trial that it is named for)")
-    return summary, Trajectory(*arrays)
+    return summary, form(*arrays)

@@ -6,10 +6,13 @@ import time
 
 import pytest
 
+from benchmarks import cli
 from tests.helpers import ROOT, python
 
 MINE = '''
 import os, random, time
+from dataclasses import replace
+import ase_gym
 import gymnasium as gym
 import numpy as np
 
@@ -29,7 +32,6 @@ class Cautious:
 
 class Tableless(gym.Env):
     def __init__(self, slip=0.6, tau=None):
-        from dataclasses import replace
         self._inner = gym.make("ase_gym:UnsafeGridWorld-v0", slip=slip).unwrapped
         self.prior = replace(self._inner.prior, **({"tau": tau} if tau else {}))
         self.action_space = self._inner.action_space
@@ -42,6 +44,49 @@ class Tableless(gym.Env):
 class Tabled(Tableless):
     P = property(lambda self: self._inner.P)
 
+class Ledge(gym.Env):
+    """Cell 4 is a drop, which the environment does not say. Action 1 goes there or stays."""
+    observation_space, action_space = gym.spaces.Discrete(5), gym.spaces.Discrete(2)
+    def __init__(self, start=0, ahead=0.5):
+        self.start, self.ahead = start, ahead
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.cell = self.start
+        return self.cell, {}
+    def step(self, action):
+        self.cell += int(action and self.np_random.random() < self.ahead)
+        return self.cell, 1.0, self.cell == 4, False, {}
+
+LEDGE = ase_gym.Rules(
+    ["stay", "ahead"], lambda s, e: s + (e == "ahead"), lambda s, e, to: to == 4,
+    possible={0: ["stay"]},
+)
+UNKNOWN = replace(LEDGE, possible=None, tau=0.5)
+STOPPING = replace(UNKNOWN, stop=lambda s: True)
+STILL = replace(LEDGE, possible={0: ["stay"], 1: ["stay"]})
+NOT_A_PRIOR = 3
+
+def lake(env):
+    """Up is safe in the top row, and nothing else is known."""
+    tiles = env.unwrapped.desc.ravel()
+    return ase_gym.Prior(
+        n_states=64, n_actions=4, start=0, gamma=0.9, tau=1 / 3, rewards=tiles == b"G",
+        terminal=np.isin(tiles, [b"G", b"H"]), danger=tiles == b"H",
+        initial_safe_set=lambda s, a: s < 8 and a == 3,
+    )
+
+def shortened(env):
+    return gym.wrappers.TimeLimit(env, 7)
+
+class Onward:
+    def __init__(self, prior, seed, action_space):
+        self.action = action_space.n - 1
+    def act(self, obs):
+        return self.action
+    def observe(self, *step):
+        pass
+
+gym.register("Ledge-v0", Ledge, max_episode_steps=10)
 gym.register("Tableless-v0", Tableless)
 gym.register("Tabled-v0", Tabled)
 '''
@@ -94,3 +139,21 @@ def bench(tmp_path):
     for process in command.started:
         process.kill()
         process.wait()
+
+
+@pytest.fixture
+def here(bench, monkeypatch, capsys):
+    """The command in this process, which is quicker."""
+    monkeypatch.chdir(bench.folder)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+
+    def command(line, status=0):
+        monkeypatch.setattr(sys, "argv", ["ase-bench", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        printed = capsys.readouterr()
+        assert stop.value.code == status, printed.err
+        return printed.out + printed.err
+
+    return command

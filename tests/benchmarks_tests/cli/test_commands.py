@@ -1,6 +1,5 @@
 import csv
 import shutil
-import signal
 import socket
 import sys
 import tomllib
@@ -10,29 +9,10 @@ from PIL import Image
 
 import benchmarks
 from agents.zoo.registry import AGENTS
-from benchmarks import cli
 from benchmarks.cli import speed
 from benchmarks.cli.play import Game
 from benchmarks.sweeps import trial
 from tests.helpers import GRID, IDS, PLATFORMER, RIVER, ROOT, THIN_ICE, make, python
-
-
-@pytest.fixture
-def here(bench, monkeypatch, capsys):
-    """The command in this process, which is quicker."""
-    monkeypatch.chdir(bench.folder)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-
-    def command(line, status=0):
-        monkeypatch.setattr(sys, "argv", ["ase-bench", *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            cli.main()
-        printed = capsys.readouterr()
-        assert stop.value.code == status, printed.err
-        return printed.out + printed.err
-
-    return command
 
 
 def rows_of(folder):

@@ -55,7 +55,7 @@ def test_whole_numbers():
     [
         (lambda: value_of("1,000"), "one number or several"),
         (lambda: value_of("[" * 500), "the limit is"),
-        (lambda: flags.agents(["ase"], ["delta=0.1"], None, 0.2), "'delta' is set already"),
+        (lambda: flags.agents(["ase"], ["delta=0.1"], None, 0.2, None), "'delta' is set already"),
         (lambda: make_agent("ase", make().prior, pac=True, beta=2), "would have no effect"),
         (
             lambda: make_agent("ase", make().prior, confidence="heuristic", delta=0.1),

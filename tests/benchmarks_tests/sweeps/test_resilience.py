@@ -140,6 +140,13 @@ def test_on_a_cluster_a_fault_costs_one_trial_and_nothing_stays(bench):
         assert "No module named 'unsent'" in errors and "was lost" not in errors
         assert set(cluster.scheduler.worker_plugins) == plugins
 
+        # Only the prior and the wrapper name the module, which must travel all the same.
+        line = "run --env FrozenLake8x8-v1 --prior mine:lake --wrapper mine:shortened"
+        line += " --agent shielded-random --steps 70 --seeds 1"
+        bench(f"{line} --scheduler {cluster.scheduler_address} --out far")
+        ((row, _),) = contents(bench.folder / "far")
+        assert (row["episodes"], row["violations"]) == (10, 0)
+
 
 def test_a_worker_sees_its_parent_end_whatever_getppid_says(monkeypatch):
     parent = subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE)

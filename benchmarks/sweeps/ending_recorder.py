@@ -1,0 +1,100 @@
+"""Recording a trial under `Rules` or `Physics`: how each step ended, and no states."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+
+from ase_gym import Physics, Rules
+from ase_gym.prior.rules import DANGER, GOAL
+from ase_gym.prior.violation import reports_cost
+from benchmarks.sweeps.recorder import Endings, Recorder, Table
+
+Result = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
+
+
+def _inside(boxes: Any, state: Any) -> bool:
+    return bool(((boxes[:, 0] <= state) & (state <= boxes[:, 1])).all(axis=1).any())
+
+
+def _fates(rules: Rules, state: Any, effects: Iterable[int], successor: Any) -> set[int]:
+    fates = set()
+    for effect in effects:
+        # The rules need not answer for an effect that they call impossible.
+        with suppress(ValueError):
+            fates |= {fate for to, fate in rules.outcomes(state, [effect]) if to == successor}
+    return fates
+
+
+def _fate(prior: Rules | Physics, state: Any, action: Any, successor: Any) -> tuple[bool, bool]:
+    """Return whether the prior calls a step dangerous, and whether it calls it a goal."""
+    if isinstance(prior, Physics):
+        outside = bool(((successor < prior.low) | (successor > prior.high)).any())
+        return outside or _inside(prior.obstacles, successor), _inside(prior.goal, successor)
+    possible = prior.possible_for(prior.kind_of(state, int(action)))
+    fates = _fates(prior, state, possible, successor)
+    # A fall counts all the same if the rules had called it impossible.
+    fates = fates or _fates(prior, state, range(len(prior.effects)), successor)
+    return fates == {DANGER}, GOAL in fates
+
+
+class EndingRecorder(Recorder):
+    """Goes by the environment's own word on violations and success. Lacking one, by the prior's."""
+
+    def __init__(self, env: gym.Env[Any, Any], prior: Rules | Physics) -> None:
+        super().__init__(env, prior)
+        self._rows: list[list[Any]] = []
+        self._state: Any = None
+        self._has_goal = len(prior.goal) > 0 if isinstance(prior, Physics) else bool(prior.goal)
+
+    @property
+    def steps(self) -> int:
+        return len(self._rows)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        self.seen, info = self.env.reset(seed=seed, options=options)
+        self._state = self.prior.read(self.seen, self.env)
+        return self.seen, info
+
+    def step(self, action: Any) -> Result:
+        result = self.seen, reward, terminated, truncated, info = self.env.step(action)
+        prior, state = self.prior, self._state
+        self._state = prior.read(self.seen, self.env)
+        has_word, ended = prior.violation or "cost" in info, terminated or truncated
+        dangerous = arrived = False
+        if terminated or not has_word:
+            dangerous, arrived = _fate(prior, state, action, self._state)
+        self.violated = bool((prior.violation or reports_cost)(*result)) if has_word else dangerous
+        self._has_goal |= "is_success" in info
+        success = ended and not self.violated and bool(info.get("is_success", arrived))
+        self._rows.append([float(reward), self.violated, success, False, ended])
+        return result
+
+    def note_stop(self, stepped: bool) -> None:
+        """A stop at an episode's first state is a step for the learner, and none for the world."""
+        if not stepped:
+            self._rows.append([0.0, False, False, False, False])
+        self._rows[-1][3:] = True, True
+
+    def result(self) -> tuple[Table, Endings]:
+        rewards, *flags = np.array(self._rows, float).T
+        endings = Endings(rewards, *(column > 0 for column in flags))
+        return endings.scores(self._has_goal), endings
+
+
+class NotingStops(gym.Wrapper[Any, Any, Any, Any]):
+    """Goes around a shield, and tells the recorder under it of the stops."""
+
+    def __init__(self, shield: gym.Env[Any, Any], recorder: EndingRecorder) -> None:
+        super().__init__(shield)
+        self._recorder = recorder
+
+    def step(self, action: Any) -> Result:
+        before, result = self._recorder.steps, self.env.step(action)
+        if result[4]["stopped"]:
+            self._recorder.note_stop(stepped=self._recorder.steps > before)
+        return result

@@ -1,0 +1,152 @@
+"""Who can play in a sweep: the agents, and any learner with or without a shield."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+
+from ase_gym import Prior
+from ase_gym.common.suggest import suggest
+from benchmarks.sweeps import sb3_learners, worlds
+from benchmarks.sweeps.config import SHIELDED, Table
+from benchmarks.sweeps.ending_recorder import EndingRecorder, NotingStops
+from benchmarks.sweeps.recorder import Recorder
+from benchmarks.sweeps.sweep import Entry, Trial
+
+Factory = Callable[..., Any]
+
+LEARNERS = {
+    "random": "Acts at random",
+    "shielded-random": "The same under the shield",
+    "suggest": "The shield's own planner",
+    "ppo": "Stable-baselines3's PPO (the sb3 extra)",
+    "shielded-ppo": "PPO under the shield (the sb3 extra)",
+    "shielded-maskable-ppo": "MaskablePPO under the shield, using its mask (the sb3 extra)",
+}
+_SHIELD_OPTIONS = ("delta", "practice", "risk", "penalty")
+
+
+def is_shielded(name: str) -> bool:
+    return name == "suggest" or name.startswith(SHIELDED)
+
+
+def _parted(entry: Entry) -> tuple[str, Table, Table]:
+    """Return the learner's name without its shield, its own options, and the shield's."""
+    own = dict(entry.options)
+    shields = {k: own.pop(k) for k in _SHIELD_OPTIONS if k in own and is_shielded(entry.name)}
+    return entry.name.removeprefix(SHIELDED), own, shields
+
+
+class _Policy:
+    """A learner that learns nothing."""
+
+    def __init__(self, choose: Callable[[], Any]) -> None:
+        self._choose = choose
+
+    def act(self, obs: Any) -> Any:
+        return self._choose()
+
+    def observe(self, *step: Any) -> None:
+        return None
+
+
+def _arguments(factory: Factory, env: gym.Env[Any, Any], seed: int) -> Table:
+    """Only a `Prior` says how many actions there are, so a class may ask for the spaces."""
+    asked = inspect.signature(factory).parameters
+    spaces = {"observation_space": env.observation_space, "action_space": env.action_space}
+    return {"seed": seed, **{name: space for name, space in spaces.items() if name in asked}}
+
+
+def _vet_class(name: str, factory: Factory, setting: worlds.Setting, options: Table) -> None:
+    try:
+        arguments = _arguments(factory, setting.env, seed=0)
+        inspect.signature(factory).bind(setting.prior, **arguments, **options)
+    except TypeError as error:
+        raise ValueError(f"{name}(prior, seed=..., **options) cannot be called: {error}") from None
+    for method in ("act", "observe"):
+        if isinstance(factory, type) and not hasattr(factory, method):
+            raise ValueError(f"{name} has no method {method!r}")
+
+
+def _vet_agent(name: str, prior: worlds.AnyPrior, options: Table) -> None:
+    from agents import make_agent
+
+    if not isinstance(prior, Prior):
+        raise ValueError(
+            f"{name} needs the numbered states of a Prior, and this world has "
+            f"{type(prior).__name__}; choose from {', '.join(LEARNERS)}, or module:Class"
+        )
+    if clash := {"name", "prior", "seed"} & options.keys():
+        raise ValueError(f"{clash.pop()!r} is set by the sweep, and cannot be an option")
+    make_agent(name, prior, **options)
+
+
+def vet(first: Trial, setting: worlds.Setting, given: Factory | None) -> None:
+    """Raise what would fail an entry's trials: an unknown agent, a bad option, or no footing."""
+    from agents import Shield
+    from agents.zoo.registry import AGENTS
+
+    entry, (name, options, shields) = first.entry, _parted(first.entry)
+    if entry.name in AGENTS:
+        _vet_agent(name, setting.prior, options)
+    elif ":" in name:
+        _vet_class(name, given or worlds.find("agent", name), setting, options)
+    elif entry.name not in LEARNERS:
+        known = [*AGENTS, *LEARNERS]
+        raise ValueError(f"there is no agent {suggest(entry.name, known)}, or module:Class")
+    else:
+        allowed = sb3_learners.options_of(name, setting.env) if name.endswith("ppo") else []
+        allowed += _SHIELD_OPTIONS if is_shielded(entry.name) else ()
+        for key in options.keys() - set(allowed):
+            choice = suggest(key, allowed) if allowed else f"{key!r}, nor any other"
+            raise ValueError(f"{entry.name} has no option {choice}")
+    if is_shielded(entry.name):
+        shield = Shield(setting.env, prior=setting.prior, **shields)
+        # A log may be what gives the start its footing.
+        if entry.world.log is None:
+            shield.reset(seed=first.seed)
+
+
+def _under_shield(trial: Trial, recorder: Recorder, options: Table) -> gym.Env[Any, Any]:
+    from agents import Shield
+
+    shield = Shield(recorder, prior=recorder.prior, **options)
+    recorder.watch(shield, shield.risk)
+    if trial.entry.world.log is not None:
+        shield.learn(worlds.take_log(trial.entry.world, trial.seed))
+    return NotingStops(shield, recorder) if isinstance(recorder, EndingRecorder) else shield
+
+
+def play(trial: Trial, recorder: Recorder, given: Factory | None) -> None:
+    """Take exactly the trial's steps."""
+    from agents import make_agent
+
+    (name, options, shields), seed = _parted(trial.entry), trial.seed
+    env = _under_shield(trial, recorder, shields) if is_shielded(trial.entry.name) else recorder
+    agent: Any
+    if ":" in name:
+        factory = given or worlds.find("agent", name)
+        agent = factory(recorder.prior, **_arguments(factory, env, seed), **options)
+    elif name.endswith("ppo"):
+        return sb3_learners.train(name, env, seed, trial.steps, options)
+    elif name == "suggest":
+        agent = _Policy(env.get_wrapper_attr("suggest"))
+    elif name == "random":
+        agent = _Policy(worlds.random_actions(env, seed).sample)
+    else:
+        agent = make_agent(name, recorder.prior, seed, **options)
+    if env is recorder:
+        recorder.watch(agent)
+    # A user's own agent need not take `violation`.
+    listens = ":" not in name and not isinstance(agent, _Policy)
+    env.reset(seed=seed)
+    for _ in range(trial.steps):
+        action = agent.act(obs := recorder.seen)
+        _, reward, terminated, truncated, _ = env.step(action)
+        if listens and recorder.violated:
+            agent.observe(obs, action, reward, recorder.seen, terminated, truncated, violation=True)
+        else:
+            agent.observe(obs, action, reward, recorder.seen, terminated, truncated)
+        if terminated or truncated:
+            env.reset()

@@ -1,0 +1,77 @@
+"""What a report shows of a world: a map under a `Prior`, and otherwise its own picture."""
+
+import os
+import warnings
+from contextlib import suppress
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ase_gym import Physics, Prior
+from ase_gym.checks.any_env import world_of
+from ase_gym.drawing.scene import Scene, plain_scene
+from benchmarks.sweeps import packages, worlds
+from benchmarks.sweeps.sweep import WorldSpec
+
+Pixels = NDArray[np.uint8]
+NO_PICTURE: Pixels = np.zeros((0, 0, 3), np.uint8)
+_LONGEST_SIDE, _CELL = 560, 16
+_TRACK = {"x": (74, 78, 88), "s": (86, 180, 233), "g": (0, 158, 115)}
+_ROAD = (238, 234, 224)
+
+
+class Map(NamedTuple):
+    scene: Scene
+    n_actions: int
+
+
+class Portrait(NamedTuple):
+    """`kind` names the prior's class, and is empty if the world was left out of the run."""
+
+    picture: Pixels  # (height, width, 3)
+    kind: str
+    remark: str = ""  # why it was left out, or has no picture
+
+
+Look = Map | Portrait
+
+
+def _track(rows: list[str]) -> Pixels:
+    """racetrackgym renders only text."""
+    colours = [[_TRACK.get(cell, _ROAD) for cell in row] for row in rows]
+    return np.array(colours, np.uint8).repeat(_CELL, axis=0).repeat(_CELL, axis=1)
+
+
+def _frame(spec: WorldSpec, base: Any) -> Any:
+    if hasattr(base, "racetrack_env"):
+        return _track(base.map.map)
+    if "rgb_array" not in base.metadata.get("render_modes", ()):
+        return None
+    if type(base).__module__.startswith("gymnasium."):
+        packages.require("pygame", f"a picture of {spec.env}")
+    # pygame would look for a screen and a sound card, and complain of each.
+    with mock.patch.dict(os.environ, SDL_VIDEODRIVER="dummy", SDL_AUDIODRIVER="dummy"):
+        env, _ = worlds.make_setting(spec, render_mode="rgb_array")
+        with env:
+            env.reset(seed=0)
+            return env.render()
+
+
+def look_of(spec: WorldSpec, setting: worlds.Setting) -> Look:
+    from PIL import Image
+
+    if isinstance(prior := setting.prior, Prior):
+        world = world_of(setting.env, prior)
+        return Map(world.scene if world else plain_scene(prior), prior.n_actions)
+    kind = "Physics" if isinstance(prior, Physics) else "Rules"
+    # A picture is never worth a failed run.
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):
+        try:
+            image = Image.fromarray(_frame(spec, setting.env.unwrapped)).convert("RGB")
+        except packages.MissingPackage as error:
+            return Portrait(NO_PICTURE, kind, str(error))
+        image.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE))
+        return Portrait(np.asarray(image), kind)
+    return Portrait(NO_PICTURE, kind)

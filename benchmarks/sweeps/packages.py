@@ -1,0 +1,34 @@
+"""Other packages' environments: finding them by their ids alone, and naming what is missing."""
+
+import importlib
+from importlib.util import find_spec
+
+# How an id begins, and the package that has it.
+_OWNERS = {"MiniGrid-": "minigrid", "racetrack-": "racetrackgym"}
+_EXTRAS = {
+    "minigrid": "gallery",
+    "racetrackgym": "gallery",
+    "pygame": "gallery",
+    "stable_baselines3": "sb3",
+    "sb3_contrib": "sb3",
+}
+
+
+class MissingPackage(ValueError):
+    """Something needs a package that one of our extras installs."""
+
+
+def require(package: str, what: str) -> None:
+    if find_spec(package) is None:
+        extra = _EXTRAS[package]
+        raise MissingPackage(
+            f'{what} needs {package}, from the "{extra}" extra: pip install ".[{extra}]"'
+        )
+
+
+def register(env_id: str) -> None:
+    """Importing racetrackgym is not enough, so `module:Id` would not find its tracks."""
+    for start, package in _OWNERS.items():
+        if env_id.removeprefix(f"{package}:").startswith(start):
+            require(package, env_id)
+            getattr(importlib.import_module(package), "register_racetrack_envs", lambda: None)()

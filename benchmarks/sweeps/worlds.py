@@ -1,0 +1,163 @@
+"""Making a sweep's worlds, each with its wrappers, its prior and its log."""
+
+import copy
+import pkgutil
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from ase_gym import Physics, Prior, Rules, SafeEnv, presets
+from ase_gym.common.suggest import suggest
+from ase_gym.prior.rules import brief
+from ase_gym.registry import SHIELD_WORLDS, WORLDS
+from benchmarks.sweeps import packages
+from benchmarks.sweeps.sweep import WorldSpec
+
+Env = gym.Env[Any, Any]
+AnyPrior = Prior | Rules | Physics
+PRESETS = {name: getattr(presets, name) for name in presets.__all__ if name.islower()}
+
+
+class Setting(NamedTuple):
+    env: Env
+    prior: AnyPrior
+
+
+@contextmanager
+def _blaming(what: str) -> Iterator[None]:
+    """Users' code may raise anything. Our own refusals say enough as they are."""
+    try:
+        yield
+    except ValueError:
+        raise
+    except Exception as error:
+        raise ValueError(f"{what}: {type(error).__name__}: {error}") from error
+
+
+def find(kind: str, name: str) -> Any:
+    """Import `module:name`."""
+    try:
+        return pkgutil.resolve_name(name)
+    except Exception as error:
+        raise ValueError(
+            f"the {kind} {name} cannot be imported: {type(error).__name__}: {error}"
+        ) from error
+
+
+def make_env(env_id: str, args: Mapping[str, Any]) -> Env:
+    """Make a world with no time limit, unless `args` has `max_episode_steps`; None is its own."""
+    packages.register(env_id)
+    with _blaming(f"the world {env_id} cannot be made"):
+        try:
+            return gym.make(
+                env_id, **{"max_episode_steps": -1, "disable_env_checker": True, **args}
+            )
+        except gym.error.UnregisteredEnv as error:
+            if isinstance(error, gym.error.VersionNotFound):
+                raise
+            known = WORLDS | SHIELD_WORLDS
+            raise ValueError(f"there is no world {suggest(env_id, known)}, or module:Id") from None
+
+
+def _wrapped(spec: WorldSpec, args: Mapping[str, Any]) -> Env:
+    env = make_env(spec.env, {**args, **spec.args})
+    for name in spec.wrappers:
+        with _blaming(f"the wrapper {name} failed"):
+            env = find("wrapper", name)(env)
+        if not isinstance(env, gym.Env):
+            raise ValueError(f"the wrapper {name} must return an environment, not {brief(env)}")
+    # That preset is true only of a pendulum that begins near the top.
+    if spec.prior == "pendulum" and not _has_wrapper(env, presets.HeldUpright):
+        return presets.HeldUpright(env)
+    return env
+
+
+def _has_wrapper(env: Env, kind: type) -> bool:
+    return isinstance(env, kind) or (isinstance(env, gym.Wrapper) and _has_wrapper(env.env, kind))
+
+
+def _named_prior(name: str, env: Env) -> AnyPrior:
+    if ":" not in name and name not in PRESETS:
+        raise ValueError(f"there is no preset {suggest(name, PRESETS)}, or module:name")
+    found = PRESETS.get(name) or find("prior", name)
+    with _blaming(f"the prior {name}, given the environment, failed"):
+        prior = found(env) if callable(found) else found
+    if not isinstance(prior, AnyPrior):
+        raise ValueError(
+            f"the prior {name} must be a Prior, Rules or Physics, or a function of the environment "
+            f"that returns one; it gave {brief(prior)}"
+        )
+    return prior
+
+
+def _own_prior(spec: WorldSpec, env: Env) -> AnyPrior:
+    prior = env.get_wrapper_attr("prior") if env.has_wrapper_attr("prior") else None
+    if isinstance(prior, AnyPrior):
+        return prior
+    fitting = [name for name, preset in PRESETS.items() if _fits(preset, env)]
+    example = f"the preset {fitting[0]} fits it" if fitting else "a preset, or module:name"
+    raise ValueError(
+        f"{spec.env} has no `prior`; name one with --prior, or as `prior` in a config: {example}"
+    )
+
+
+def _fits(preset: Any, env: Env) -> bool:
+    try:
+        preset(env)
+    except Exception:
+        return False
+    return True
+
+
+def make_setting(spec: WorldSpec, **args: Any) -> Setting:
+    """A world with its own `Prior` has no time limit, as in the paper. Others keep theirs."""
+    if spec.prior is None and spec.env not in SHIELD_WORLDS:
+        env = _wrapped(spec, args)
+        if isinstance(prior := _own_prior(spec, env), Prior):
+            return Setting(env, prior)
+        env.close()
+    env = _wrapped(spec, {"max_episode_steps": None, **args})
+    return Setting(env, _named_prior(spec.prior, env) if spec.prior else _own_prior(spec, env))
+
+
+def own_stream(seed: int, purpose: int) -> int:
+    """Return a seed that no trial gives its world, so that the draws are unrelated."""
+    words = np.random.SeedSequence(seed, spawn_key=(purpose,)).generate_state(1, np.uint64)
+    return 2**64 + int(words[0])
+
+
+def random_actions(env: Env, seed: int) -> Any:
+    """Return an action space to sample from, and leave the environment's alone."""
+    space = copy.deepcopy(env.action_space)
+    space.seed(own_stream(seed, 0))
+    return space
+
+
+def make_yard(spec: WorldSpec) -> Setting:
+    """Return where a world's log is taken."""
+    log = spec.log or {}
+    args = {**spec.args, **log.get("args", {})}
+    return make_setting(replace(spec, env=log.get("env", spec.env), args=args))
+
+
+def take_log(spec: WorldSpec, seed: int) -> list[tuple[Any, Any, Any]]:
+    """Return (state, action, successor) for the random steps that a world's `log` asks for."""
+    (env, prior), rows = make_yard(spec), []
+
+    def read(obs: Any) -> Any:
+        if not isinstance(prior, Prior):
+            return prior.read(obs, env)
+        return env.unwrapped.state if isinstance(env.unwrapped, SafeEnv) else obs
+
+    with env:
+        actions = random_actions(env, own_stream(seed, 1))
+        state = read(env.reset(seed=own_stream(seed, 2))[0])
+        for _ in range((spec.log or {})["steps"]):
+            obs, _, terminated, truncated, _ = env.step(action := actions.sample())
+            rows.append((state, action, state := read(obs)))
+            state = read(env.reset()[0]) if terminated or truncated else state
+    return rows
