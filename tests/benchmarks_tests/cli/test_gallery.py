@@ -1,0 +1,67 @@
+import sys
+import tomllib
+
+import pytest
+
+import benchmarks
+from benchmarks.sweeps import packages
+
+WORLDS = [
+    *("CartPole", "Pendulum", "Frozen Lake", "Cliff Walking"),
+    *("Minigrid lava", "Racetrack", "Narrow Bridge", "Soft Landing"),
+]
+
+
+def test_it_names_a_missing_extra_and_fills_the_gaps_once_that_is_there(
+    here, monkeypatch, tmp_path
+):
+    for package in ("minigrid", "racetrackgym", "pygame"):
+        pytest.importorskip(package)
+    # Charts are most of a short run's time, and other tests look at them.
+    monkeypatch.setattr("benchmarks.report.figures.has_curves", lambda *_: False)
+    monkeypatch.setattr("benchmarks.report.studio._MOST_WORKERS", 1)
+    report = tmp_path / "runs/gallery/report.html"
+    with monkeypatch.context() as core:
+        core.setattr(packages, "find_spec", lambda package: None)
+        printed = here("gallery --steps 400")
+    for package in ("minigrid", "racetrackgym", "pygame"):
+        wanted = f'needs {package}, from the "gallery" extra'
+        assert wanted in printed and wanted.replace('"', "&#34;") in report.read_text("utf-8")
+    kept = {file: file.stat().st_mtime_ns for file in tmp_path.glob("runs/gallery/trials/*")}
+    assert len(kept) == 18 and report.read_text("utf-8").count("Picture of") == 2
+
+    printed, page = here("gallery --steps 400"), report.read_text("utf-8")
+    assert kept == {file: file.stat().st_mtime_ns for file in kept} and "left out" not in printed
+    assert all(f"\n{world} " in printed and f"Picture of {world}" in page for world in WORLDS)
+    rows = {(row["env"], row["agent"]): row for row in benchmarks.load("runs/gallery").rows()}
+    assert len(rows) == 24 and sum(rows[world, "random"]["violations"] > 0 for world in WORLDS) >= 7
+    for (world, agent), row in rows.items():
+        assert (row["guarantee"] is None) == (agent == "random")
+        assert (row["claimed_risk"] == 0.01) == (agent != "random" and world in WORLDS[5:7])
+        assert row["violations"] == 0 or row["claimed_risk"] != 0
+
+    with monkeypatch.context() as core:
+        core.setattr(packages, "find_spec", lambda package: None)
+        here("gallery --steps 400")
+    assert report.read_text("utf-8") == page
+
+
+def test_ppo_is_added_by_a_flag_with_the_same_shields(here, monkeypatch):
+    plain, more = (tomllib.loads(here(f"gallery --print-config {flag}")) for flag in ("", "--ppo"))
+    assert [agent["name"] for agent in more["agents"][len(plain["agents"]) :]] == [
+        "ppo",
+        "shielded-ppo",
+    ]
+    assert more["agents"][-1]["on"]["Racetrack"] == {"risk": 0.01} and "ppo" not in str(plain)
+    monkeypatch.setitem(sys.modules, "stable_baselines3", None)
+    assert 'the "sb3" extra' in here("gallery --ppo", status=2)
+
+
+def test_ppo_takes_an_observation_with_parts_and_a_box_action(tmp_path):
+    for package in ("minigrid", "sb3_contrib"):
+        pytest.importorskip(package)
+    worlds = [{"env": "MiniGrid-LavaGapS5-v0", "prior": "minigrid_lava"}, "SoftLanding-v0"]
+    agents = [{"name": "shielded-ppo", "options": {"n_steps": 64, "n_epochs": 1}}]
+    settings = {"steps": 150, "seeds": 1, "workers": 1, "report": False, "out": tmp_path}
+    rows = benchmarks.run(worlds=worlds, agents=agents, **settings).rows()
+    assert [(row["steps"], row["violations"]) for row in rows] == [(150, 0)] * 2
