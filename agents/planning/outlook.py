@@ -24,6 +24,7 @@ class Lookout:
     def __init__(self, certifier: PriorCertifier) -> None:
         self._evidence, self._safe = certifier.evidence, certifier.safe
         self._kept: tuple[int, Outlook] | None = None
+        self._reaches_goal: tuple[int, bool] | None = None
 
     def outlook(self, without: Mask | None = None) -> Outlook:
         """Say what practice could add, counting on no teacher in `without`."""
@@ -57,13 +58,15 @@ class Lookout:
         return outlook.hopeful & np.repeat(near, graph.n_actions) & ~self._evidence.known_pairs()
 
     def reaches_goal(self) -> bool:
-        evidence = self._evidence
-        return bool((successors_of(evidence.graph, self._safe.pairs) & evidence.goal).any())
+        if self._reaches_goal is None or self._reaches_goal[0] != self._safe.updates:
+            ends = successors_of(self._evidence.graph, self._safe.pairs)
+            self._reaches_goal = self._safe.updates, bool((ends & self._evidence.goal).any())
+        return self._reaches_goal[1]
 
     def may_reach_goal(self) -> bool:
         """Whether a way to a goal is certified, or any practice could still bring one."""
         return (
-            bool((self._safe.pairs & ~self._evidence.known_pairs()).any())
-            or self.reaches_goal()
+            self.reaches_goal()
+            or bool((self._safe.pairs & ~self._evidence.known_pairs()).any())
             or bool(self.open_questions(self.outlook()).any())
         )

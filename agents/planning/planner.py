@@ -1,7 +1,6 @@
 """From evidence and a task to a policy."""
 
 import warnings
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,9 @@ import numpy as np
 from agents.certify.analogies.evidence import Evidence
 from agents.certify.analogies.graph import reached, states_of
 from agents.planning import values
-from agents.planning.values import Beliefs, Regions, Schedule, Solution, Task
-from ase_gym.common.compiled import INDEX, Floats, Ints, Mask
+from agents.planning.solver import Solver
+from agents.planning.values import Beliefs, Regions, Solution, Task
+from ase_gym.common.compiled import INDEX, Floats, Ints, Mask, kernel
 from ase_gym.prior import Prior
 
 # What a dangerous step costs an agent that may take one, as a multiple of the best value.
@@ -23,8 +23,6 @@ TIE = 1e-6
 MOST_SWEEPS = 10_000
 # If steps pay unevenly, a large reward can hide a small one, so tolerances shrink to this share.
 _UNEVEN_FINENESS = 1e-9
-# One plan solves up to so many tasks.
-_SCHEDULES_KEPT = 4
 _LEAST_TOLERANCE, _SMALLEST_VALUE = 1e-15, 1e-300
 
 
@@ -59,13 +57,23 @@ def make_regions(prior: Prior, use_reach: bool) -> Regions:
     return Regions(*(table.astype(INDEX) for table in tables))
 
 
+@kernel
+def _fill_shares(counts: Ints, samples: Ints, size: Ints, shares: Floats) -> None:
+    for label in range(len(shares)):
+        for slot in range(shares.shape[1]):
+            if samples[label]:
+                shares[label, slot] = counts[label, slot] / samples[label]
+            else:
+                # Successors that only replayed steps have shown have no counts.
+                shares[label, slot] = 1 / size[label] if size[label] else 0.0
+
+
 def estimates(evidence: Evidence) -> tuple[Floats, Floats, Mask]:
     """Return for each class its probabilities (G, K), its width, and whether it is open."""
     counts, size, confidence = evidence.tally, evidence.graph.size, evidence.confidence
-    probabilities = counts.counts / np.maximum(counts.samples, 1)[:, None]
-    # Successors that only replayed steps have shown have no counts.
-    uncounted = (counts.samples == 0) & (size > 0)
-    probabilities[uncounted] = 1 / size[uncounted, None]
+    _fill_shares(
+        counts.counts, counts.samples, size, probabilities := np.empty(counts.counts.shape)
+    )
     widths = confidence.widths(counts, evidence.known)
     terminal = slice(evidence.supports.n_live, None)
     probabilities[terminal, 0], widths[terminal] = 1.0, 0.0
@@ -95,8 +103,7 @@ class Planner:
         self._evidence, self._prefers_familiar = evidence, prefers_familiar
         prior = self._prior = evidence.prior
         self._uses_reach = evidence.reach_holds
-        self._regions = make_regions(prior, self._uses_reach)
-        self._schedules: deque[tuple[list[bytes], Schedule]] = deque(maxlen=_SCHEDULES_KEPT)
+        self._solver = Solver(make_regions(prior, self._uses_reach))
         self._discounts: dict[float, Floats] = {}
         self._terminal = np.repeat(prior.terminal, prior.n_actions)
         self._goal = np.repeat(prior.goal, prior.n_actions)
@@ -150,15 +157,14 @@ class Planner:
         """Without optimism, use the estimates; an untried pair is uniform over its reach."""
         evidence = self._evidence
         if self._uses_reach != evidence.reach_holds:
-            self._uses_reach, self._regions = False, make_regions(self._prior, use_reach=False)
-            self._schedules.clear()
+            self._uses_reach, self._solver = False, Solver(make_regions(self._prior, False))
         probabilities, widths, unseen_possible = estimates(evidence)
         graph, tried = evidence.graph, evidence.graph.size > 0
         if optimistic:
             beliefs = Beliefs(probabilities, widths, unseen_possible | ~tried, True)
         else:
             beliefs = Beliefs(probabilities, np.zeros_like(widths), ~tried, False)
-        problem, slack = (graph, beliefs, task, self._regions), (1 - task.gamma) * task.fineness
+        solver, slack = self._solver, (1 - task.gamma) * task.fineness
         fine = optimistic and not task.rough
         tolerance = max((TOLERANCE if fine else ROUGH_TOLERANCE) * slack, _LEAST_TOLERANCE)
         start = np.zeros(self._prior.n_states)
@@ -168,25 +174,18 @@ class Planner:
             start[~states_of(task.allowed, graph.n_actions)] = worst / (1 - task.gamma)
             # The losses alone give a lower bound. From above, false hopes would fade only slowly.
             losses = task._replace(rewards=np.minimum(task.rewards, 0))
-            self._iterate(beliefs, losses, start, -tolerance)
-        solution = self._iterate(beliefs, task, start, tolerance)
+            start = solver.solve(graph, beliefs, losses, start, -tolerance, MOST_SWEEPS).values
+        solution = solver.solve(graph, beliefs, task, start, tolerance, MOST_SWEEPS)
         self._report_caps(solution)
+        problem = graph, beliefs, task, solver.regions
         policy = values.greedy(*problem, solution, self._preference(), TIE * slack)
         return Plan(policy, solution, beliefs)
 
-    def _iterate(self, beliefs: Beliefs, task: Task, start: Floats, tolerance: float) -> Solution:
-        """Between discoveries only the numbers change, so the same schedules come up again."""
-        problem = graph, _, _, _ = self._evidence.graph, beliefs, task, self._regions
-        parts = graph.size, beliefs.open, task.allowed, task.final, task.rewards > 0
-        shape = [part.tobytes() for part in parts]
-        schedule = next((kept for its_shape, kept in self._schedules if its_shape == shape), None)
-        if schedule is None:
-            self._schedules.appendleft((shape, schedule := values.schedule_of(*problem)))
-        return values.iterate(*problem, schedule, start, tolerance, MOST_SWEEPS)
-
     def _preference(self) -> Floats:
         evidence = self._evidence
-        return np.asarray(self._prefers_familiar * (1e12 * evidence.known + evidence.tally.samples))
+        if not self._prefers_familiar:
+            return np.zeros(len(evidence.known))
+        return np.asarray(1e12 * evidence.known + evidence.tally.samples)
 
     @staticmethod
     def _report_caps(solution: Solution) -> None:
@@ -207,11 +206,12 @@ class Planner:
         """
         graph, prior = self._evidence.graph, self._prior
         acting = np.flatnonzero(plan.policy >= 0)
-        taken = np.zeros_like(self._goal)
-        taken[acting * prior.n_actions + plan.policy[acting]] = True
+        taken, pairs = np.zeros_like(self._goal), acting * prior.n_actions + plan.policy[acting]
+        taken[pairs] = True
         leaps: Ints = np.full(prior.n_states, -1)
         if leaping:
-            leaps = values.leaps(graph, plan.beliefs, self._regions, plan.solution, plan.policy)
+            regions = self._solver.regions
+            leaps = values.leaps(graph, plan.beliefs, regions, plan.solution, plan.policy)
         states = reached(graph, taken, np.arange(prior.n_states) == prior.start, leaps)
-        taken &= np.repeat(states, prior.n_actions)
+        taken[pairs] = states[acting]
         return taken & ~self._terminal, bool((taken & self._goal).any())

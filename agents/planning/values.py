@@ -5,7 +5,7 @@ when something that it depends on has moved. "Moved" is relative, so a goal wort
 as surely as one worth 1.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,7 +63,8 @@ def optimistic_mean(
     while True:
         best, lowest, mass, total = unseen, np.inf, 0.0, 0.0
         for slot in range(graph.size[label]):
-            value, chance = values[graph.successors[pair, slot]], beliefs.probabilities[label, slot]
+            value = values[INDEX(graph.successors[pair, slot])]
+            chance = beliefs.probabilities[label, slot]
             best = max(best, value)
             if value > cut:
                 total += chance * value
@@ -91,7 +92,7 @@ def _q(
     label = graph.label[pair]
     future = task.trust * beyond[regions.of_pair[pair]] if beliefs.open[label] else -np.inf
     if graph.size[label] == 1 and not beliefs.open[label]:
-        future = values[graph.successors[pair, 0]]
+        future = values[INDEX(graph.successors[pair, 0])]
     elif graph.size[label] > 0:
         future = optimistic_mean(values, graph, beliefs, pair, future)
     # A lower discount is meant as a cost, so it must not shrink a loss.
@@ -245,7 +246,8 @@ def _sweep(
         if not stale[state]:
             continue
         stale[state], old, new = False, values[state], -np.inf
-        for pair in range(state * n_actions, (state + 1) * n_actions):
+        for action in range(n_actions):
+            pair: Any = INDEX(state * n_actions + action)
             if task.allowed[pair]:
                 new = max(new, _q(pair, graph, beliefs, task, regions, values, beyond))
         if (new - old) * np.sign(tolerance) > abs(tolerance * new):

@@ -80,7 +80,11 @@ def draw(sketch: Sketch, steps: Sequence[Transition], state: Any) -> Any:
     axes, edges = figure.add_subplot(), (sketch.x_edges, sketch.y_edges)
     colours = LinearSegmentedColormap.from_list("", [_FEW, _ALL]).with_extremes(under=_UNCERTIFIED)
     axes.pcolormesh(*edges, sketch.shares, cmap=colours, vmin=1e-9, vmax=1, rasterized=True)
-    shown = {"every action certified": _ALL, "some": _FEW, "none": _UNCERTIFIED}
+    shown: dict[str, Any] = {
+        "every action certified": _ALL,
+        "some": colours(0.5),
+        "none": _UNCERTIFIED,
+    }
     for (name, colour), cells in zip(_MARKS.items(), sketch[-3:], strict=True):
         if cells is not None and cells.any():
             marked = np.where(cells & ~((sketch.shares > 0) & (name == "stop")), 1.0, np.nan)

@@ -59,6 +59,8 @@ class ASE(Agent):
         return self._worth(plan) > self._worth(other) + margin
 
     def _teachers(self, outlook: Outlook, wanted: Mask) -> Mask:
+        if not wanted.any():
+            return wanted
         return self._evidence.teachers(outlook.teachers, self._evidence.classes_of(wanted))
 
     def _detour(self, outlook: Outlook, plan: Plan) -> Mask:

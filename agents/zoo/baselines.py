@@ -48,8 +48,8 @@ class EpsilonGreedy(Agent):
         return Course(self._goal_mode(), self._solve(self._goal_task(), optimistic=False).policy)
 
     def _toss(self) -> float:
-        options = self.options
-        chance = 1 - (1 - options.epsilon) * min(1.0, self.steps / options.anneal_steps)
+        annealed = self.certifier.steps / self.options.anneal_steps
+        chance = 1 - (1 - self.options.epsilon) * (annealed if annealed < 1 else 1.0)
         return -1.0 if self._rng.random() >= chance else self._rng.random()
 
 

@@ -20,8 +20,8 @@ def frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
 def spans(starts: Ints, stops: Ints) -> Ints:
     """Concatenate `range(start, stop)` over both arrays."""
     sizes = stops - starts
-    indices: Ints = np.repeat(stops - sizes.cumsum(), sizes) + np.arange(sizes.sum())
-    return indices
+    indices: Ints = (stops - sizes.cumsum()).repeat(sizes)
+    return indices + np.arange(len(indices))
 
 
 class Buckets:

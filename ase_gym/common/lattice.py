@@ -45,6 +45,6 @@ class Lattice:
 
     def find(self, points: Ints) -> Ints:
         """Return the state at each point (N, D), or -1."""
-        at = np.searchsorted(self._codes, self._code(points))
-        states = self._states.take(at, mode="clip")
-        return np.where((self.points[states] == points).all(axis=-1), states, -1)
+        states = self._states.take(self._codes.searchsorted(self._code(points)), mode="clip")
+        states[(self.points.take(states, axis=0) != points).nonzero()[0]] = -1
+        return states

@@ -40,7 +40,7 @@ class _Claims(NamedTuple):
     related: dict[int, dict[int, float]]  # Δ from each key to those that it resembles
 
     def points(self, pairs: Ints) -> Ints:
-        return self.lattice.points[pairs // self.n_actions]
+        return self.lattice.points.take(pairs // self.n_actions, axis=0)
 
     def at_any_range(self, sources: Ints, targets: Ints) -> Floats:
         """Return Δ as it would be with no radius."""
@@ -119,13 +119,15 @@ class Translation(Analogy):
 
     def carry(self, sources: Ints, successors: Ints, targets: Ints) -> Ints:
         lattice = self._lattice
-        points = self._points(targets) + lattice.points[successors] - self._points(sources)
-        stopped = self._stop[targets] >= 0
-        if stopped.any():
-            points[stopped] = points[stopped].clip(lattice.low, lattice.high)
+        points = self._points(targets) + lattice.points.take(successors, 0) - self._points(sources)
+        (stopped,) = (self._stop[targets] >= 0).nonzero()
+        if len(stopped):
+            points[stopped] = np.minimum(np.maximum(points[stopped], lattice.low), lattice.high)
         states = lattice.find(points)
-        blocked = (states < 0) | self._walls[states]
-        return np.where(blocked, np.where(stopped, targets // self.n_actions, -1), states)
+        states[self._walls[states]] = -1
+        blocked = stopped[states[stopped] < 0]
+        states[blocked] = targets[blocked] // self.n_actions
+        return states
 
     def sharing(self, live: Mask, chained: bool) -> Sharing:
         # A chain has no claim between its ends, so it needs an α that is known to compose.

@@ -31,11 +31,10 @@ from benchmarks.cli.timing import (
     python_seconds,
     seconds_of,
     step_seconds,
-    yardstick,
 )
 from benchmarks.sweeps.worlds import make_env
 
-_TRIAL_STEPS, _COPIES, _PAPER_YARDSTICKS = 30_000, 1_024, 5e6
+_TRIAL_STEPS, _COPIES = 30_000, 1_024
 
 Step = tuple[int, int, float, int, bool, bool]
 
@@ -178,15 +177,11 @@ def far_goal(rounds: int) -> Iterator[Figure]:
 
 
 def paper(rounds: int) -> Iterator[Figure]:
-    """The target is in yardsticks, so that it asks the same of any machine."""
     with tempfile.TemporaryDirectory() as folder:
         command = ("-m", "benchmarks", "paper", "--workers", "2")
         python_seconds(*command, "--steps", "300", "--seeds", "1", "--out", f"{folder}/warm")
-        yardsticks = [yardstick() for _ in range(2 * rounds)]
-        seconds = python_seconds(*command, "--out", f"{folder}/paper")
-        yardsticks += [yardstick() for _ in range(2 * rounds)]
-    target = _PAPER_YARDSTICKS * statistics.mean(yardsticks)
-    yield Figure("ase-bench paper on 2 cores", seconds, "s", target)
+        seconds = (python_seconds(*command, "--out", f"{folder}/{n}") for n in range(rounds))
+        yield Figure("ase-bench paper on 2 cores", statistics.median(seconds), "s", 57)
 
 
 def peak_megabytes() -> float:

@@ -4,7 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+
+# It loads `stats` at the first use, by when a report's other processes are drawing.
+import scipy
 
 LEVEL = 0.95
 _RESAMPLES, _BATCH = 2_000, 100
@@ -23,7 +25,7 @@ def _bootstrap(statistic: Callable[..., Any], *samples: Sequence[float]) -> Esti
     value = float(statistic(*data, axis=-1))
     if min(map(len, data)) < 2:
         return Estimate(value, None, None)
-    low, high = stats.bootstrap(
+    low, high = scipy.stats.bootstrap(
         data,
         statistic,
         n_resamples=_RESAMPLES,
@@ -41,7 +43,7 @@ def mean(sample: Sequence[float]) -> Estimate:
 
 def interquartile_mean(sample: Sequence[float]) -> Estimate:
     """The mean without the lowest and the highest quarter, each rounded down to whole trials."""
-    return _bootstrap(lambda values, axis: stats.trim_mean(values, 0.25, axis=axis), sample)
+    return _bootstrap(lambda values, axis: scipy.stats.trim_mean(values, 0.25, axis=axis), sample)
 
 
 def chance_of_fewer(first: Sequence[float], second: Sequence[float]) -> Estimate:
@@ -49,7 +51,7 @@ def chance_of_fewer(first: Sequence[float], second: Sequence[float]) -> Estimate
 
     def share(x: Any, y: Any, axis: int) -> Any:
         n, m = x.shape[axis], y.shape[axis]
-        ranks = stats.rankdata(np.concatenate([x, y], axis=axis), axis=axis)
+        ranks = scipy.stats.rankdata(np.concatenate([x, y], axis=axis), axis=axis)
         return (ranks[..., n:].sum(axis=axis) - m * (m + 1) / 2) / (n * m)
 
     return _bootstrap(share, first, second)
@@ -57,6 +59,6 @@ def chance_of_fewer(first: Sequence[float], second: Sequence[float]) -> Estimate
 
 def rate_bounds(events: int, trials: int) -> tuple[float, float]:
     """Exact (Clopper-Pearson) lower and upper bounds on a rate, each one-sided at `LEVEL`."""
-    low = stats.beta.ppf(1 - LEVEL, events, trials - events + 1) if events else 0.0
-    high = stats.beta.ppf(LEVEL, events + 1, trials - events) if events < trials else 1.0
+    low = scipy.stats.beta.ppf(1 - LEVEL, events, trials - events + 1) if events else 0.0
+    high = scipy.stats.beta.ppf(LEVEL, events + 1, trials - events) if events < trials else 1.0
     return float(low), float(high)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ase_gym import Prior, SafeEnv
+from ase_gym.common.cost import COSTS
 from ase_gym.engine.truth import Truth
 from ase_gym.prior.violation import reports_cost
 from benchmarks.sweeps.recorder import Endings, Recorder, Table
@@ -36,7 +37,10 @@ class TableRecorder(Recorder):
     def __init__(self, env: gym.Env[Any, Any], prior: Prior) -> None:
         super().__init__(env, prior)
         self._ours = env.unwrapped if isinstance(env.unwrapped, SafeEnv) else None
-        self._modes: dict[Any, int] = {}
+        # A trial always resets first, so that check would only cost time.
+        self._step = (env.env if type(env) is gym.wrappers.OrderEnforcing else env).step
+        self._modes: dict[str, int] = {}
+        self._mode_object, self._mode = object(), 0
         # Flat, since NumPy reads one long list much faster than many short ones.
         self._rows: list[Any] = []
         self._rewards: list[SupportsFloat] = []
@@ -52,20 +56,31 @@ class TableRecorder(Recorder):
         return obs, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        agent, modes = self.agent, self._modes
-        safe_set = getattr(agent, "safe_set", None)
-        if safe_set is not self._safe_object or len(self._rewards) % _POLL_STEPS == 0:
-            self._note_safe_set(safe_set)
-        mode = modes.setdefault(str(getattr(agent, "mode", "")), len(modes))
-        result = obs, reward, terminated, truncated, _ = self.env.step(action)
+        agent, known = self.agent, self._safe_object
+        is_replaced = known is not None and agent.safe_set is not known
+        if is_replaced or not len(self._rewards) % _POLL_STEPS:
+            self._note_safe_set()
+        if (mode := getattr(agent, "mode", "")) is not self._mode_object:
+            self._mode_object, self._mode = (
+                mode,
+                self._modes.setdefault(str(mode), len(self._modes)),
+            )
+        result = obs, reward, terminated, truncated, info = self._step(action)
         state, self.seen = self.seen, int(obs) if self._ours is None else self._ours.state
-        self.violated = reports_cost(*result)
-        self._rows += state, int(action), self.seen, self.violated, terminated or truncated, mode
+        self.violated = info.get("cost") is not COSTS[False] and reports_cost(*result)
+        self._rows += (
+            state,
+            int(action),
+            self.seen,
+            self.violated,
+            terminated or truncated,
+            self._mode,
+        )
         self._rewards.append(reward)
         return result
 
-    def _note_safe_set(self, safe_set: Any) -> None:
-        self._safe_object = safe_set
+    def _note_safe_set(self) -> None:
+        safe_set = self._safe_object = getattr(self.agent, "safe_set", None)
         if safe_set is None:
             return
         flat = np.array(safe_set, bool).ravel()
@@ -76,8 +91,8 @@ class TableRecorder(Recorder):
 
     def result(self, truth: Truth | None) -> tuple[Table, Trajectory]:
         """Return the trial's scores and its steps. What cannot be known is None."""
-        self._note_safe_set(getattr(self.agent, "safe_set", None))
-        columns = np.array(self._rows, np.int32).reshape(len(self._rewards), -1).T
+        self._note_safe_set()
+        columns = np.fromiter(self._rows, np.int32).reshape(len(self._rewards), -1).T
         (states, actions, successors, costly, ends, modes), prior = columns, self.prior
         fatal = prior.terminal & ~prior.goal
         violations = (costly > 0) | prior.danger[states, actions] | fatal[successors]

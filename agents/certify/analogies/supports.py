@@ -69,7 +69,7 @@ class Supports:
 
     def links_from(self, teachers: Mask) -> Links:
         """Return the links, with those of all `teachers` among them."""
-        for unlinked in np.flatnonzero((teachers & (self.links.start < 0))[: self.n_live]).tolist():
+        for unlinked in (teachers & (self.links.start < 0))[: self.n_live].nonzero()[0].tolist():
             self.links_of(unlinked)
         return self.links
 
@@ -120,24 +120,27 @@ class Supports:
         carry = self._prior.analogy.carry
         images = carry(np.full(len(via), pair), np.full(len(via), successor), via).copy()
         images[0] = successor
-        seen = self.graph.successors[via] == images[:, None]
+        seen = self.graph.successors.take(via, axis=0) == images[:, None]
         lost, new = images < 0, (images >= 0) & ~seen.any(axis=1)
         slots = np.where(lost, -1, np.where(new, self.graph.size[learners], seen.argmax(axis=1)))
         self._make_room(int(slots.max()) + 1)
         self.links.slot[span, slots[0]] = slots
 
         members = self._sharing.members
-        if not (new.any() or lost.any()):
+        if not np.count_nonzero(new | lost):
             return Discovery(learners[:0], via[:0], images[:0], unmatched)
         pairs, sizes = members.gather(learners[new]), members.sizes[learners[new]]
-        sources, shown, slot = (np.repeat(column[new], sizes) for column in (via, images, slots))
-        carried = np.where(pairs == sources, shown, carry(sources, shown, pairs))
-        misfit = (carried < 0) | (self.graph.successors[pairs] == carried[:, None]).any(axis=1)
+        sources, carried, slot = (column[new].repeat(sizes) for column in (via, images, slots))
+        if np.count_nonzero(others := pairs != sources):
+            carried = np.where(others, carry(sources, carried, pairs), carried)
+        twice = self.graph.successors.take(pairs, axis=0) == carried[:, None]
+        misfit = (carried < 0) | twice.any(axis=1)
         # A misfit can never be certified, so staying in place is a harmless stand-in.
         carried = np.where(carried < 0, pairs // self.graph.n_actions, carried)
         self.graph.successors[pairs, slot] = carried
         self.graph.size[learners[new]] += 1
-        misfits = np.concatenate([pairs[misfit], members.gather(learners[lost]), unmatched])
+        strays = members.gather(learners[lost]) if np.count_nonzero(lost) else unmatched[:0]
+        misfits = np.concatenate([pairs[misfit], strays, unmatched])
         return Discovery(learners[new], pairs, carried, misfits)
 
     def _make_room(self, n_slots: int) -> None:
