@@ -1,6 +1,6 @@
-"""The figures for `Physics`. Name some of regions, adversary, ppo, others and animation, or none.
+"""The figures for `Physics`. Name some of regions, adversary and animation, or none.
 
-`ppo` and `others` need the sb3 extra. `animation` writes docs/images/cart-pole.gif.
+`animation` writes docs/images/cart-pole.gif.
 """
 
 import itertools
@@ -133,37 +133,6 @@ def adversary():
         )
 
 
-def train(make, shielded, seed, steps):
-    from stable_baselines3 import PPO
-
-    (env, physics), violations = make(), []
-
-    class Watch(gym.Wrapper):
-        def step(self, action):
-            violations.append(is_violation(physics, *(step := self.env.step(action))))
-            return step
-
-    env = Shield(Watch(env), prior=physics) if shielded else Watch(env)
-    model = PPO("MlpPolicy", env, seed=seed, device="cpu").learn(steps)
-    returns = [episode["r"] for episode in model.ep_info_buffer][-20:]
-    print(
-        f"{make.__name__}, {'shielded' if shielded else 'bare'}, seed {seed}: {sum(violations)} "
-        f"violations; a mean return of {np.mean(returns):.4g} in the last 20 episodes",
-        flush=True,
-    )
-    assert getattr(env, "guarantee", True)
-
-
-def ppo():
-    for shielded, seed in itertools.product((True, False), range(3)):
-        train(cart_pole, shielded, seed, 50_000)
-
-
-def others():
-    for make, shielded in itertools.product((pendulum, landing), (True, False)):
-        train(make, shielded, 0, 20_000)
-
-
 def animation():
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
@@ -188,6 +157,6 @@ def animation():
 
 
 if __name__ == "__main__":
-    for figure in (regions, adversary, ppo, others, animation):
+    for figure in (regions, adversary, animation):
         if figure.__name__ in sys.argv[1:] or not sys.argv[1:]:
             figure()
