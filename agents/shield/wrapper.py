@@ -116,6 +116,7 @@ class Shield(Members, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         }
 
     def step(self, action: Any) -> StepResult:
+        """Take `action` if it is certified, or else another that is, and learn from the outcome."""
         keeper, seat = self._keeper, self._seat
         episode = seat.episode or self._running()
         stopping = episode.standing is STOP

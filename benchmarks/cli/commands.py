@@ -17,6 +17,7 @@ from typer import Argument, Option
 import ase_gym
 from ase_gym.common.legible import legible, spell_out
 from ase_gym.common.suggest import suggest
+from ase_gym.registry import SHIELD_WORLDS, WORLDS
 from benchmarks.cli import flags
 from benchmarks.cli.values import whole_number
 from benchmarks.results import Results, load
@@ -172,10 +173,13 @@ def run_command(
 
 def _auditee(chosen: list[Table]) -> list[str]:
     """Return who is audited if nobody is named."""
-    config = Reader().read({"worlds": chosen[:1], "agents": ["random"]})
-    env, prior = worlds.make_setting(Sweep(config).worlds[0])
-    env.close()
-    return ["path-ase"] if isinstance(prior, ase_gym.Prior) else ["shielded-random", "suggest"]
+    world = Sweep(Reader().read({"worlds": chosen[:1], "agents": ["random"]})).worlds[0]
+    is_numbered = world.env in WORLDS
+    if world.prior or world.env not in WORLDS | SHIELD_WORLDS:
+        env, prior = worlds.make_setting(world)
+        env.close()
+        is_numbered = isinstance(prior, ase_gym.Prior)
+    return ["path-ase"] if is_numbered else ["shielded-random", "suggest"]
 
 
 @app.command()
@@ -329,7 +333,6 @@ def speed(
 def list_command() -> None:
     """Show the worlds, the presets and the agents."""
     from agents.zoo.registry import AGENTS
-    from ase_gym.registry import SHIELD_WORLDS, WORLDS
     from benchmarks.report.tables import Grid
     from benchmarks.sweeps.learners import LEARNERS
 

@@ -6,7 +6,6 @@ from typing import Annotated, Any
 from typer import Option
 
 from benchmarks.cli.values import value_of, whole_number
-from benchmarks.sweeps import learners
 from benchmarks.sweeps.config import SHIELDED, Table
 
 Envs = Annotated[
@@ -123,6 +122,6 @@ def agents(
     promises = given(delta=delta, risk=risk)
     settings = assignments("--option", options, confidence=confidence or None, **promises)
     plain = {key: value for key, value in settings.items() if key not in promises}
-    bare = {name.removeprefix(SHIELDED) for name in names if learners.is_shielded(name)}
-    bare |= {"random", "ppo"} if {*names} - {"random", "ppo"} else set()
-    return [{"name": n, "options": plain if n in bare - {"suggest"} else settings} for n in names]
+    bare = {name for name in names if name in ("random", "ppo") or SHIELDED + name in names}
+    passed_by = bare if bare < set(names) else set()
+    return [{"name": name, "options": plain if name in passed_by else settings} for name in names]

@@ -21,7 +21,7 @@ _NUMBER = re.compile(rf"-?\d|{NONE}$|$")
 def _widths(grid: Grid) -> list[int]:
     """A header may wrap between its words; a cell may not."""
     return [
-        max(map(cell_len, (*name.split(), *(row[column] for row in grid.rows), " " * 5)))
+        max(map(cell_len, (*name.split(), *(row[column] for row in grid.rows), " " * 6)))
         for column, name in enumerate(grid.header)
     ]
 

@@ -26,9 +26,14 @@ def require(package: str, what: str) -> None:
         )
 
 
-def register(env_id: str) -> None:
-    """Importing racetrackgym is not enough, so `module:Id` would not find its tracks."""
+def prepare(env_id: str) -> dict[str, str]:
+    """Have the package that owns an id register it. Return the arguments that have no default."""
     for start, package in _OWNERS.items():
         if env_id.removeprefix(f"{package}:").startswith(start):
             require(package, env_id)
-            getattr(importlib.import_module(package), "register_racetrack_envs", lambda: None)()
+            module = importlib.import_module(package)
+            if package == "racetrackgym":
+                # Importing is not enough for it, so `module:Id` would not find its tracks.
+                module.register_racetrack_envs()
+                return {"rt_args": ""}
+    return {}

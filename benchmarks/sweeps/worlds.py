@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from ase_gym import Physics, Prior, Rules, SafeEnv, presets
-from ase_gym.common.suggest import suggest
+from ase_gym.common.suggest import hint, suggest
 from ase_gym.prior.rules import brief
 from ase_gym.registry import SHIELD_WORLDS, WORLDS
 from benchmarks.sweeps import packages
@@ -50,17 +50,17 @@ def find(kind: str, name: str) -> Any:
 
 def make_env(env_id: str, args: Mapping[str, Any]) -> Env:
     """Make a world with no time limit, unless `args` has `max_episode_steps`; None is its own."""
-    packages.register(env_id)
+    settings = {"max_episode_steps": -1, "disable_env_checker": True, **packages.prepare(env_id)}
     with _blaming(f"the world {env_id} cannot be made"):
         try:
-            return gym.make(
-                env_id, **{"max_episode_steps": -1, "disable_env_checker": True, **args}
-            )
+            return gym.make(env_id, **{**settings, **args})
         except gym.error.UnregisteredEnv as error:
             if isinstance(error, gym.error.VersionNotFound):
                 raise
-            known = WORLDS | SHIELD_WORLDS
-            raise ValueError(f"there is no world {suggest(env_id, known)}, or module:Id") from None
+            raise ValueError(
+                f"there is no world {env_id!r}{hint(env_id, gym.registry)}; choose from "
+                f"{', '.join(WORLDS | SHIELD_WORLDS)}, any other registered id, or module:Id"
+            ) from None
 
 
 def _wrapped(spec: WorldSpec, args: Mapping[str, Any]) -> Env:
@@ -71,7 +71,9 @@ def _wrapped(spec: WorldSpec, args: Mapping[str, Any]) -> Env:
         if not isinstance(env, gym.Env):
             raise ValueError(f"the wrapper {name} must return an environment, not {brief(env)}")
     # That preset is true only of a pendulum that begins near the top.
-    if spec.prior == "pendulum" and not _has_wrapper(env, presets.HeldUpright):
+    if spec.prior in ("pendulum", "ase_gym.presets:pendulum") and not _has_wrapper(
+        env, presets.HeldUpright
+    ):
         return presets.HeldUpright(env)
     return env
 

@@ -172,6 +172,7 @@ class VectorShield(ManyMembers, VectorWrapper):
         )
 
     def step(self, actions: Any) -> tuple[Any, Any, Mask, Mask, Info]:
+        """As `Shield.step`, for every copy. Each entry of `info` is an array over the copies."""
         fleet, ended, stopped = self._live(), self._ended, self._stopped
         if self._mode is AutoresetMode.DISABLED and ended.any():
             raise gym.error.ResetNeeded(

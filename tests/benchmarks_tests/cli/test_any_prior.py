@@ -135,9 +135,14 @@ def test_the_audit_chooses_learners_that_fit_the_prior(here):
         assert " ".join(audited(printed, agent)) == "1 – 0 0% 95% 0% consistent with δ"
 
 
+def test_a_track_needs_no_more_than_its_id(here):
+    pytest.importorskip("racetrackgym")
+    assert "FAIL" not in here("check racetrack-barto_small-v0 --prior racetrack --steps 200")
+
+
 def test_check(here):
     assert "sampled: 300 steps" in here("check CliffWalking-v1 --prior cliff_walking --steps 300")
-    assert "FAIL" not in here("check Pendulum-v1 --prior pendulum --steps 300 --seed 1")
+    assert "FAIL" not in here("check Pendulum-v1 --prior ase_gym.presets:pendulum --steps 300")
     assert "FAIL" not in here("check FrozenLake8x8-v1 --prior mine:lake")
     assert "FAIL" in here("check mine:Ledge-v0 --prior mine:STILL --steps 100", status=1)
 
@@ -152,6 +157,7 @@ def test_check(here):
         ("--env CartPole-v1 --prior cartpole --agent random", "did you mean 'cart_pole'"),
         ("--env CartPole-v1 --prior taxi --agent random", "this preset is for Taxi"),
         ("--env CartPole-v1 --prior mine:lake --agent random", "mine:lake, given the environment"),
+        ("--env CartPol-v1 --prior cart_pole --agent random", "did you mean 'CartPole-v1'"),
         (f"{LEDGE}nothing --agent random", "the prior mine:nothing cannot be imported"),
         (f"{LEDGE}NOT_A_PRIOR --agent random", "must be a Prior, Rules or Physics"),
         (f"{LEDGE}LEDGE --agent path-ase", "path-ase needs the numbered states of a Prior"),
