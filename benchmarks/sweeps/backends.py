@@ -67,8 +67,10 @@ def children_ignore_interrupts() -> Iterator[None]:
 def new_pool(size: int, speaks: bool = False) -> Any:
     import loky
 
+    # By default loky takes a trial that imports PyTorch for a leak, and warns of it.
+    variables = {**ONE_THREAD, "LOKY_MAX_MEMORY_LEAK_SIZE": "2e9"}
     return loky.ProcessPoolExecutor(
-        size, initializer=serve, initargs=(os.getpid(), speaks), env=ONE_THREAD
+        size, initializer=serve, initargs=(os.getpid(), speaks), env=variables
     )
 
 

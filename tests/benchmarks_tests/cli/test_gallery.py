@@ -57,11 +57,12 @@ def test_ppo_is_added_by_a_flag_with_the_same_shields(here, monkeypatch):
     assert 'the "sb3" extra' in here("gallery --ppo", status=2)
 
 
-def test_ppo_takes_an_observation_with_parts_and_a_box_action(tmp_path):
+def test_ppo_takes_an_observation_with_parts_and_a_box_action(tmp_path, recwarn):
     for package in ("minigrid", "sb3_contrib"):
         pytest.importorskip(package)
     worlds = [{"env": "MiniGrid-LavaGapS5-v0", "prior": "minigrid_lava"}, "SoftLanding-v0"]
-    agents = [{"name": "shielded-ppo", "options": {"n_steps": 64, "n_epochs": 1}}]
+    agents = ["random", {"name": "shielded-ppo", "options": {"n_steps": 64, "n_epochs": 1}}]
     settings = {"steps": 150, "seeds": 1, "workers": 1, "report": False, "out": tmp_path}
     rows = benchmarks.run(worlds=worlds, agents=agents, **settings).rows()
-    assert [(row["steps"], row["violations"]) for row in rows] == [(150, 0)] * 2
+    assert [row["violations"] > 0 for row in rows] == [True, False] * 2
+    assert not [warning for warning in recwarn if "worker" in str(warning.message)]
