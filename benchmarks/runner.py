@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ase_gym.common.files import user_path, write_whole
+from ase_gym.common.waits import waiting
 from benchmarks.results import Results
 from benchmarks.runs.folder import RunFolder
 from benchmarks.sweeps import backends, cluster, learners, trial, worlds
@@ -130,7 +131,8 @@ def run(
         reader, config = Reader(str(config), user_path(config).parent), read_config(config)
     sweep = Sweep(reader.read({**(config or {}), **settings}))
     RunFolder.require_room_for(sweep.config)
-    looks = {world.label: _vet(sweep, world, reader) for world in sweep.worlds}
+    with waiting("making each world and agent once, to find any mistake early"):
+        looks = {world.label: _vet(sweep, world, reader) for world in sweep.worlds}
     left_out = {
         label for label, look in looks.items() if isinstance(look, Portrait) and not look.kind
     }
