@@ -37,7 +37,7 @@ def members(owner):
 
 def names():
     found = {}
-    for package in (ase_gym, agents, benchmarks):
+    for package in (ase_gym, ase_gym.presets, agents, benchmarks):
         for name in package.__all__:
             value, path = getattr(package, name), f"{package.__name__}.{name}"
             found[path] = parameters(value) if inspect.isfunction(value) else None
