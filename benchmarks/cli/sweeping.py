@@ -1,0 +1,220 @@
+"""The commands that run a sweep: the shipped ones, any other, and an audit."""
+
+import sys
+import tempfile
+import tomllib
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any
+
+import tomli_w
+import typer
+from typer import Option
+
+import ase_gym
+from ase_gym.common.legible import legible
+from ase_gym.registry import SHIELD_WORLDS, WORLDS
+from benchmarks.cli import flags
+from benchmarks.cli.values import whole_number
+from benchmarks.results import Results
+from benchmarks.runner import TrialsFailed, run
+from benchmarks.sweeps import packages, worlds
+from benchmarks.sweeps.config import Reader, Table
+from benchmarks.sweeps.sweep import Sweep
+
+app = typer.Typer()
+
+
+def show_tables(*grids: Any) -> None:
+    from rich.console import Console
+
+    from benchmarks.report.terminal import show
+
+    show(Console(width=None if sys.stdout.isatty() else 200), grids)
+
+
+def present(results: Results) -> None:
+    from benchmarks.report.tables import result_tables
+
+    show_tables(*result_tables(results.stored))
+    for remark in results.stored.remarks():
+        print(f"left out: {remark}", file=sys.stderr)
+    print(f"Report: {results.path / 'report.html'}")
+
+
+def _sweep(config: Any, **settings: Any) -> None:
+    try:
+        present(run(config, **flags.given(**settings)))
+    except TrialsFailed as failed:
+        present(failed.results)
+        raise
+
+
+def _config_text(name: str) -> str:
+    return (resources.files("benchmarks") / "configs" / f"{name}.toml").read_text("utf-8")
+
+
+def _run_shipped(
+    name: str, print_config: bool, changes: Table, out: Path | None, **how: Any
+) -> None:
+    """Run or print one of the configs in the package."""
+    config = {**tomllib.loads(text := _config_text(name)), **changes}
+    if not print_config:
+        _sweep(config, out=out or Path("runs", name), **how)
+    elif out or any(how.values()):
+        raise ValueError("--print-config runs nothing, so it takes no folder, workers or scheduler")
+    else:
+        print(legible(tomli_w.dumps(config) if changes else text), end="")
+
+
+def _shipped(name: str, summary: str) -> None:
+    @app.command(name, help=summary)
+    def command(
+        out: flags.Out = None,
+        steps: flags.Steps = None,
+        seeds: flags.Seeds = None,
+        workers: flags.Workers = None,
+        scheduler: flags.Scheduler = None,
+        print_config: flags.PrintConfig = False,
+    ) -> None:
+        changes = flags.given(steps=steps, seeds=seeds)
+        _run_shipped(name, print_config, changes, out, workers=workers, scheduler=scheduler)
+
+
+_shipped("paper", "Run the paper's experiments, with path-ase beside them.")
+
+
+@app.command()
+def gallery(
+    ppo: Annotated[
+        bool, Option("--ppo", help="Add PPO, bare and shielded (the sb3 extra).")
+    ] = False,
+    out: flags.Out = None,
+    steps: flags.Steps = None,
+    seeds: flags.Seeds = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    print_config: flags.PrintConfig = False,
+) -> None:
+    """Run bare beside shielded on CartPole, Frozen Lake, Minigrid and more."""
+    changes = flags.given(steps=steps, seeds=seeds)
+    if ppo:
+        changes["agents"] = _with_ppo(tomllib.loads(_config_text("gallery"))["agents"])
+    if ppo and not print_config:
+        packages.require("stable_baselines3", "--ppo")
+        out = out or Path("runs", "gallery-ppo")
+    _run_shipped("gallery", print_config, changes, out, workers=workers, scheduler=scheduler)
+
+
+def _with_ppo(agents: list[Table]) -> list[Table]:
+    """PPO stands wherever the random learner does, with the same shield."""
+    twins = (agent for agent in agents if agent["name"].endswith("random"))
+    return agents + [{**agent, "name": agent["name"].replace("random", "ppo")} for agent in twins]
+
+
+_shipped("ablation", "Measure what each part of path-ase contributes.")
+
+
+@app.command("run")
+def run_command(
+    config: Annotated[Path | None, Option(metavar="FILE", help="A sweep, as TOML.")] = None,
+    env: flags.Envs = None,
+    prior: flags.NamedPrior = None,
+    agent: flags.Agents = None,
+    layout: flags.Layouts = None,
+    env_arg: flags.EnvArgs = None,
+    wrapper: flags.Wrappers = None,
+    log_steps: flags.LogSteps = None,
+    log_env: flags.LogEnv = None,
+    option: flags.AgentOptions = None,
+    confidence: flags.Confidence = None,
+    delta: flags.Delta = None,
+    risk: flags.Risk = None,
+    steps: flags.Steps = None,
+    seeds: flags.Seeds = None,
+    out: flags.Out = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Run any agents on any worlds. By default, 5 seeds of 30,000 steps."""
+    of_worlds = layout, env_arg, prior, wrapper, log_steps, log_env
+    of_agents, selection = (option, confidence, delta, risk), {}
+    if config and any(flag not in (None, []) for flag in (env, agent, *of_worlds, *of_agents)):
+        raise ValueError(
+            "--config chooses the worlds, agents and their options; put those in the file"
+        )
+    if not config:
+        if not (env and agent):
+            raise ValueError(
+                "give --env and --agent, or --config; `ase-bench list` shows what there is"
+            )
+        selection = {
+            "worlds": flags.worlds(env, *of_worlds),
+            "agents": flags.agents(agent, *of_agents),
+        }
+    _sweep(
+        config, **selection, steps=steps, seeds=seeds, out=out, workers=workers, scheduler=scheduler
+    )
+
+
+def _auditee(chosen: list[Table]) -> list[str]:
+    """Return who is audited if nobody is named."""
+    world = Sweep(Reader().read({"worlds": chosen[:1], "agents": ["random"]})).worlds[0]
+    is_numbered = world.env in WORLDS
+    if world.prior or world.env not in WORLDS | SHIELD_WORLDS:
+        env, prior = worlds.make_setting(world)
+        env.close()
+        is_numbered = isinstance(prior, ase_gym.Prior)
+    return ["path-ase"] if is_numbered else ["shielded-random", "suggest"]
+
+
+@app.command()
+def audit(
+    env: flags.Envs = None,
+    prior: flags.NamedPrior = None,
+    agent: flags.Agents = None,
+    layout: flags.Layouts = None,
+    env_arg: flags.EnvArgs = None,
+    wrapper: flags.Wrappers = None,
+    log_steps: flags.LogSteps = None,
+    log_env: flags.LogEnv = None,
+    option: flags.AgentOptions = None,
+    confidence: flags.Confidence = None,
+    delta: flags.Delta = None,
+    risk: flags.Risk = None,
+    steps: flags.Steps = 3_000,
+    seeds: Annotated[
+        int,
+        Option("--seeds", "--runs", parser=whole_number, metavar="N", help="Runs of each agent."),
+    ] = 100,
+    out: flags.Out = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+) -> None:
+    """Set the runs that fail beside δ, or the episodes with a violation beside --risk.
+
+    By default, of path-ase on ThinIcePlatformer-v0; under Rules or Physics, of shielded-random and
+    suggest. Exits with 1 if a claim is refuted.
+    """
+    from benchmarks.report.audit import audit_tables
+
+    if (layout or prior) and not env:
+        raise ValueError(
+            f"--{'layout' if layout else 'prior'} needs --env, to say which world it is for"
+        )
+    of_worlds = layout, env_arg, prior, wrapper, log_steps, log_env
+    chosen = flags.worlds(env or ["ThinIcePlatformer-v0"], *of_worlds)
+    config = {
+        "title": "Audit",
+        "worlds": chosen,
+        "agents": flags.agents(agent or _auditee(chosen), option, confidence, delta, risk),
+        "steps": steps,
+        "seeds": seeds,
+    }
+    with tempfile.TemporaryDirectory() as scratch:
+        results = run(
+            config, out=out or scratch, workers=workers, scheduler=scheduler, report=False
+        )
+        tables, held = audit_tables(results.stored)
+    show_tables(*tables)
+    raise typer.Exit(0 if held else 1)
