@@ -20,8 +20,9 @@ from ase_gym.common.compiled import Ints, Mask
 _MATERIAL_GROWTH = 1.5
 # It looks for that at gaps of one part in so many of its age, up to a limit.
 _AGE_SHARE, _LONGEST_GAP = 24, 8192
-# An agent that is not eager lets changes of support gather for this many steps.
-_GATHERING = 30
+# An agent that is not eager lets changes of support gather. A larger world takes longer to plan
+# for, so there it waits one step for so many pairs, within these limits.
+_PAIRS_A_STEP, _SHORTEST_GATHERING, _LONGEST_GATHERING = 500, 30, 60
 _SHORTEST_TRY = 50
 
 
@@ -64,6 +65,8 @@ class Navigator:
         self._evidence, self._safe = certifier.evidence, certifier.safe
         prior, now = certifier.prior, certifier.steps
         self._prior, self._interval = prior, certifier.options.replan_every
+        gathering = prior.danger.size // _PAIRS_A_STEP
+        self._gathering = min(max(gathering, _SHORTEST_GATHERING), _LONGEST_GATHERING)
         self._terminal: list[bool] = prior.terminal.tolist()
         nothing = np.zeros(prior.danger.size, bool)
         self.patience = Patience(nothing, nothing, now, now)
@@ -145,7 +148,7 @@ class Navigator:
         if self._evidence.contradictions or (self._strategy.eager and self._interval is None):
             self._drop_plan()
         else:
-            self._look_by(now + _GATHERING)
+            self._look_by(now + self._gathering)
 
     def replan(self) -> None:
         self._planned_samples = self._evidence.tally.samples.copy()
@@ -173,7 +176,7 @@ class Navigator:
         return self._detours[inside]
 
     def _gap(self) -> int:
-        shortest = 1 if self._strategy.eager else _GATHERING
+        shortest = 1 if self._strategy.eager else self._gathering
         return self._interval or min(shortest + self._certifier.steps // _AGE_SHARE, _LONGEST_GAP)
 
     def _look_by(self, step: int) -> None:

@@ -134,7 +134,8 @@ def _dependents(graph: Graph, beliefs: Beliefs, task: Task, regions: Regions) ->
     """Return the states that depend on each node: each state, and after them each region."""
     n_nodes = len(graph.label) // graph.n_actions + len(regions.start) - 1
     edges = np.empty((2, len(graph.label) * (graph.successors.shape[1] + 1)), INDEX)
-    count = _list_dependencies(graph, beliefs, task, regions, edges, np.full(n_nodes, -1))
+    listed_for = np.full(n_nodes, -1, np.int32)
+    count = _list_dependencies(graph, beliefs, task, regions, edges, listed_for)
     return grouped(edges[0, :count], edges[1, :count], n_nodes)
 
 

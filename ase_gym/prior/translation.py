@@ -188,6 +188,8 @@ class _Neighbourhoods(Sharing):
             return super().links(teacher)
         targets = self._by_key.gather(np.array(list(related), dtype=np.int64))
         targets = targets[self.label[targets] != teacher]
+        if not len(targets):
+            return targets, np.zeros(0)
         if claims.radius is not None:
             points = claims.points(targets)
             if len(members) == 1:

@@ -96,7 +96,7 @@ def gallery(
     scheduler: flags.Scheduler = None,
     print_config: flags.PrintConfig = False,
 ) -> None:
-    """Run bare beside shielded on CartPole, Frozen Lake, Minigrid and more."""
+    """Run bare beside shielded on environments that you know."""
     changes = flags.given(steps=steps, seeds=seeds)
     if ppo:
         changes["agents"] = _with_ppo(tomllib.loads(_config_text("gallery"))["agents"])
@@ -191,8 +191,9 @@ def audit(
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
 ) -> None:
-    """Set the runs that fail beside δ, or the episodes with a violation beside --risk.
+    """Set what happens in many runs beside what was promised.
 
+    That is the runs that fail beside δ, or the episodes with a violation beside --risk.
     By default, of path-ase on ThinIcePlatformer-v0; under Rules or Physics, of shielded-random and
     suggest. Exits with 1 if a claim is refuted.
     """

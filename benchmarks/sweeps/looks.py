@@ -4,7 +4,6 @@ import os
 import warnings
 from contextlib import suppress
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +44,8 @@ def _track(rows: list[str]) -> Pixels:
 
 
 def _frame(spec: WorldSpec, base: Any) -> Any:
+    from unittest import mock
+
     if hasattr(base, "racetrack_env"):
         return _track(base.map.map)
     if "rgb_array" not in base.metadata.get("render_modes", ()):

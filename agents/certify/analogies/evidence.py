@@ -123,7 +123,8 @@ class Evidence:
         if teacher >= self.supports.n_live:
             return False
         transition = pair, successor
-        grew = transition not in self._numbers and self._first_sight(pair, successor)
+        is_new = transition not in self._numbers
+        grew = is_new and self._first_sight(pair, successor)
         if fresh:
             self.deferred.append(self._numbers[transition])
         if teacher in self._settled:
@@ -132,15 +133,16 @@ class Evidence:
                 self._routine_numbers[pair, self._slots[number]] = number
             return grew
         self.catch_up()
-        return self._review(teacher, fresh_samples=int(fresh)) or grew
+        return self._review(teacher, int(fresh), is_new) or grew
 
-    def _review(self, teacher: int, fresh_samples: int) -> bool:
+    def _review(self, teacher: int, fresh_samples: int, has_news: bool) -> bool:
         """Return whether any class that `teacher` teaches has just become known."""
         links, span = self.supports.links, self.supports.links_of(teacher)
         learners = links.learner[span]
         learners = learners[~self.known[learners]]
         enough = self.confidence.enough(self._tally, learners)
-        if self.confidence.uses_certainty:
+        # An outcome that has come before changes no support's size.
+        if self.confidence.uses_certainty and (has_news or self.contradictions):
             most = most_successors(self.prior.tau)
             # A teacher that has shown all it can has shown its learners all they have.
             complete = np.count_nonzero(links.slot[span.start] >= 0) >= most
@@ -304,4 +306,4 @@ class Evidence:
         self.barred |= facts["barred"]
         self.contradictions[:] = facts["contradictions"].tolist()
         for teacher in np.unique(self.graph.label[pairs]).tolist():
-            self._review(teacher, fresh_samples=0)
+            self._review(teacher, fresh_samples=0, has_news=True)

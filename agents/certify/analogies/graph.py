@@ -69,9 +69,16 @@ def classes_of(graph: Graph, pairs: Mask) -> Mask:
     return classes
 
 
+@kernel
+def _mark_pairs(label: Ints, classes: Mask, pairs: Mask) -> None:
+    for pair in range(len(pairs)):
+        pairs[pair] = classes[label[pair]]
+
+
 def pairs_of(graph: Graph, classes: Mask) -> Mask:
     """Return the pairs of `classes`."""
-    return classes.take(graph.label)
+    _mark_pairs(graph.label, classes, pairs := np.empty(len(graph.label), bool))
+    return pairs
 
 
 def stack_of(states: Mask) -> tuple[Ints, int]:
