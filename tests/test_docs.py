@@ -1,5 +1,6 @@
 """The examples in the README and the docs run, and their links lead somewhere."""
 
+import json
 import os
 import re
 import shlex
@@ -7,6 +8,8 @@ from importlib.util import find_spec
 
 import pytest
 
+import agents
+import ase_gym
 import benchmarks
 from agents.certify.analogies.confidence import counting_bound
 from tests.helpers import ROOT, python
@@ -20,7 +23,7 @@ def blocks(name, language):
 
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
 def test_examples_run(name, tmp_path):
-    if package := {"shield.md": "sb3_contrib", "rules.md": "minigrid"}.get(name):
+    if package := {"rules.md": "minigrid"}.get(name):
         pytest.importorskip(package)
     needs = {block: re.match(r"# needs (\w+)\n", block) for block in blocks(name, "python")}
     code = [block for block, need in needs.items() if not need or find_spec(need[1])]
@@ -28,6 +31,8 @@ def test_examples_run(name, tmp_path):
     for block in code:
         if file := re.match(r"# (\w+\.py)\n", block):
             (tmp_path / file[1]).write_text(block, "utf-8")
+    # A file is imported by the blocks that need it.
+    code = [block for block in code if not re.match(r"# \w+\.py\n", block)]
     (tmp_path / "page.py").write_text(
         "\n".join(code).replace("STEPS = 20_000", "STEPS = 500"), "utf-8"
     )
@@ -80,5 +85,27 @@ def test_ci_calls_the_readmes_test_command():
     assert command in (ROOT / ".ci/run").read_text()
 
 
-def test_the_readmes_picture_is_small():
-    assert (ROOT / "docs/images/path-ase.gif").stat().st_size < 1e6
+def test_the_readmes_pictures_are_small():
+    pictures = re.findall(r"docs/images/[\w.-]+", PAGES["README.md"].read_text("utf-8"))
+    assert len(pictures) == 2 and sum((ROOT / name).stat().st_size for name in pictures) < 1e6
+
+
+def test_the_site_has_search_formulas_and_every_public_name(tmp_path):
+    pytest.importorskip("material")
+    done = python("-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    proof = (tmp_path / "guarantee.html").read_text("utf-8")
+    assert proof.count("<math") == PAGES["guarantee.md"].read_text("utf-8").count("\n$$") > 0
+    assert "\\frac" not in proof
+    found = {
+        entry["location"]
+        for entry in json.loads((tmp_path / "search/search_index.json").read_bytes())["docs"]
+    }
+    for package in (ase_gym, ase_gym.presets, agents, benchmarks):
+        for name in set(package.__all__) - {"presets"}:
+            assert f"reference/{package.__name__}.html#{package.__name__}.{name}" in found
+    assert "reference/agents.html#agents.Shield.learn" in found
+    for page in tmp_path.rglob("*.html"):
+        assert not re.findall(
+            r'<(?:script|link|img)[^>]*(?:src|href)="http', page.read_text("utf-8")
+        )

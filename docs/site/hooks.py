@@ -1,0 +1,56 @@
+"""What the site has beyond the Markdown files: a home page, the API reference, and MathML."""
+
+import html
+import re
+from pathlib import Path
+
+import griffe
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+ROOT = Path(__file__).parents[2]
+PACKAGES = ("ase_gym", "ase_gym.presets", "agents", "agents.sb3", "benchmarks")
+FIRST = "Shield VectorShield make_agent load_agent Agent Rules Physics Prior check run load".split()  # noqa: SIM905
+NO_MEMBERS = "{members: false, inherited_members: false}"
+# Members that the packages use among themselves.
+INTERNAL = (
+    "_.*|actions_in|as_state|doomed|fingerprint|navigator_for|numbered_states|outcomes|pair|"
+    "possible_for|restore|sharing|signature|spec|step_floor"
+)
+
+
+def reference(name):
+    """The source is read and not imported, so the site needs no PyTorch."""
+    package = griffe.load(name, search_paths=[ROOT])
+    lines = [f"# `{name}`", package.docstring.value]
+    first = [member for member in FIRST if member in package.exports]
+    for member in dict.fromkeys([*first, *package.exports]):
+        if f"{name}.{member}" not in PACKAGES:
+            # `Agent` has the members that all agents share.
+            value = package[member]
+            is_agent = value.is_class and any(base.name == "Agent" for base in value.mro())
+            options = NO_MEMBERS if is_agent else f"{{filters: ['!^({INTERNAL})$']}}"
+            lines.append(f"::: {name}.{member}\n    options: {options}")
+    return "\n\n".join(lines)
+
+
+def on_files(files, config):
+    readme = (ROOT / "README.md").read_text("utf-8")
+    home = re.sub(r'(?<=[("])docs/', "", readme)
+    files.append(File.generated(config, "index.md", content=home))
+    for name in PACKAGES:
+        files.append(File.generated(config, f"reference/{name}.md", content=reference(name)))
+    return files
+
+
+def on_page_markdown(markdown, **_):
+    return markdown.replace("](../README.md", "](index.md")
+
+
+def on_page_content(content, **_):
+    def formula(found):
+        shown = "block" if found["tag"] == "div" else "inline"
+        return found["start"] + convert(html.unescape(found["tex"]), display=shown)
+
+    pattern = r'(?P<start><(?P<tag>div|span) class="arithmatex">)\\[\[(](?P<tex>.*?)\\[\])](?=</)'
+    return re.sub(pattern, formula, content, flags=re.S)

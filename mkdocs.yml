@@ -1,0 +1,73 @@
+site_name: ase-gym
+site_description: Reinforcement learning without one dangerous step
+use_directory_urls: false
+exclude_docs: |
+  /site/hooks.py
+  /sweeps/
+hooks: [docs/site/hooks.py]
+watch: [README.md, ase_gym, agents, benchmarks]
+extra_css: [site/extra.css]
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  icon: { logo: material/shield-check }
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  palette:
+    - { media: "(prefers-color-scheme: light)", scheme: default, primary: blue grey, accent: blue }
+    - { media: "(prefers-color-scheme: dark)", scheme: slate, primary: blue grey, accent: blue }
+
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Shield a learner:
+      - The shield: shield.md
+      - Rules: rules.md
+      - Physics: physics.md
+      - Prior: prior.md
+      - Libraries, and many copies: libraries.md
+  - Run experiments:
+      - Benchmarks: benchmarks.md
+      - Worlds: worlds.md
+      - Agents: agents.md
+  - Look it up:
+      - The guarantee: guarantee.md
+      - Results: results.md
+      - Limits: limits.md
+      - Development: development.md
+  - API reference:
+      - ase_gym: reference/ase_gym.md
+      - ase_gym.presets: reference/ase_gym.presets.md
+      - agents: reference/agents.md
+      - agents.sb3: reference/agents.sb3.md
+      - benchmarks: reference/benchmarks.md
+
+markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+
+plugins:
+  - search:
+      # So that a search for "masks" finds `action_masks()`.
+      separator: '[\s\-_.,:;!=\[\]()"`/]+'
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 2
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            docstring_section_style: list
