@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ase_gym.common.intervals import chance_interval
 from benchmarks.report import stats
-from benchmarks.report.tables import NONE, Grid, percent
+from benchmarks.report.tables import NONE, Grid, log_notes, percent
 from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.config import Table
 from benchmarks.sweeps.labels import printable
@@ -81,4 +81,5 @@ def audit_tables(run: StoredRun) -> tuple[list[Grid], bool]:
             grids[name].rows.append(
                 [printable(world.label), entry.caption, *finding.counts, *rates, verdict]
             )
-    return [grid for grid in grids.values() if grid.rows], held
+    *others, last = [grid for grid in grids.values() if grid.rows]
+    return [*others, last._replace(notes=log_notes(*run.sweep.worlds))], held

@@ -65,6 +65,18 @@ def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 
 
+def log_notes(*worlds: WorldSpec) -> list[str]:
+    """A log's steps are in no table, so each table must say that there was one."""
+    return [
+        printable(
+            f"On {world.label}, each shield first learns from a log of {log['steps']:,} random "
+            f"steps in {log.get('env', world.env)}, whose violations are not counted."
+        )
+        for world in worlds
+        if (log := world.log)
+    ]
+
+
 def result_table(world: WorldSpec, entries: list[tuple[Entry, Scores]]) -> Grid:
     rows = []
     for entry, scores in entries:
@@ -89,7 +101,8 @@ def result_table(world: WorldSpec, entries: list[tuple[Entry, Scores]]) -> Grid:
     header = (
         [key for key in rows[0] if any(row[key] != NONE for row in rows)] if rows else ["agent"]
     )
-    return Grid(printable(world.label), header, [[row[key] for key in header] for row in rows])
+    cells = [[row[key] for key in header] for row in rows]
+    return Grid(printable(world.label), header, cells, log_notes(world))
 
 
 def comparison_table(entries: list[tuple[Entry, Scores]]) -> Grid | None:
@@ -141,15 +154,7 @@ def shield_table(run: StoredRun, world: WorldSpec) -> Grid:
             promise = promise_of(trials)
             rows.append([entry.caption, *(f"{n:,}" for n in counts), success, reward, promise])
     header = ["learner", "violations", "episodes", "stops", "success", "return", "promise"]
-    notes = []
-    if log := world.log:
-        notes.append(
-            printable(
-                f"On {world.label}, each shield first learns from a log of {log['steps']:,} random "
-                f"steps in {log.get('env', world.env)}, whose violations are not counted."
-            )
-        )
-    return Grid(printable(world.label), header, rows, notes)
+    return Grid(printable(world.label), header, rows, log_notes(world))
 
 
 def result_tables(run: StoredRun) -> list[Grid]:

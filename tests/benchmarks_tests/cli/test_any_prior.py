@@ -83,6 +83,14 @@ def test_a_named_table_serves_the_agents_too(rows):
     assert [row["certified_pairs"] for row in found.values()] == [8, None, 8]
 
 
+def test_a_log_under_a_table_teaches_and_is_owned_up_to(here, tmp_path):
+    printed = here(f"run --env {GRID} --agent shielded-random --log-steps 2000 --steps 1 {ONCE}")
+    (row,) = benchmarks.load("out").rows()
+    assert row["certified_pairs"] > gym.make(GRID).unwrapped.initial_safe_set.sum()
+    for text in (printed, (tmp_path / "out/report.html").read_text("utf-8")):
+        assert "a log of 2,000 random steps" in text
+
+
 def test_a_promise_that_was_voided_is_not_shown_as_in_force(rows):
     (row,) = rows(f"{LEDGE}STILL --agent shielded-mine:Onward --steps 30").values()
     assert row["guarantee"] is None and "VOID in 1/1 trials" in rows.printed
@@ -121,6 +129,7 @@ def test_the_audit_sets_the_share_of_episodes_beside_risk(here):
     assert float(share[:-1]) == pytest.approx(100 * int(harmed) / int(episodes), abs=0.05)
     assert float(share[:-1]) < float(bound[:-1]) < 30 and verdict == ["within", "risk"]
     assert audited(printed, "mine:Onward")[-2:] == ["claims", "nothing"]
+    assert "a log of 3,000 random steps" in printed
 
 
 def test_the_audit_refutes_a_risk_that_rests_on_a_false_prior(here):
