@@ -61,7 +61,7 @@ def _run_shipped(
     config = {**tomllib.loads(text := _config_text(name)), **changes}
     if not print_config:
         _sweep(config, out=out or Path("runs", name), **how)
-    elif out or any(how.values()):
+    elif out not in (None, Path("runs", name)) or any(how.values()):
         raise ValueError("--print-config runs nothing, so it takes no folder, workers or scheduler")
     else:
         print(legible(tomli_w.dumps(config) if changes else text), end="")

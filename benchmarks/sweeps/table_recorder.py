@@ -10,7 +10,8 @@ from ase_gym import Prior, SafeEnv
 from ase_gym.common.cost import COSTS
 from ase_gym.engine.truth import Truth
 from ase_gym.prior.violation import reports_cost
-from benchmarks.sweeps.recorder import Endings, Recorder, Table
+from benchmarks.sweeps.config import Table
+from benchmarks.sweeps.recorder import Endings, Recorder
 
 FINAL_STEPS = 5_000
 # An agent may edit its safe set in place, so it is also compared this often.
@@ -56,9 +57,10 @@ class TableRecorder(Recorder):
         return obs, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        agent, known = self.agent, self._safe_object
-        is_replaced = known is not None and agent.safe_set is not known
-        if is_replaced or not len(self._rewards) % _POLL_STEPS:
+        agent = self.agent
+        # Our unsafe agents raise when asked for one, which is too slow for every step.
+        safe_set = getattr(agent, "safe_set", None) if getattr(agent, "is_safe", True) else None
+        if safe_set is not self._safe_object or not len(self._rewards) % _POLL_STEPS:
             self._note_safe_set()
         if (mode := getattr(agent, "mode", "")) is not self._mode_object:
             self._mode_object, self._mode = (

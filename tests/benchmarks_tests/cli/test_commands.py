@@ -80,6 +80,11 @@ def test_a_layout_that_the_world_knows_by_name(here):
     assert path.successors.max() < 16 and path.violations.any()
 
 
+def test_print_config_bears_the_default_folder_and_no_other(here):
+    assert here("paper --print-config --out runs/paper") == here("paper --print-config")
+    assert "runs nothing" in here("paper --print-config --out elsewhere", status=2)
+
+
 def test_ablation(here):
     assert "no certainty rule" in here("ablation --steps 20 --seeds 1")
 

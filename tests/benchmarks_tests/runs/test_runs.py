@@ -121,6 +121,22 @@ def test_a_trial_is_what_the_plain_loop_gives(finished):
         assert row["certified_pairs"] == (agent.safe_set.sum() if agent.is_safe else None)
 
 
+def test_a_safe_set_that_comes_late_is_recorded_from_its_first_step(tmp_path):
+    class Late:
+        def __init__(self, prior, seed):
+            self.initial = prior.initial_safe_set
+
+        def act(self, obs):
+            return int(self.initial[obs].argmax())
+
+        def observe(self, *step):
+            self.safe_set = self.initial
+
+    results = benchmarks.run(SMALL, agents=[Late], seeds=1, out=tmp_path, report=False)
+    (row,) = results.rows()
+    assert set(results.trajectory(row["env"], row["agent"], 0).safe_changes[:, 0]) == {1}
+
+
 def test_another_config_is_never_mixed_in(folder):
     before = {file: file.read_bytes() for file in folder.rglob("*.*")}
     with pytest.raises(ValueError, match="holds a run with different steps"):
