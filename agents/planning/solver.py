@@ -7,6 +7,7 @@ import numpy as np
 
 from agents.certify.analogies.graph import Graph
 from agents.planning import values
+from agents.planning.schedule import schedule_of
 from agents.planning.values import Beliefs, Regions, Schedule, Solution, Task
 from ase_gym.common.compiled import Floats
 
@@ -38,7 +39,7 @@ class Solver:
         shape, given = [part.tobytes() for part in parts], (graph, beliefs, task, self.regions)
         problem = next((kept for kept in self._latest if kept.shape == shape), None)
         if problem is None:
-            self._latest.appendleft(problem := _Problem(shape, values.schedule_of(*given)))
+            self._latest.appendleft(problem := _Problem(shape, schedule_of(*given)))
         settings = np.array([tolerance, most, beliefs.optimistic, task.gamma, task.trust])
         # Those that differ most often come first.
         numbers = (
