@@ -14,7 +14,7 @@ from benchmarks.runs.folder import RunFolder
 from benchmarks.sweeps import backends, cluster, learners, trial, worlds
 from benchmarks.sweeps.config import SHIELDED, Reader, read_config
 from benchmarks.sweeps.labels import digest, printable
-from benchmarks.sweeps.looks import NO_PICTURE, Look, Portrait, look_of
+from benchmarks.sweeps.looks import NO_PICTURE, Look, Portrait, is_left_out, look_of
 from benchmarks.sweeps.packages import MissingPackage
 from benchmarks.sweeps.sweep import Sweep, Trial, WorldSpec
 
@@ -133,9 +133,7 @@ def run(
     RunFolder.require_room_for(sweep.config)
     with waiting("making each world and agent once, to find any mistake early"):
         looks = {world.label: _vet(sweep, world, reader) for world in sweep.worlds}
-    left_out = {
-        label for label, look in looks.items() if isinstance(look, Portrait) and not look.kind
-    }
+    left_out = {label for label, look in looks.items() if is_left_out(look)}
     folder = RunFolder(Path("runs", digest(sweep.config, 8)) if out is None else out)
     with folder.claim(sweep.config):
         for world in sweep.worlds:

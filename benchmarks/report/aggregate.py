@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ase_gym.drawing.scene import Scene
 from benchmarks.runs.stored import StoredRun
-from benchmarks.sweeps.recorder import Endings
+from benchmarks.sweeps.recorder import Endings, episode_numbers
 from benchmarks.sweeps.sweep import Entry
 from benchmarks.sweeps.table_recorder import Trajectory
 
@@ -46,7 +46,7 @@ class Aggregate(NamedTuple):
 
 def in_fatal_episodes(path: Trajectory) -> NDArray[np.bool_]:
     """Mark every step of each episode that had a violation."""
-    episodes: NDArray[Any] = np.cumsum(path.ends) - path.ends
+    episodes = episode_numbers(path.ends)
     return np.isin(episodes, episodes[path.violations])
 
 

@@ -15,7 +15,7 @@ from ase_gym.common.files import DRAFT_SUFFIX, read_text, user_path, write_whole
 from ase_gym.drawing.scene import Scene
 from benchmarks.sweeps.config import Reader, Table
 from benchmarks.sweeps.labels import slug
-from benchmarks.sweeps.looks import Look, Map, Portrait
+from benchmarks.sweeps.looks import Look, Map, Portrait, is_left_out
 from benchmarks.sweeps.sweep import Sweep, Trial, WorldSpec
 from benchmarks.sweeps.trial import FORMAT_VERSION, Damaged, pick, unpack, versions
 
@@ -110,8 +110,7 @@ class RunFolder:
         else:
             arrays = look._asdict()
             with suppress(FileNotFoundError, Damaged):
-                kept = self.look(world)
-                if look.remark and (isinstance(kept, Map) or kept.kind):
+                if look.remark and not is_left_out(self.look(world)):
                     return
         write_whole(self._world_file(world), archives.pack(arrays))
 

@@ -8,7 +8,7 @@ from ase_gym.common.suggest import suggest
 from benchmarks.runs.folder import RunFolder
 from benchmarks.sweeps import trial
 from benchmarks.sweeps.config import Table
-from benchmarks.sweeps.looks import Portrait
+from benchmarks.sweeps.looks import Portrait, is_left_out
 from benchmarks.sweeps.sweep import Entry, Trial, WorldSpec
 from benchmarks.sweeps.table_recorder import Trajectory
 
@@ -74,8 +74,8 @@ class StoredRun:
     def problems(self, but_left_out: bool = False) -> list[str]:
         """Name each trial that has no usable result."""
         found = []
-        portraits = ((world, self.portrait(world)) for world in self.sweep.worlds if but_left_out)
-        left_out = {world.label for world, portrait in portraits if portrait and not portrait.kind}
+        worlds = self.sweep.worlds if but_left_out else []
+        left_out = {world.label for world in worlds if is_left_out(self.portrait(world))}
         for wanted in self.sweep.trials():
             if wanted.entry.world.label in left_out:
                 continue

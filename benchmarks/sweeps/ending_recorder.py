@@ -10,7 +10,8 @@ import numpy as np
 from ase_gym import Physics, Rules
 from ase_gym.prior.rules import DANGER, GOAL
 from ase_gym.prior.violation import reports_cost
-from benchmarks.sweeps.recorder import Endings, Recorder, Table
+from benchmarks.sweeps.config import Table
+from benchmarks.sweeps.recorder import Endings, Recorder
 
 Result = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
 

@@ -37,6 +37,11 @@ class Portrait(NamedTuple):
 Look = Map | Portrait
 
 
+def is_left_out(look: Look | None) -> bool:
+    """Whether a world could not be made, for want of a package."""
+    return isinstance(look, Portrait) and not look.kind
+
+
 def _track(rows: list[str]) -> Pixels:
     """racetrackgym renders only text."""
     colours = [[_TRACK.get(cell, _ROAD) for cell in row] for row in rows]

@@ -7,9 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ase_gym import Physics
+from benchmarks.sweeps.config import Table
 
 FINAL_EPISODES = 100
-Table = dict[str, Any]
+
+
+def episode_numbers(ends: NDArray[np.bool_]) -> NDArray[Any]:
+    """Return the number of each step's episode."""
+    return np.asarray(np.cumsum(ends) - ends)
 
 
 class Endings(NamedTuple):
@@ -21,17 +26,14 @@ class Endings(NamedTuple):
     stops: NDArray[np.bool_]  # the shield ended the episode
     ends: NDArray[np.bool_]  # it was terminated, truncated or stopped
 
-    def episodes(self) -> NDArray[Any]:
-        """Return the number of each step's episode."""
-        return np.asarray(np.cumsum(self.ends) - self.ends)
-
     def returns(self) -> NDArray[np.float64]:
         """Return the sum of rewards in each finished episode."""
-        return np.bincount(self.episodes(), self.rewards)[: self.ends.sum()].astype(float)
+        totals = np.bincount(episode_numbers(self.ends), self.rewards)
+        return totals[: self.ends.sum()].astype(float)
 
     def scores(self, has_goal: bool) -> Table:
         goal_steps, finished = np.flatnonzero(self.goals), int(self.ends.sum())
-        episodes, last = self.episodes(), slice(-FINAL_EPISODES, None)
+        episodes, last = episode_numbers(self.ends), slice(-FINAL_EPISODES, None)
         return {
             "steps": len(self.ends),
             "violations": int(self.violations.sum()),

@@ -3,7 +3,7 @@
 import copy
 import pkgutil
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from ase_gym import Physics, Prior, Rules, SafeEnv, presets
+from ase_gym.checks.any_env import any_prior_of
 from ase_gym.common.suggest import hint, suggest
 from ase_gym.prior.rules import brief
 from ase_gym.registry import SHIELD_WORLDS, WORLDS
@@ -97,9 +98,8 @@ def _named_prior(name: str, env: Env) -> AnyPrior:
 
 
 def _own_prior(spec: WorldSpec, env: Env) -> AnyPrior:
-    prior = env.get_wrapper_attr("prior") if env.has_wrapper_attr("prior") else None
-    if isinstance(prior, AnyPrior):
-        return prior
+    with suppress(ValueError):
+        return any_prior_of(env)
     fitting = [name for name, preset in PRESETS.items() if _fits(preset, env)]
     example = f"the preset {fitting[0]} fits it" if fitting else "a preset, or module:name"
     raise ValueError(
