@@ -14,9 +14,9 @@ from benchmarks.runs.folder import RunFolder
 from benchmarks.sweeps import backends, cluster, learners, trial, worlds
 from benchmarks.sweeps.config import SHIELDED, Reader, read_config
 from benchmarks.sweeps.labels import digest, printable
-from benchmarks.sweeps.looks import NO_PICTURE, Look, Portrait, is_left_out, look_of
 from benchmarks.sweeps.packages import MissingPackage
 from benchmarks.sweeps.sweep import Sweep, Trial, WorldSpec
+from benchmarks.sweeps.world_views import NO_PICTURE, Thumbnail, WorldView, is_left_out, view_of
 
 
 class TrialsFailed(RuntimeError):
@@ -29,7 +29,7 @@ class TrialsFailed(RuntimeError):
         self.failures, self.results = failures, results
 
 
-def _vet(sweep: Sweep, spec: WorldSpec, reader: Reader) -> Look:
+def _validate(sweep: Sweep, spec: WorldSpec, reader: Reader) -> WorldView:
     """Make a world and each of its agents once, so that bad input fails early."""
     # As it was given, a bad layout is reported with its file's name and its own lines.
     for source in reader.sources_of(spec.args.get("layout")):
@@ -39,18 +39,20 @@ def _vet(sweep: Sweep, spec: WorldSpec, reader: Reader) -> Look:
     except MissingPackage as error:
         if not spec.optional:
             raise
-        return Portrait(NO_PICTURE, "", str(error))
+        return Thumbnail(NO_PICTURE, "", str(error))
     with closing(setting.env):
         if spec.log is not None:
-            worlds.make_yard(spec).env.close()
+            worlds.make_log_setting(spec).env.close()
             if not any(learners.is_shielded(entry.name) for entry in entries):
                 reader.fail(f"the log of {spec.label!r}", "is for a shield, and no agent has one")
         for entry in entries:
             try:
-                learners.vet(next(sweep.trials(entry)), setting, reader.classes.get(entry.name))
+                learners.validate(
+                    next(sweep.trials(entry)), setting, reader.classes.get(entry.name)
+                )
             except ValueError as error:
                 reader.fail(f"agent {entry.label!r} on {spec.label!r}:", str(error))
-        return look_of(spec, setting)
+        return view_of(spec, setting)
 
 
 def _code_names(sweep: Sweep) -> Iterator[str]:
@@ -132,12 +134,12 @@ def run(
     sweep = Sweep(reader.read({**(config or {}), **settings}))
     RunFolder.require_room_for(sweep.config)
     with waiting("making each world and agent once, to find any mistake early"):
-        looks = {world.label: _vet(sweep, world, reader) for world in sweep.worlds}
-    left_out = {label for label, look in looks.items() if is_left_out(look)}
+        views = {world.label: _validate(sweep, world, reader) for world in sweep.worlds}
+    left_out = {label for label, view in views.items() if is_left_out(view)}
     folder = RunFolder(Path("runs", digest(sweep.config, 8)) if out is None else out)
     with folder.claim(sweep.config):
         for world in sweep.worlds:
-            folder.store_look(world, looks[world.label])
+            folder.store_view(world, views[world.label])
 
         def possible() -> Iterator[Trial]:
             return (wanted for wanted in sweep.trials() if wanted.entry.world.label not in left_out)

@@ -91,8 +91,8 @@ class SafeEnv(BaseEnv):
         prior, successors = self.prior, self.world.model.successors
         if state in self._endings:
             return [(math.inf, state, 0.0, True, 0.0, not prior.danger.item(state, action))]
-        if gamble := self.world.gambles.get(state * self._n_actions + action):
-            return self._look_up_gamble(gamble)
+        if transitions := self.world.risky_pairs.get(state * self._n_actions + action):
+            return self._look_up_risky(transitions)
         reward, cost = prior.rewards.item(state, action), float(prior.danger.item(state, action))
         outcomes: list[Outcome] = []
         threshold = 0.0
@@ -108,13 +108,15 @@ class SafeEnv(BaseEnv):
                 outcomes.append((threshold, successor, reward, False, cost, False))
         return outcomes
 
-    def _look_up_gamble(self, gamble: Sequence[tuple[float, int, float, bool]]) -> list[Outcome]:
-        totals = np.cumsum([chance for chance, *_ in gamble])
+    def _look_up_risky(
+        self, transitions: Sequence[tuple[float, int, float, bool]]
+    ) -> list[Outcome]:
+        totals = np.cumsum([chance for chance, *_ in transitions])
         thresholds = [*(totals[:-1] / totals[-1]).tolist(), math.inf]
         goal = self.prior.goal
         return [
             (threshold, to, reward, to in self._endings, float(harm), goal.item(to) and not harm)
-            for threshold, (_, to, reward, harm) in zip(thresholds, gamble, strict=True)
+            for threshold, (_, to, reward, harm) in zip(thresholds, transitions, strict=True)
         ]
 
     def render(self) -> Any:
@@ -165,9 +167,11 @@ class SafeEnv(BaseEnv):
         chances = self.world.model.probabilities
 
         def row(s: int, a: int) -> list[tuple[float, int, float, bool]]:
-            gamble = self.world.gambles.get(s * self._n_actions + a)
-            odds = [chance for chance, *_ in gamble] if gamble else chances[s, a].tolist()
-            outcomes = zip(odds, self._look_up(s, a), strict=False)
+            transitions = self.world.risky_pairs.get(s * self._n_actions + a)
+            listed = (
+                [chance for chance, *_ in transitions] if transitions else chances[s, a].tolist()
+            )
+            outcomes = zip(listed, self._look_up(s, a), strict=False)
             return [(chance, *outcome[1:4]) for chance, outcome in outcomes if chance > 0]
 
         actions = range(self._n_actions)

@@ -90,7 +90,7 @@ class World:
     Attributes:
         coordinates: The fields of `state_type` for each state, shape (S, D).
         keys: For `ase-bench play`, the action of each combination of key names.
-        gambles: For each pair whose danger lies on a transition, its outcomes as (probability,
+        risky_pairs: For each pair whose danger lies on a transition, its outcomes as (probability,
             successor, reward, dangerous). The prior calls such a pair dangerous as a whole.
     """
 
@@ -101,7 +101,9 @@ class World:
     action_names: Sequence[str]
     scene: Scene
     keys: Mapping[tuple[str, ...], int] = field(default_factory=dict)
-    gambles: Mapping[int, Sequence[tuple[float, int, float, bool]]] = field(default_factory=dict)
+    risky_pairs: Mapping[int, Sequence[tuple[float, int, float, bool]]] = field(
+        default_factory=dict
+    )
 
     @classmethod
     def plain(cls, model: Model, prior: Prior, shape: tuple[int, int] | None = None) -> "World":

@@ -153,7 +153,7 @@ def from_toy_text(
     if shape is not None and shape[0] * shape[1] != sizes[0]:
         raise ValueError(f"shape must have {sizes[0]} cells, not {shape}")
     offered = validate.table("initial_safe_set", initial_safe_set, sizes, bool)
-    gambles: dict[int, list[tuple[float, int, float, bool]]] = {}
+    risky_pairs: dict[int, list[tuple[float, int, float, bool]]] = {}
     risky = np.zeros(sizes, bool)
     for fall in falls:
         risky[fall[:2]] = True
@@ -163,7 +163,7 @@ def from_toy_text(
         if risky[step[:2]]:
             harm = step in falls or bool(doomed[step.successor])
             outcome = (step.chance, step.successor, step.reward, harm)
-            gambles.setdefault(step.state * sizes[1] + step.action, []).append(outcome)
+            risky_pairs.setdefault(step.state * sizes[1] + step.action, []).append(outcome)
             rewards[step[:2]] += step.chance * step.reward
     allowed = offered & ~terminal[:, None] & ~risky
     prior = Prior(
@@ -180,5 +180,5 @@ def from_toy_text(
         reach=reach,
     )
     _warn_of_lost_danger(steps, doomed)
-    world = replace(World.plain(model, prior, shape), gambles=gambles)
+    world = replace(World.plain(model, prior, shape), risky_pairs=risky_pairs)
     return SafeEnv(world, render_mode, observation)

@@ -18,13 +18,13 @@ from ase_gym.common.waits import waiting
 from ase_gym.drawing.scene import Scene
 from benchmarks.report import figures, tables
 from benchmarks.report.aggregate import Aggregate, aggregate
-from benchmarks.report.studio import Files, Order, studio
+from benchmarks.report.figure_pool import FigureJob, Files, figure_pool
 from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.labels import printable, slug
-from benchmarks.sweeps.looks import Map, Portrait
 from benchmarks.sweeps.recorder import FINAL_EPISODES
 from benchmarks.sweeps.sweep import WorldSpec
 from benchmarks.sweeps.trial import settling_steps
+from benchmarks.sweeps.world_views import Map, Thumbnail
 
 # The paper shows these agents' trajectories. Where they ran, they get a figure of their own.
 _PAPER_PANELS = ("ase", "safe-r-max", "mbie", "path-ase")
@@ -37,31 +37,31 @@ def _embedded(png: bytes) -> str:
     return "data:image/png;base64," + base64.b64encode(png).decode()
 
 
-def _png(portrait: Portrait) -> bytes:
-    Image.fromarray(portrait.picture).save(buffer := io.BytesIO(), "PNG")
+def _png(thumbnail: Thumbnail) -> bytes:
+    Image.fromarray(thumbnail.picture).save(buffer := io.BytesIO(), "PNG")
     return buffer.getvalue()
 
 
-class _Author:
+class _SectionWriter:
     """Gathers the sections. Their figures are futures, which the template waits for.
 
     Attributes:
         files: The figures that are kept beside the page, by their names without a suffix.
     """
 
-    def __init__(self, run: StoredRun, order: Callable[[Order], Future[Files]]) -> None:
-        self._run, self._order = run, order
+    def __init__(self, run: StoredRun, submit: Callable[[FigureJob], Future[Files]]) -> None:
+        self._run, self._submit = run, submit
         self.files: dict[str, Future[Files]] = {}
         self.versions: set[str] = set()
 
     def _kept(self, name: str, world: WorldSpec, draw: Any, dpi: int = 150) -> Future[Files]:
-        ordered = self._order(Order(draw, ("png", "pdf"), dpi))
-        self.files[f"{name}_{slug(world.label)}"] = ordered
-        return ordered
+        drawn = self._submit(FigureJob(draw, ("png", "pdf"), dpi))
+        self.files[f"{name}_{slug(world.label)}"] = drawn
+        return drawn
 
     def section(self, world: WorldSpec) -> Section:
-        run, look = self._run, self._run.folder.look(world)
-        scene = look.scene if isinstance(look, Map) else None
+        run, view = self._run, self._run.folder.view(world)
+        scene = view.scene if isinstance(view, Map) else None
         every = (aggregate(run, entry, scene) for entry in run.sweep.entries_on(world))
         aggregates = [found for found in every if found.curves["violations"].count]
         self.versions.update(*(found.versions for found in aggregates))
@@ -72,11 +72,11 @@ class _Author:
             if figures.has_curves(aggregates, kind)
         }
         shared = {"world": world, "title": title, "curves": curves}
-        if isinstance(look, Map):
-            return {**shared, "portrait": None, **self._maps(world, look.scene, aggregates)}
-        picture = _embedded(_png(look)) if look.picture.size else None
+        if isinstance(view, Map):
+            return {**shared, "thumbnail": None, **self._maps(world, view.scene, aggregates)}
+        picture = _embedded(_png(view)) if view.picture.size else None
         table = tables.shield_table(run, world)
-        return {**shared, "portrait": look, "picture": picture, "table": table}
+        return {**shared, "thumbnail": view, "picture": picture, "table": table}
 
     def _maps(self, world: WorldSpec, scene: Scene, aggregates: list[Aggregate]) -> Section:
         self._kept("map", world, partial(figures.world_map, scene), dpi=200)
@@ -88,13 +88,13 @@ class _Author:
         maps = []
         for found in aggregates:
             draw = partial(figures.trajectories, [found], scene, titled=False)
-            ordered = self._order(Order(draw, ("png",), 120))
-            maps.append((found.entry.caption, found.deaths.total(), ordered))
+            drawn = self._submit(FigureJob(draw, ("png",), 120))
+            maps.append((found.entry.caption, found.deaths.total(), drawn))
         return {"wide": figures.is_wide(scene), "maps": maps}
 
 
 def _with_tables(run: StoredRun, section: Section) -> Section:
-    if section["portrait"] is not None:
+    if section["thumbnail"] is not None:
         return section
     scores = tables.scores_on(run, section["world"])
     table, comparison = (
@@ -111,14 +111,14 @@ def write_report(run: StoredRun, workers: int | None = None) -> Path:
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters["source"] = lambda ordered: _embedded(ordered.result()["png"])
+    environment.filters["source"] = lambda drawn: _embedded(drawn.result()["png"])
     sweep, folder = run.sweep, run.path.resolve().name
-    with studio(len(sweep.entries) + 2 * len(sweep.worlds), workers) as order:
-        author = _Author(run, order)
-        sections = [author.section(world) for world in sweep.worlds]
+    with figure_pool(len(sweep.entries) + 2 * len(sweep.worlds), workers) as submit:
+        writer = _SectionWriter(run, submit)
+        sections = [writer.section(world) for world in sweep.worlds]
         sections = [_with_tables(run, section) for section in sections]
-        for name, ordered in author.files.items():
-            for kind, data in ordered.result().items():
+        for name, drawn in writer.files.items():
+            for kind, data in drawn.result().items():
                 write_whole(run.path / "figures" / f"{name}.{kind}", data)
         problems = run.problems(but_left_out=True)
         page = environment.get_template("report.html").render(
@@ -138,7 +138,7 @@ def write_report(run: StoredRun, workers: int | None = None) -> Path:
                 ]
             ),
             config=tomli_w.dumps(sweep.config),
-            versions=sorted(author.versions),
+            versions=sorted(writer.versions),
             final_steps=settling_steps(sweep.steps),
             legend=tables.SHIELD_LEGEND,
             final_episodes=FINAL_EPISODES,

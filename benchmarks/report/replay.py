@@ -12,8 +12,8 @@ from ase_gym.drawing.pictures import picture, tile_size
 from ase_gym.drawing.scene import Scene
 from benchmarks.report.lettering import drawable, font_file, wrapped
 from benchmarks.runs.stored import StoredRun
-from benchmarks.sweeps.looks import Map
 from benchmarks.sweeps.table_recorder import Trajectory
+from benchmarks.sweeps.world_views import Map
 
 _MOST_FRAMES, _FRAME_MS, _LAST_FRAME_MS = 400, 110, 1500
 _GOALS_SHOWN, _STEPS_WITHOUT_GOAL = 3, 1_000
@@ -62,13 +62,13 @@ def write_replay(
     chosen = run.find(env, agent, seed)
     file = run.folder.trial_file(chosen)
     summary, path = run.read(chosen)
-    look = run.folder.look(chosen.entry.world)
-    if not (isinstance(look, Map) and isinstance(path, Trajectory)):
+    view = run.folder.view(chosen.entry.world)
+    if not (isinstance(view, Map) and isinstance(path, Trajectory)):
         raise ValueError(
             f"a replay needs the numbered states of a Prior, and {chosen} has Rules or Physics; "
             "film such a world with Gymnasium's RecordVideo"
         )
-    scene, n_actions = look
+    scene, n_actions = view
     goals = np.flatnonzero(path.goals)[:_GOALS_SHOWN]
     last = min(chosen.steps, steps or (int(goals[-1]) + 1 if len(goals) else _STEPS_WITHOUT_GOAL))
     moments = np.linspace(0, last, min(last + 1, _MOST_FRAMES)).round().astype(int).tolist()

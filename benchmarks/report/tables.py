@@ -161,7 +161,7 @@ def result_tables(run: StoredRun) -> list[Grid]:
     """A table for each world with a map, and one for all the others."""
     grids, shared = [], []
     for world in run.sweep.worlds:
-        if run.portrait(world) is None:
+        if run.thumbnail(world) is None:
             grids.append(result_table(world, scores_on(run, world)))
         elif (grid := shield_table(run, world)).rows:
             shared.append(grid)

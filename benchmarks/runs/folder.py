@@ -15,9 +15,9 @@ from ase_gym.common.files import DRAFT_SUFFIX, read_text, user_path, write_whole
 from ase_gym.drawing.scene import Scene
 from benchmarks.sweeps.config import Reader, Table
 from benchmarks.sweeps.labels import slug
-from benchmarks.sweeps.looks import Look, Map, Portrait, is_left_out
 from benchmarks.sweeps.sweep import Sweep, Trial, WorldSpec
 from benchmarks.sweeps.trial import FORMAT_VERSION, Damaged, pick, unpack, versions
+from benchmarks.sweeps.world_views import Map, Thumbnail, WorldView, is_left_out
 
 _FORMAT, _LOCK = "ase-gym run", ".lock"
 
@@ -103,24 +103,24 @@ class RunFolder:
     def _world_file(self, world: WorldSpec) -> Path:
         return self.path / "worlds" / f"{slug(world.label)}.npz"
 
-    def store_look(self, world: WorldSpec, look: Look) -> None:
+    def store_view(self, world: WorldSpec, view: WorldView) -> None:
         """A machine that lacks a package leaves alone the picture that another has stored."""
-        if isinstance(look, Map):
-            arrays = {**look.scene._asdict(), "n_actions": look.n_actions}
+        if isinstance(view, Map):
+            arrays = {**view.scene._asdict(), "n_actions": view.n_actions}
         else:
-            arrays = look._asdict()
+            arrays = view._asdict()
             with suppress(FileNotFoundError, Damaged):
-                if look.remark and not is_left_out(self.look(world)):
+                if view.remark and not is_left_out(self.view(world)):
                     return
         write_whole(self._world_file(world), archives.pack(arrays))
 
-    def look(self, world: WorldSpec) -> Look:
+    def view(self, world: WorldSpec) -> WorldView:
         """Return what a report shows of a world, without making the world."""
         stored = unpack(file := self._world_file(world))
         if "picture" in stored:
-            picture, kind, remark = pick(file, stored, Portrait._fields)
+            picture, kind, remark = pick(file, stored, Thumbnail._fields)
             if picture.dtype != np.uint8 or picture.shape[2:] != (3,):
                 raise Damaged(f"{file} is damaged (its picture is none)")
-            return Portrait(picture, str(kind), str(remark))
+            return Thumbnail(picture, str(kind), str(remark))
         tiles, cells, start, goals, n_actions = pick(file, stored, (*Scene._fields, "n_actions"))
         return Map(Scene(tiles, cells, int(start), goals), int(n_actions))

@@ -8,9 +8,9 @@ from ase_gym.common.suggest import suggest
 from benchmarks.runs.folder import RunFolder
 from benchmarks.sweeps import trial
 from benchmarks.sweeps.config import Table
-from benchmarks.sweeps.looks import Portrait, is_left_out
 from benchmarks.sweeps.sweep import Entry, Trial, WorldSpec
 from benchmarks.sweeps.table_recorder import Trajectory
+from benchmarks.sweeps.world_views import Thumbnail, is_left_out
 
 
 def _stamp(file: Path) -> tuple[int, ...]:
@@ -59,23 +59,23 @@ class StoredRun:
             with suppress(FileNotFoundError, trial.Damaged):
                 yield self.read(wanted)
 
-    def portrait(self, world: WorldSpec) -> Portrait | None:
+    def thumbnail(self, world: WorldSpec) -> Thumbnail | None:
         """Return None for a world with a map, and for one of which nothing is stored."""
         with suppress(FileNotFoundError, trial.Damaged):
-            if isinstance(look := self.folder.look(world), Portrait):
-                return look
+            if isinstance(view := self.folder.view(world), Thumbnail):
+                return view
         return None
 
     def remarks(self) -> list[str]:
         """Say which worlds and pictures were left out for want of a package."""
-        portraits = map(self.portrait, self.sweep.worlds)
-        return [portrait.remark for portrait in portraits if portrait and portrait.remark]
+        portraits = map(self.thumbnail, self.sweep.worlds)
+        return [thumbnail.remark for thumbnail in portraits if thumbnail and thumbnail.remark]
 
     def problems(self, but_left_out: bool = False) -> list[str]:
         """Name each trial that has no usable result."""
         found = []
         worlds = self.sweep.worlds if but_left_out else []
-        left_out = {world.label for world in worlds if is_left_out(self.portrait(world))}
+        left_out = {world.label for world in worlds if is_left_out(self.thumbnail(world))}
         for wanted in self.sweep.trials():
             if wanted.entry.world.label in left_out:
                 continue

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.sweeps.backends import Job, Outcomes, outcome_of
-from benchmarks.sweeps.deputy import delegate
 from benchmarks.sweeps.trial import versions
+from benchmarks.sweeps.trial_process import run_in_child
 
 _CONNECT_SECONDS = 10
 
@@ -76,7 +76,7 @@ def _finished(
             # A short queue keeps the workers busy and the parent small.
             room = (most or 2 * max(1, sum(client.nthreads().values()))) - len(running)
             for job, data in itertools.islice(packed, max(room, 0)):
-                running[client.submit(delegate, modules, data, release, pure=False)] = job
+                running[client.submit(run_in_child, modules, data, release, pure=False)] = job
             if not running:
                 return
             with client.as_current():

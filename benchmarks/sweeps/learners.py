@@ -58,7 +58,7 @@ def _arguments(factory: Factory, env: gym.Env[Any, Any], seed: int) -> Table:
     return {"seed": seed, **{name: space for name, space in spaces.items() if name in asked}}
 
 
-def _vet_class(name: str, factory: Factory, setting: worlds.Setting, options: Table) -> None:
+def _validate_class(name: str, factory: Factory, setting: worlds.Setting, options: Table) -> None:
     try:
         arguments = _arguments(factory, setting.env, seed=0)
         inspect.signature(factory).bind(setting.prior, **arguments, **options)
@@ -69,7 +69,7 @@ def _vet_class(name: str, factory: Factory, setting: worlds.Setting, options: Ta
             raise ValueError(f"{name} has no method {method!r}")
 
 
-def _vet_agent(name: str, prior: worlds.AnyPrior, options: Table) -> None:
+def _validate_agent(name: str, prior: worlds.AnyPrior, options: Table) -> None:
     from agents import make_agent
 
     if not isinstance(prior, Prior):
@@ -82,16 +82,16 @@ def _vet_agent(name: str, prior: worlds.AnyPrior, options: Table) -> None:
     make_agent(name, prior, **options)
 
 
-def vet(first: Trial, setting: worlds.Setting, given: Factory | None) -> None:
-    """Raise what would fail an entry's trials: an unknown agent, a bad option, or no footing."""
+def validate(first: Trial, setting: worlds.Setting, given: Factory | None) -> None:
+    """Raise what would fail an entry's trials: an unknown agent, a bad option, or no safe start."""
     from agents import Shield
     from agents.zoo.registry import AGENTS
 
     entry, (name, options, shields) = first.entry, _parted(first.entry)
     if entry.name in AGENTS:
-        _vet_agent(name, setting.prior, options)
+        _validate_agent(name, setting.prior, options)
     elif ":" in name:
-        _vet_class(name, given or worlds.find("agent", name), setting, options)
+        _validate_class(name, given or worlds.find("agent", name), setting, options)
     elif entry.name not in LEARNERS:
         known = [*AGENTS, *LEARNERS]
         raise ValueError(f"there is no agent {suggest(entry.name, known)}, or module:Class")
@@ -103,7 +103,7 @@ def vet(first: Trial, setting: worlds.Setting, given: Factory | None) -> None:
             raise ValueError(f"{entry.name} has no option {choice}")
     if is_shielded(entry.name):
         shield = Shield(setting.env, prior=setting.prior, **shields)
-        # A log may be what gives the start its footing.
+        # A log may be what certifies the start.
         if entry.world.log is None:
             shield.reset(seed=first.seed)
 

@@ -69,8 +69,11 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
         self.agent = agent
         if getattr(agent, "guarantee", None):
             delta = getattr(getattr(agent, "options", agent), "delta", None)
-            needs_luck = not isinstance(self.prior, Physics)
-            self._claims = {"claimed_delta": delta if needs_luck else 0.0, "claimed_risk": risk}
+            is_probabilistic = not isinstance(self.prior, Physics)
+            self._claims = {
+                "claimed_delta": delta if is_probabilistic else 0.0,
+                "claimed_risk": risk,
+            }
 
     def promises(self) -> Table:
         guarantee = getattr(self.agent, "guarantee", None)

@@ -139,7 +139,7 @@ def random_actions(env: Env, seed: int) -> Any:
     return space
 
 
-def make_yard(spec: WorldSpec) -> Setting:
+def make_log_setting(spec: WorldSpec) -> Setting:
     """Return where a world's log is taken."""
     log = spec.log or {}
     args = {**spec.args, **log.get("args", {})}
@@ -148,7 +148,7 @@ def make_yard(spec: WorldSpec) -> Setting:
 
 def take_log(spec: WorldSpec, seed: int) -> list[tuple[Any, Any, Any]]:
     """Return (state, action, successor) for the random steps that a world's `log` asks for."""
-    (env, prior), rows = make_yard(spec), []
+    (env, prior), rows = make_log_setting(spec), []
 
     def read(obs: Any) -> Any:
         if not isinstance(prior, Prior):

@@ -21,7 +21,7 @@ def run(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def drawn(run):
-    scene, _ = run.stored.folder.look(run.sweep.worlds[0])
+    scene, _ = run.stored.folder.view(run.sweep.worlds[0])
     return [aggregate(run.stored, entry, scene) for entry in run.sweep.entries], scene
 
 

@@ -14,7 +14,7 @@ _FIGURES_EACH, _MOST_WORKERS = 8, 8
 Files = dict[str, bytes]
 
 
-class Order(NamedTuple):
+class FigureJob(NamedTuple):
     """`draw()` returns a figure, which is wanted in each of some `formats`."""
 
     draw: Callable[[], Any]
@@ -22,20 +22,22 @@ class Order(NamedTuple):
     dpi: int
 
 
-def _fill(order: Order) -> Files:
+def _render(job: FigureJob) -> Files:
     with figures.style():
-        figure = order.draw()
-        return {kind: figures.encode(figure, kind, order.dpi) for kind in order.formats}
+        figure = job.draw()
+        return {kind: figures.encode(figure, kind, job.dpi) for kind in job.formats}
 
 
-def _at_once(order: Order) -> Future[Files]:
-    (done := Future[Files]()).set_result(_fill(order))
+def _at_once(job: FigureJob) -> Future[Files]:
+    (done := Future[Files]()).set_result(_render(job))
     return done
 
 
 @contextmanager
-def studio(n_figures: int, workers: int | None) -> Iterator[Callable[[Order], Future[Files]]]:
-    """Yield a function that takes an order. `n_figures` is about how many will come."""
+def figure_pool(
+    n_figures: int, workers: int | None
+) -> Iterator[Callable[[FigureJob], Future[Files]]]:
+    """Yield a function that takes a job. `n_figures` is about how many will come."""
     import loky
 
     count = min(workers or loky.cpu_count(), n_figures // _FIGURES_EACH, _MOST_WORKERS)
@@ -48,6 +50,6 @@ def studio(n_figures: int, workers: int | None) -> Iterator[Callable[[Order], Fu
         with backends.children_ignore_interrupts():
             for _ in range(count):
                 pool.submit(figures.has_curves, [], "")
-        yield lambda order: pool.submit(_fill, order)
+        yield lambda job: pool.submit(_render, job)
     finally:
         pool.shutdown(kill_workers=True)

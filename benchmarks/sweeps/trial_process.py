@@ -14,7 +14,7 @@ from benchmarks.sweeps.backends import ONE_THREAD, serve
 from benchmarks.sweeps.trial import Failure, attempt
 
 
-class Deputy:
+class TrialProcess:
     """A process that can import the user's `modules`, and lasts as long as they stay the same."""
 
     def __init__(self, modules: dict[str, bytes], scratch: str) -> None:
@@ -44,7 +44,7 @@ class Deputy:
             return Failure(f"its worker was lost (exit status {self._process.wait()})")
         return outcome
 
-    def dismiss(self) -> None:
+    def close(self) -> None:
         with suppress(OSError), self._process:
             self._process.kill()
         self._folder.cleanup()
@@ -53,16 +53,16 @@ class Deputy:
 _THREAD = threading.local()
 
 
-def delegate(modules: dict[str, bytes], job: bytes, release: str | None) -> bytes | Failure:
+def run_in_child(modules: dict[str, bytes], job: bytes, release: str | None) -> bytes | Failure:
     """Dask's task. The job stays bytes, so the scheduler imports nothing and keeps nothing."""
     import distributed
 
-    deputy: Deputy | None = getattr(_THREAD, "deputy", None)
-    if deputy is None or deputy.modules != modules or not deputy.is_alive:
-        if deputy is not None:
-            deputy.dismiss()
-        deputy = _THREAD.deputy = Deputy(modules, distributed.get_worker().local_directory)
-    return deputy.ask(job, release)
+    process: TrialProcess | None = getattr(_THREAD, "process", None)
+    if process is None or process.modules != modules or not process.is_alive:
+        if process is not None:
+            process.close()
+        process = _THREAD.process = TrialProcess(modules, distributed.get_worker().local_directory)
+    return process.ask(job, release)
 
 
 def _attempt(job: bytes, release: str | None) -> bytes | Failure:

@@ -26,7 +26,7 @@ class Map(NamedTuple):
     n_actions: int
 
 
-class Portrait(NamedTuple):
+class Thumbnail(NamedTuple):
     """`kind` names the prior's class, and is empty if the world was left out of the run."""
 
     picture: Pixels  # (height, width, 3)
@@ -34,12 +34,12 @@ class Portrait(NamedTuple):
     remark: str = ""  # why it was left out, or has no picture
 
 
-Look = Map | Portrait
+WorldView = Map | Thumbnail
 
 
-def is_left_out(look: Look | None) -> bool:
+def is_left_out(view: WorldView | None) -> bool:
     """Whether a world could not be made, for want of a package."""
-    return isinstance(look, Portrait) and not look.kind
+    return isinstance(view, Thumbnail) and not view.kind
 
 
 def _track(rows: list[str]) -> Pixels:
@@ -65,7 +65,7 @@ def _frame(spec: WorldSpec, base: Any) -> Any:
             return env.render()
 
 
-def look_of(spec: WorldSpec, setting: worlds.Setting) -> Look:
+def view_of(spec: WorldSpec, setting: worlds.Setting) -> WorldView:
     from PIL import Image
 
     if isinstance(prior := setting.prior, Prior):
@@ -77,7 +77,7 @@ def look_of(spec: WorldSpec, setting: worlds.Setting) -> Look:
         try:
             image = Image.fromarray(_frame(spec, setting.env.unwrapped)).convert("RGB")
         except packages.MissingPackage as error:
-            return Portrait(NO_PICTURE, kind, str(error))
+            return Thumbnail(NO_PICTURE, kind, str(error))
         image.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE))
-        return Portrait(np.asarray(image), kind)
-    return Portrait(NO_PICTURE, kind)
+        return Thumbnail(np.asarray(image), kind)
+    return Thumbnail(NO_PICTURE, kind)
