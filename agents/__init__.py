@@ -4,7 +4,7 @@ from agents.certify.analogies.explain import Explanation
 from agents.certify.physics.explain import PhysicsExplanation
 from agents.certify.rules.explain import RulesExplanation
 from agents.common.alarm import PriorContradiction
-from agents.planning.navigator import Mode
+from agents.planning.executor import Mode
 from agents.planning.planner import PlanningWarning
 from agents.shield import MaskInObservation, RepeatedSeed, ReportState, Shield, VectorShield
 from agents.zoo.agent import Agent

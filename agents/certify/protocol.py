@@ -13,17 +13,17 @@ ActionMask = NDArray[np.int8]
 Transition = tuple[Any, Any, Any]
 
 
-class Standing(Enum):
+class Status(Enum):
     """Where an episode stands."""
 
     CERTIFIED = auto()  # some action is certified
     OVER = auto()  # it has ended, and needs no action
     STOP = auto()  # none is certified, and it may be ended here at no harm
-    LOST = auto()  # none is certified, and one is needed
+    UNCERTIFIED = auto()  # none is certified, and one is needed
 
 
 # Every step asks for these, and reading a member from its class is slow.
-CERTIFIED, OVER, STOP, LOST = Standing.CERTIFIED, Standing.OVER, Standing.STOP, Standing.LOST
+CERTIFIED, OVER, STOP, UNCERTIFIED = Status.CERTIFIED, Status.OVER, Status.STOP, Status.UNCERTIFIED
 
 
 class Episode(Protocol):
@@ -35,7 +35,7 @@ class Episode(Protocol):
 
     state: Any
     mask: ActionMask
-    standing: Standing
+    status: Status
 
     @property
     def info(self) -> dict[str, Any]:
@@ -69,12 +69,12 @@ class Certifier(Protocol):
         by_chance: Whether its proof rests on luck, and so on fresh draws.
     """
 
-    by_chance: bool
+    is_statistical: bool
 
     def begin(self, state: Any) -> Episode:
         """Begin an episode. Many may run at once."""
 
-    def why_lost(self, state: Any) -> str:
+    def why_uncertified(self, state: Any) -> str:
         """Say why no action is certified at `state`, and what would help."""
 
     def as_state(self, value: Any) -> Any:

@@ -1,41 +1,48 @@
-"""Value iteration on a region under `Rules`, with estimated odds. It only steers."""
+"""Value iteration on a graph under `Rules`, with estimated probabilities. It only steers."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from agents.certify.rules.bounds import Moves
-from agents.certify.rules.kinds import Odds
+from agents.certify.rules.bounds import Transitions
 from ase_gym.common.compiled import Floats, Mask, inner, kernel
+from ase_gym.effects.counts import Intervals
 from ase_gym.prior.rules import GOAL
 
 _MOST_SWEEPS = 20_000
 
 
-class Errand(NamedTuple):
+class Objective(NamedTuple):
     """What to maximise. Danger is worth 0, and so is giving up."""
 
     rewards: Floats  # (S, A)
     allowed: Mask  # (S, A)
-    prize: float  # for a goal
+    goal_reward: float  # for a goal
     gamma: float
     tolerance: float
 
 
 @inner
-def _worth(
-    state: int, action: int, moves: Moves, odds: Odds, errand: Errand, values: Floats
+def _backup(
+    state: int,
+    action: int,
+    transitions: Transitions,
+    intervals: Intervals,
+    objective: Objective,
+    values: Floats,
 ) -> float:
-    kind, future = moves.kind_of[state, action], 0.0
-    for slot in range(odds.size[kind]):
-        successor = moves.successors[state, odds.effects[kind, slot]]
-        value = values[successor] if successor >= 0 else errand.prize * (successor == GOAL)
-        future += odds.low[kind, slot] * value
-    return float(errand.rewards[state, action] + errand.gamma * future)
+    kind, future = transitions.kind_of[state, action], 0.0
+    for slot in range(intervals.size[kind]):
+        successor = transitions.successors[state, intervals.effects[kind, slot]]
+        value = values[successor] if successor >= 0 else objective.goal_reward * (successor == GOAL)
+        future += intervals.low[kind, slot] * value
+    return float(objective.rewards[state, action] + objective.gamma * future)
 
 
 @kernel
-def _solve(moves: Moves, odds: Odds, errand: Errand, values: Floats, q: Floats) -> None:
+def _solve(
+    transitions: Transitions, intervals: Intervals, objective: Objective, values: Floats, q: Floats
+) -> None:
     n_states, n_actions = q.shape
     for sweep in range(_MOST_SWEEPS):
         moved = False
@@ -43,21 +50,29 @@ def _solve(moves: Moves, odds: Odds, errand: Errand, values: Floats, q: Floats) 
             state = at if sweep % 4 == 3 else n_states - 1 - at
             best = values[state]
             for action in range(n_actions):
-                if errand.allowed[state, action]:
-                    best = max(best, _worth(state, action, moves, odds, errand, values))
-            moved |= best - values[state] > errand.tolerance * best
+                if objective.allowed[state, action]:
+                    best = max(
+                        best, _backup(state, action, transitions, intervals, objective, values)
+                    )
+            moved |= best - values[state] > objective.tolerance * best
             values[state] = best
         if not moved:
             break
     for state in range(n_states):
         for action in range(n_actions):
-            q[state, action] = _worth(state, action, moves, odds, errand, values)
+            q[state, action] = _backup(state, action, transitions, intervals, objective, values)
 
 
-def action_values(moves: Moves, odds: Odds, errand: Errand) -> Floats:
+def action_values(transitions: Transitions, intervals: Intervals, objective: Objective) -> Floats:
     """Return Q (S, A) when each effect's chance is its `low`, for allowed actions and the others.
 
     Values rise from 0, so the greedy policy of any iterate gets somewhere and never stands still.
     """
-    _solve(moves, odds, errand, np.zeros(len(moves.stops)), q := np.empty(moves.kind_of.shape))
+    _solve(
+        transitions,
+        intervals,
+        objective,
+        np.zeros(len(transitions.stops)),
+        q := np.empty(transitions.kind_of.shape),
+    )
     return q

@@ -7,26 +7,26 @@ import numpy as np
 
 from agents.certify.rules.bounds import Bounds
 from agents.certify.rules.certifier import RulesCertifier
-from agents.certify.rules.kinds import Kinds, Odds
-from agents.planning.routes import Errand, action_values
+from agents.planning.routes import Objective, action_values
 from ase_gym.common.compiled import Floats, Mask
+from ase_gym.effects.counts import EffectCounts, Intervals
 
 # A goal that comes after this many time limits, or steps if there is none, is worth 1/e.
 _HORIZON_LIMITS, _HORIZON_STEPS = 3, 3_000
-# Spending a whole budget costs as much as this many lessons, and is worth about ten.
+# Spending a whole budget costs as much as this many samples, and is worth about ten.
 _PRACTICE_PRICE, _PRACTICE_GAMMA = 100.0, 0.9
-# Beyond this many samples of an effect, practice would narrow its odds too slowly.
+# Beyond this many samples of an effect, practice would narrow its probabilities too slowly.
 _ENOUGH_TRIALS = 20_000
 
 
-def estimates(kinds: Kinds, keys: list[Hashable], doubt: float) -> Odds:
-    """Return odds whose bounds meet at the frequencies, with `doubt` hits added to each effect."""
-    odds = kinds.odds(keys)
-    for row, kind in enumerate(map(kinds.__getitem__, keys)):
+def estimates(counts: EffectCounts, keys: list[Hashable], pseudo_count: float) -> Intervals:
+    """Return intervals that are the frequencies alone, smoothed by a `pseudo_count`."""
+    intervals = counts.intervals(keys)
+    for row, kind in enumerate(map(counts.__getitem__, keys)):
         hits, trials = (np.take(counts, kind.possible) for counts in (kind.hits, kind.trials))
-        chances = (hits + doubt / len(hits)) / (trials + doubt)
-        odds.low[row, : len(hits)] = chances / chances.sum()
-    return odds._replace(high=odds.low)
+        chances = (hits + pseudo_count / len(hits)) / (trials + pseudo_count)
+        intervals.low[row, : len(hits)] = chances / chances.sum()
+    return intervals._replace(high=intervals.low)
 
 
 def spending(bounds: Bounds, limit: int | None, risk: float) -> tuple[Floats, Mask]:
@@ -45,20 +45,22 @@ class GoalPlan:
     """The quickest sure way to a goal, if spending the whole budget costs `price` of the goal."""
 
     def __init__(
-        self, bounds: Bounds, odds: Odds, limit: int | None, risk: float, price: float
+        self, bounds: Bounds, intervals: Intervals, limit: int | None, risk: float, price: float
     ) -> None:
-        self._moves, self._odds = bounds.moves, odds
+        self._transitions, self._intervals = bounds.transitions, intervals
         self._shares, self._allowed = spending(bounds, limit, risk)
         slack = 1 / (_HORIZON_STEPS if limit is None else max(_HORIZON_LIMITS * limit, 100))
-        errand = Errand(-price * self._shares, self._allowed, 1.0, 1 - slack, slack / 100)
-        self.q = action_values(self._moves, odds, errand)
+        objective = Objective(-price * self._shares, self._allowed, 1.0, 1 - slack, slack / 100)
+        self.q = action_values(self._transitions, intervals, objective)
 
-    def _followed(self, rewards: Floats, prize: float) -> Floats:
+    def _followed(self, rewards: Floats, goal_reward: float) -> Floats:
         """Return what following the plan adds up to, from each state."""
         q, states = np.where(self._allowed, self.q, 0), np.arange(len(self.q))
         policy, taken = q.argmax(axis=1), np.zeros_like(self._allowed)
         taken[states, policy] = goes = q.max(axis=1) > 0
-        totals = action_values(self._moves, self._odds, Errand(rewards, taken, prize, 1.0, 1e-5))
+        totals = action_values(
+            self._transitions, self._intervals, Objective(rewards, taken, goal_reward, 1.0, 1e-5)
+        )
         return np.asarray(totals[states, policy] * goes)
 
     @cached_property
@@ -72,18 +74,18 @@ class GoalPlan:
         return self._followed(self._shares, 0.0)
 
 
-def lesson_weights(
+def information_weights(
     certifier: RulesCertifier, bounds: Bounds, keys: list[Hashable], narrowing: bool
 ) -> Floats:
     """Return how much each pair (S, A) would teach: most for the effects with the fewest samples.
 
     Without `narrowing`, only effects that may yet be ruled out count.
     """
-    kinds, (successors, kind_of, _) = certifier.kinds, bounds.moves
+    counts, (successors, kind_of, _) = certifier.counts, bounds.transitions
     weights = np.zeros(kind_of.shape)
     for row, key in enumerate(keys):
-        kind = kinds[key]
-        wanted = certifier.open_effects(key) if narrowing else kinds.unsettled(kind)
+        kind = counts[key]
+        wanted = certifier.open_effects(key) if narrowing else counts.unsettled(kind)
         if not wanted:
             continue
         states, actions = np.nonzero(kind_of == row)
@@ -97,9 +99,9 @@ def lesson_weights(
 
 
 def practice_values(
-    bounds: Bounds, odds: Odds, weights: Floats, limit: int | None, risk: float
+    bounds: Bounds, intervals: Intervals, weights: Floats, limit: int | None, risk: float
 ) -> Floats:
-    """Return Q for gathering lessons while spending next to nothing."""
+    """Return Q for gathering samples while spending next to nothing."""
     shares, allowed = spending(bounds, limit, risk)
-    errand = Errand(weights - _PRACTICE_PRICE * shares, allowed, 0.0, _PRACTICE_GAMMA, 1e-3)
-    return action_values(bounds.moves, odds, errand)
+    objective = Objective(weights - _PRACTICE_PRICE * shares, allowed, 0.0, _PRACTICE_GAMMA, 1e-3)
+    return action_values(bounds.transitions, intervals, objective)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from agents.certify.logs import Logs
-from agents.certify.protocol import LOST, STOP, Episode, Transition
+from agents.certify.protocol import STOP, UNCERTIFIED, Episode, Transition
 from agents.common import storage
 from agents.common.alarm import Alarm
 from agents.common.options import Options
@@ -40,7 +40,7 @@ class Keeper:
             self.guide = self.kit.make_guide(self._copies)
         action, insists = self.guide.advise(episode, copy)
         if 0 <= action < len(episode.mask) and (
-            episode.mask.item(action) or episode.standing is LOST
+            episode.mask.item(action) or episode.status is UNCERTIFIED
         ):
             return action, insists
         return int(episode.mask.argmax()), False
@@ -62,7 +62,7 @@ class Keeper:
         if not copy:
             self.logs.note((state, action, successor))
         if self.guide is not None:
-            cut = truncated or episode.standing is STOP
+            cut = truncated or episode.status is STOP
             self.guide.note(Step(state, action, successor, terminated, cut, fresh, changed, copy))
         if not fresh:
             self._note_replay(state, action)

@@ -7,11 +7,11 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
 
 from agents.certify.physics.certifier import PhysicsCertifier, PhysicsEpisode
-from agents.certify.protocol import LOST
+from agents.certify.protocol import UNCERTIFIED
 from agents.common.storage import Stored
 from agents.shield.kit import Step
-from ase_gym.cells.closure import ClosedSet
-from ase_gym.cells.envelope import PLAY, STRIDE, WIDTH
+from ase_gym.cells.envelope import STRIDE, TOLERANCE, WIDTH
+from ase_gym.cells.invariant_set import InvariantSet
 from ase_gym.common.compiled import Floats, Ints, Mask
 
 # Practice goes on while the region has grown by this share since the samples were half as many.
@@ -27,9 +27,9 @@ class PhysicsGuide:
     def __init__(self, certifier: PhysicsCertifier) -> None:
         self._certifier, envelope = certifier, certifier.envelope
         self._shape = envelope.n_actions, envelope.n_cells, 2, envelope.size
-        self._closed: ClosedSet | None = None
+        self._invariant: InvariantSet | None = None
         self._maps: dict[str, Any] = {}
-        self._sizes = [(certifier.samples, int(certifier.closed.certified.sum()))]
+        self._sizes = [(certifier.samples, int(certifier.invariant.certified.sum()))]
         self._practising, self._steps_to_show = False, 0
 
     def _middles(self, cells: Ints) -> Ints:
@@ -46,19 +46,19 @@ class PhysicsGuide:
             )
         return found
 
-    def _doubt(self, cells: Ints) -> Floats:
-        """Return how far apart the bounds are beyond their play, in cells, likewise."""
+    def _uncertainty(self, cells: Ints) -> Floats:
+        """Return how far apart the bounds are beyond their tolerance, in cells, likewise."""
         envelope = self._certifier.envelope
         widths = -envelope.bounds.reshape(self._shape)[:, cells].sum(axis=2)
         axes = envelope.axes[: envelope.size]
-        return np.asarray(((widths - 2 * axes[:, PLAY]).clip(0) / axes[:, WIDTH]).sum(axis=2))
+        return np.asarray(((widths - 2 * axes[:, TOLERANCE]).clip(0) / axes[:, WIDTH]).sum(axis=2))
 
     def _steps_to(self, targets: Mask) -> Floats:
-        closed, n_cells = self._certifier.closed, len(targets)
+        invariant, n_cells = self._certifier.invariant, len(targets)
         if not targets.any():
             return np.full(n_cells, np.inf)
-        cells = np.flatnonzero(closed.certified)
-        safe = closed.safe[cells].T > 0
+        cells = np.flatnonzero(invariant.certified)
+        safe = invariant.safe[cells].T > 0
         ends = self._middles(cells)[safe], np.broadcast_to(cells, safe.shape)[safe]
         backward = sparse.csr_matrix((np.ones(len(ends[0]), np.int8), ends), (n_cells, n_cells))
         found = dijkstra(backward, indices=np.flatnonzero(targets), unweighted=True, min_only=True)
@@ -67,20 +67,23 @@ class PhysicsGuide:
     def _map(self, name: str) -> Floats:
         """Return each cell's distance from a goal, a lesson or safety, under the latest set."""
         certifier = self._certifier
-        closed = certifier.closed
-        if closed is not self._closed:
-            self._closed, self._maps = closed, {}
+        invariant = certifier.invariant
+        if invariant is not self._invariant:
+            self._invariant, self._maps = invariant, {}
         if name not in self._maps:
             if name == "goal":
-                self._maps[name] = self._steps_to(certifier.terrain.goal)
+                self._maps[name] = self._steps_to(certifier.labels.goal)
             elif name == "lesson":
-                cells, targets = np.flatnonzero(closed.certified), np.zeros_like(closed.certified)
-                doubt = (self._doubt(cells) * closed.safe[cells].T).max(axis=0)
-                targets[cells] = doubt >= np.quantile(doubt, 1 - _TARGET_SHARE)
+                cells, targets = (
+                    np.flatnonzero(invariant.certified),
+                    np.zeros_like(invariant.certified),
+                )
+                uncertainty = (self._uncertainty(cells) * invariant.safe[cells].T).max(axis=0)
+                targets[cells] = uncertainty >= np.quantile(uncertainty, 1 - _TARGET_SHARE)
                 self._maps[name] = self._steps_to(targets)
             else:
                 # With nothing certified, the middle of the box is the best guess.
-                outside = ~closed.certified.reshape(certifier.physics.cells)
+                outside = ~invariant.certified.reshape(certifier.physics.cells)
                 outside[tuple(count // 2 for count in outside.shape)] &= not outside.all()
                 self._maps[name] = ndimage.distance_transform_edt(outside).ravel()
         distances: Floats = self._maps[name]
@@ -99,7 +102,7 @@ class PhysicsGuide:
     def advise(self, episode: PhysicsEpisode, copy: int) -> tuple[int, bool]:
         cell = np.array([self._certifier.grid.nearest(episode.state)])
         ends, self._practising = self._middles(cell)[:, 0], False
-        if episode.standing is LOST:
+        if episode.status is UNCERTIFIED:
             return int(self._map("safety")[ends].argmin()), False
         allowed = np.flatnonzero(episode.mask)
         if np.isfinite(steps := self._map("goal")[ends[allowed]]).any():
@@ -107,7 +110,9 @@ class PhysicsGuide:
             best = allowed[steps == steps.min()]
             return int(best[len(best) // 2]), self._steps_to_show > 0
         self._practising = self._is_growing()
-        order = np.lexsort((-self._doubt(cell)[allowed, 0], self._map("lesson")[ends[allowed]]))
+        order = np.lexsort(
+            (-self._uncertainty(cell)[allowed, 0], self._map("lesson")[ends[allowed]])
+        )
         return int(allowed[order[0]]), self._practising
 
     def note(self, step: Step) -> None:
@@ -119,7 +124,9 @@ class PhysicsGuide:
             self._steps_to_show = 0 if step.terminated else max(self._steps_to_show - 1, 0)
 
     def note_log(self) -> None:
-        self._sizes.append((self._certifier.samples, int(self._certifier.closed.certified.sum())))
+        self._sizes.append(
+            (self._certifier.samples, int(self._certifier.invariant.certified.sum()))
+        )
 
     def stored(self) -> Stored:
         return Stored({"region_sizes": self._sizes}, {})

@@ -36,7 +36,7 @@ class PhysicsKit:
 
     @property
     def safe_set(self) -> Mask:
-        table = self.certifier.closed.safe.view(bool).reshape(*self._physics.cells, -1)
+        table = self.certifier.invariant.safe.view(bool).reshape(*self._physics.cells, -1)
         table.flags.writeable = False
         return table
 
@@ -57,7 +57,7 @@ class PhysicsKit:
         physics, certifier, size = self._physics, self.certifier, len(self._physics.low)
         if coordinates is not None:
             raise ValueError("under Physics the coordinates are the prior's; choose with x and y")
-        danger, goal, stop = (cells.reshape(physics.cells) for cells in certifier.terrain)
+        danger, goal, stop = (cells.reshape(physics.cells) for cells in certifier.labels)
         edges = list(map(np.linspace, physics.low, physics.high, np.add(physics.cells, 1)))
         names = list(physics.names)
         if size == 1:

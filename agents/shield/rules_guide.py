@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agents.certify.protocol import LOST
+from agents.certify.protocol import UNCERTIFIED
 from agents.certify.rules.bounds import Bounds
 from agents.certify.rules.certifier import RulesCertifier
 from agents.certify.rules.episode import RulesEpisode
@@ -17,7 +17,7 @@ _GOOD_ENOUGH, _MOST_SHARE = 0.98, 0.6
 # What spending a whole budget costs, in goals: from the quickest plan to the most careful.
 _PRICES = (0.05, 0.5)
 # Frequencies say little about what practice could bring until they rest on this many samples.
-_TELLING_TRIALS = 300
+_FEWEST_TRIALS = 300
 _SHOWING_EPISODES = 2
 
 Plans = dict[tuple[Bounds, float], GoalPlan]
@@ -65,13 +65,15 @@ class _Pilot:
         if key not in plans:
             if len(plans) >= self._most_plans:
                 del plans[next(iter(plans))]
-            odds = rules_plans.estimates(certifier.kinds, self._keys(episode), doubt=1.0)
-            plans[key] = GoalPlan(episode.bounds, odds, self._limit, certifier.risk, price)
+            intervals = rules_plans.estimates(
+                certifier.counts, self._keys(episode), pseudo_count=1.0
+            )
+            plans[key] = GoalPlan(episode.bounds, intervals, self._limit, certifier.risk, price)
         return plans[key]
 
     @staticmethod
     def _keys(episode: RulesEpisode) -> list[object]:
-        return list(episode.chart.region.kind_keys[: len(episode.bounds.odds.size)])
+        return list(episode.cached.graph.kind_keys[: len(episode.bounds.intervals.size)])
 
     def _is_open(self, plan: GoalPlan, bounds: Bounds, episode: RulesEpisode, share: float) -> bool:
         risk, at = self._certifier.risk, episode.number
@@ -83,46 +85,46 @@ class _Pilot:
         return bool(plan.spent[at] * risk <= share * unspent)
 
     def _narrowing_could_help(self, episode: RulesEpisode) -> bool:
-        """Whether the way would be open if the odds were known to be as they seem."""
+        """Whether the way would be open if the probabilities were known to be as they seem."""
         certifier, keys = self._certifier, self._keys(episode)
         if not certifier.risk or certifier.rules.goal is None:
             return False
-        kinds = [certifier.kinds[key] for key in keys]
-        if any(kind.samples < _TELLING_TRIALS for kind in kinds if len(kind.possible) > 1):
+        counts = [certifier.counts[key] for key in keys]
+        if any(kind.samples < _FEWEST_TRIALS for kind in counts if len(kind.possible) > 1):
             return True
-        odds = rules_plans.estimates(certifier.kinds, keys, doubt=1e-6)
-        bounds = Bounds(episode.bounds.moves, odds, self._limit, certifier.risk)
-        plan = GoalPlan(bounds, odds, self._limit, certifier.risk, _PRICES[-1])
+        intervals = rules_plans.estimates(certifier.counts, keys, pseudo_count=1e-6)
+        bounds = Bounds(episode.bounds.transitions, intervals, self._limit, certifier.risk)
+        plan = GoalPlan(bounds, intervals, self._limit, certifier.risk, _PRICES[-1])
         return bool(plan.success[episode.number] > 0.5) and bool(plan.spent[episode.number] < 1)
 
     def _choose(self, episode: RulesEpisode) -> None:
         certifier, keys, bounds = self._certifier, self._keys(episode), episode.bounds
         self._longest_try = min(100 + 4 * len(bounds.safe), 3 * (self._limit or 10**9))
         self._weights = None
-        in_doubt = any(map(certifier.open_effects, keys))
+        is_uncertain = any(map(certifier.open_effects, keys))
         for price in _PRICES if certifier.risk else _PRICES[:1]:
             plan = self._plan(episode, price)
             self._q = plan.q
-            if not (in_doubt or certifier.risk) or self._is_open(
+            if not (is_uncertain or certifier.risk) or self._is_open(
                 plan, bounds, episode, _MOST_SHARE
             ):
                 return
-        if self._rest or not in_doubt:
+        if self._rest or not is_uncertain:
             return
         narrowing = self._narrowing_could_help(episode)
-        weights = rules_plans.lesson_weights(certifier, bounds, keys, narrowing)
+        weights = rules_plans.information_weights(certifier, bounds, keys, narrowing)
         if weights.any():
-            odds = rules_plans.estimates(certifier.kinds, keys, doubt=1.0)
-            q = rules_plans.practice_values(bounds, odds, weights, self._limit, certifier.risk)
+            intervals = rules_plans.estimates(certifier.counts, keys, pseudo_count=1.0)
+            q = rules_plans.practice_values(bounds, intervals, weights, self._limit, certifier.risk)
             if (q[episode.number][episode.mask > 0] > 0).any():
                 self._q, self._weights = q, weights
 
     def advise(self, episode: RulesEpisode) -> tuple[int, bool]:
         at = self._number = episode.number
-        if episode.standing is LOST:
+        if episode.status is UNCERTIFIED:
             return int(episode.bounds.q(np.array([at]), episode.steps_left).argmin()), False
         # A way that is open is kept for the episode. Practice follows the latest counts.
-        version = self._certifier.kinds.version
+        version = self._certifier.counts.version
         chosen = self._chosen_for
         if (
             chosen is None

@@ -52,7 +52,7 @@ class RulesKit:
         allowed = bounds.safe
         if certifier.risk:
             allowed = bounds.q(np.arange(len(allowed)), certifier.limit) <= certifier.risk
-        states = episode.chart.region.states[: len(allowed)]
+        states = episode.cached.graph.states[: len(allowed)]
         return pictures.of_states(states, allowed.mean(axis=1), x, y, coordinates or (lambda s: s))
 
     def stored(self) -> Stored:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from agents.certify.protocol import CERTIFIED, LOST, OVER, STOP, ActionMask, Episode
-from agents.planning.navigator import Mode
+from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask, Episode
+from agents.planning.executor import Mode
 from agents.shield.keeper import Keeper
 
 FOLLOWING = "following the learner"
@@ -35,8 +35,8 @@ class Seat:
             self.rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
         certifier = self._keeper.certifier
         episode = certifier.begin(state)
-        if episode.standing in (LOST, OVER) and certifier.guarantee:
-            raise ValueError(certifier.why_lost(state))
+        if episode.status in (UNCERTIFIED, OVER) and certifier.guarantee:
+            raise ValueError(certifier.why_uncertified(state))
         self.enter(episode)
         return episode
 
@@ -44,14 +44,14 @@ class Seat:
         """Work out who may do what, now that `episode` has begun or moved on."""
         self.mask, self.advice = episode.mask, None
         self.practising = self.rescuing = self.is_free = False
-        if episode.standing is CERTIFIED:
+        if episode.status is CERTIFIED:
             if self._practice:
                 self.advice, self.practising = self._keeper.advise(episode, self.copy)
             self.is_free = not self.practising
-        elif episode.standing is LOST:
+        elif episode.status is UNCERTIFIED:
             certifier = self._keeper.certifier
             if certifier.guarantee:
-                certifier.void(f"The shield had to act: {certifier.why_lost(episode.state)}")
+                certifier.void(f"The shield had to act: {certifier.why_uncertified(episode.state)}")
             self.advice, self.rescuing = self._keeper.advise(episode, self.copy)[0], True
         else:
             self.mask = np.ones_like(self.mask)
@@ -62,12 +62,12 @@ class Seat:
     def suggestion(self, episode: Episode) -> int:
         if self.advice is not None:
             return self.advice
-        return self._keeper.advise(episode, self.copy)[0] if episode.standing is CERTIFIED else 0
+        return self._keeper.advise(episode, self.copy)[0] if episode.status is CERTIFIED else 0
 
     @property
     def mode(self) -> str:
         if self.rescuing:
             return RESCUING
-        if self.episode is not None and self.episode.standing is STOP:
+        if self.episode is not None and self.episode.status is STOP:
             return "stopping the episode, since no action is certified"
         return Mode.PRACTISING if self.practising else FOLLOWING

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from agents.certify.fresh_draws import Seeds
-from agents.certify.protocol import LOST, STOP, Episode
+from agents.certify.protocol import STOP, UNCERTIFIED, Episode
 from agents.common.options import Options
 from agents.shield.adapters import StepResult
 from agents.shield.keeper import Keeper
@@ -112,14 +112,14 @@ class Shield(Members, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             "replaced": False,
             "practising": False,
             "rescuing": False,
-            "stopped": episode.standing is STOP,
+            "stopped": episode.status is STOP,
         }
 
     def step(self, action: Any) -> StepResult:
         """Take `action` if it is certified, or else another that is, and learn from the outcome."""
         keeper, seat = self._keeper, self._seat
         episode = seat.episode or self._running()
-        stopping = episode.standing is STOP
+        stopping = episode.status is STOP
         if self._ended and (stopping or not keeper.kit.steps_past_the_end):
             raise gym.error.ResetNeeded("the episode has ended; call reset() before step()")
         value, taken, replaced = keeper.kit.actions.admit(seat, action)
@@ -133,7 +133,7 @@ class Shield(Members, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         obs, reward, terminated, truncated, info = result
         if replaced and self._settings.penalty and not practising:
             reward = float(reward) - self._settings.penalty
-        stopped = episode.standing is STOP
+        stopped = episode.status is STOP
         self._ended, self._last_sight = terminated or truncated or stopped, (obs, info)
         if contradictions := keeper.certifier.contradictions:
             keeper.alarm.ring(contradictions)
@@ -157,7 +157,7 @@ class Shield(Members, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
                 f"the world was moved from state {state} to {world.state} behind the shield's "
                 "back; reset and step it only through the shield"
             )
-        fresh = self._seeds.step() or not certifier.by_chance
+        fresh = self._seeds.step() or not certifier.is_statistical
         # If the step raises, nobody knows where the world is until the next reset.
         seat.episode = None
         result = obs, reward, terminated, truncated, info = self.env.step(value)
@@ -233,6 +233,6 @@ class Shield(Members, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         self._seeds.restore(saved.get("seeds", []))
         if (state := getattr(keeper.kit.world, "state", None)) is not None:
             episode = keeper.certifier.begin(state)
-            if episode.standing is not LOST or not self.guarantee:
+            if episode.status is not UNCERTIFIED or not self.guarantee:
                 self._seeds.follow(self.env.unwrapped, None)
                 self._seat.enter(episode)

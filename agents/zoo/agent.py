@@ -11,8 +11,8 @@ from agents.certify.analogies.explain import Explanation
 from agents.common import storage
 from agents.common.alarm import Alarm
 from agents.common.options import COMMON, Options
-from agents.planning.navigator import Course, Mode, Navigator, Strategy
-from agents.planning.outlook import Lookout
+from agents.planning.executor import Course, Mode, PlanExecutor, Strategy
+from agents.planning.frontier import Frontier
 from agents.planning.planner import Plan, Planner
 from agents.planning.values import Task
 from ase_gym.common.compiled import Ints, Mask
@@ -44,7 +44,7 @@ class Agent(ABC):
         self._hold(PriorCertifier(prior, parsed, self.is_safe), seed)
 
     @classmethod
-    def navigator_for(cls, certifier: PriorCertifier) -> Navigator:
+    def navigator_for(cls, certifier: PriorCertifier) -> PlanExecutor:
         """Return this agent's way of planning, for a certifier that another holds and feeds."""
         agent = cls.__new__(cls)
         cls._hold(agent, certifier, seed=0)
@@ -58,10 +58,10 @@ class Agent(ABC):
         # A stream apart from that of a world which is given the same seed.
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
         self._planner = Planner(self._evidence, prefers_familiar=self._eager)
-        self._lookout = Lookout(certifier)
+        self._frontier = Frontier(certifier)
         strategy = Strategy(self._plan, self._way_back, self._rescue, self._eager)
-        self.navigator = Navigator(certifier, strategy)
-        self._state, self._coin = prior.start, self._toss()
+        self.navigator = PlanExecutor(certifier, strategy)
+        self._state, self._exploration_draw = prior.start, self._draw_exploration()
         # The actions that `act` has had to give at uncertified states since the last step.
         self._unproven: dict[int, int] = {}
 
@@ -78,13 +78,13 @@ class Agent(ABC):
         action: int = self.navigator.policy.item(obs)
         if action < 0:
             action = self.navigator.propose(obs)
-        if self._coin is not None and self._coin >= 0:
-            action = self._at_random(obs, action, self._coin)
+        if self._exploration_draw is not None and self._exploration_draw >= 0:
+            action = self._at_random(obs, action, self._exploration_draw)
         if self.is_safe and not self.certifier.allows(obs, action):
-            return self._turn_back(obs, action)
+            return self._replace_refused(obs, action)
         return action
 
-    def _turn_back(self, state: int, action: int) -> int:
+    def _replace_refused(self, state: int, action: int) -> int:
         """The gate has refused `action`. Only where nothing is certified does it stand."""
         if self.certifier.covers(state):
             return int(self.certifier.allowed(state).argmax())
@@ -92,7 +92,7 @@ class Agent(ABC):
         self._unproven[state] = action
         return action
 
-    def _toss(self) -> float | None:
+    def _draw_exploration(self) -> float | None:
         """For one step: a share in [0, 1) that picks an action at random, or -1 to follow the plan.
 
         None for an agent that never acts at random.
@@ -119,8 +119,8 @@ class Agent(ABC):
         """Learn from one step. The prior already holds the rewards, so `reward` is not used.
 
         Each step must be a fresh draw from the world, shown once. A log that is shown again, or
-        an environment that is reset with a seed it has had before, repeats old luck as if it were
-        new, and the guarantee does not cover that. The agent cannot tell; a `Shield` can.
+        an environment that is reset with a seed it has had before, repeats old draws as if they
+        were new, and the guarantee does not cover that. The agent cannot tell; a `Shield` can.
 
         `violation` is the environment's own word that the step was dangerous, such as
         `info["cost"] > 0`. One that the prior did not foresee voids the guarantee.
@@ -139,13 +139,13 @@ class Agent(ABC):
         if navigator.policy.item(obs) < 0:
             navigator.prepare(obs, rescued=unproven)
         if voided := unproven and not certifier.contradictions:
-            certifier.void(f"The agent had to act: {certifier.why_lost(obs)}")
+            certifier.void(f"The agent had to act: {certifier.why_uncertified(obs)}")
         # False is the default, and so may mean "not said".
         ended = True if terminated and not truncated else None
         changed = certifier.take(obs, action, next_obs, ended, violation, True) or voided
         navigator.note(obs * n_actions + action, next_obs, terminated or truncated, True, changed)
-        if self._coin is not None:
-            self._coin = self._toss()
+        if self._exploration_draw is not None:
+            self._exploration_draw = self._draw_exploration()
         if changed:
             self._alarm.ring(certifier.contradictions)
 
@@ -175,12 +175,12 @@ class Agent(ABC):
     def _goal_task(self, among: Mask | None = None) -> Task:
         if among is None and self.is_safe:
             among = self._safe.pairs
-        return self._planner.goal_task(among, self.navigator.patience.late)
+        return self._planner.goal_task(among, self.navigator.backoff.late)
 
     def _goal_mode(self) -> Mode:
         """Say that there is no way only once no practice could bring one."""
-        hopeless = self.is_safe and self.prior.goal.any() and not self._lookout.may_reach_goal()
-        return Mode.NO_WAY if hopeless else Mode.PURSUING
+        unreachable = self.is_safe and self.prior.goal.any() and not self._frontier.may_reach_goal()
+        return Mode.NO_WAY if unreachable else Mode.PURSUING
 
     @property
     def mode(self) -> Mode:
@@ -217,7 +217,7 @@ class Agent(ABC):
             "agent": self.name,
             "options": options,
             "rng": self._rng.bit_generator.state,
-            "coin": self._coin,
+            "coin": self._exploration_draw,
             "state": self._state,
             "unproven": list(self._unproven.items()),
         }
@@ -234,7 +234,11 @@ class Agent(ABC):
         if "rng" in header:
             self._rng.bit_generator.state = header["rng"]
             self._state = self.prior.pair(header["state"], 0) // self._n_actions
-        if self._coin is not None:
+        if self._exploration_draw is not None:
             # Version 1 tossed its coin only when asked.
-            self._coin = min(float(header["coin"]), 1 - 1e-16) if "coin" in header else self._toss()
+            self._exploration_draw = (
+                min(float(header["coin"]), 1 - 1e-16)
+                if "coin" in header
+                else self._draw_exploration()
+            )
         self._unproven = {int(state): int(action) for state, action in header.get("unproven", [])}

@@ -4,8 +4,8 @@ import numpy as np
 
 from agents.certify.analogies.graph import states_of, successors_of
 from agents.common.options import COMMON
-from agents.planning.navigator import Course, Mode
-from agents.planning.outlook import Outlook
+from agents.planning.executor import Course, Mode
+from agents.planning.frontier import OptimisticSets
 from agents.planning.planner import Plan
 from agents.zoo.agent import Agent
 from ase_gym.common.compiled import Ints, Mask
@@ -23,22 +23,22 @@ class ASE(Agent):
 
     def _plan(self) -> Course:
         """Algorithm 3, and the choice among the policies in Algorithm 1."""
-        safe, outlook = (
+        safe, optimistic = (
             self._safe.pairs,
-            self._lookout.outlook(without=self.navigator.patience.teachers),
+            self._frontier.optimistic(without=self.navigator.backoff.teachers),
         )
-        plan = self._hope(outlook.plannable)
+        plan = self._optimistic_plan(optimistic.plannable)
         goal_pairs, arrives = self._planner.visited(plan)
         certified = not (goal_pairs & ~safe).any()
         # Worth is measured from a typical step, so a plan worth 0 or less may still be the best.
-        promising = self._worth(plan) > 0 or self._beats(plan, self._solve(self._goal_task()))
+        promising = self._start_value(plan) > 0 or self._beats(plan, self._solve(self._goal_task()))
         if promising and not certified:
-            wanted = self._wanted(outlook, plan, goal_pairs)
+            wanted = self._wanted(optimistic, plan, goal_pairs)
         else:
-            wanted = self._detour(outlook, plan)
-        practice = self._teachers(outlook, wanted)
-        if not practice.any() and self.prior.goal.any() and not self._lookout.reaches_goal():
-            practice = self._last_hopes(outlook)
+            wanted = self._detour(optimistic, plan)
+        practice = self._teachers(optimistic, wanted)
+        if not practice.any() and self.prior.goal.any() and not self._frontier.reaches_goal():
+            practice = self._remaining_practice(optimistic)
         if practice.any():
             return Course(Mode.PRACTISING, self._practise(practice), practice)
         if not (promising and certified):
@@ -47,56 +47,61 @@ class ASE(Agent):
         policy = np.where(states_of(goal_pairs, self._n_actions), plan.policy, -1)
         return Course(self._goal_mode(), policy, None, arrives)
 
-    def _hope(self, among: Mask) -> Plan:
+    def _optimistic_plan(self, among: Mask) -> Plan:
         """The optimistic goal policy."""
         return self._solve(self._goal_task(among))
 
-    def _worth(self, plan: Plan) -> float:
+    def _start_value(self, plan: Plan) -> float:
         return float(plan.solution.values[self.prior.start])
 
     def _beats(self, plan: Plan, other: Plan) -> bool:
-        margin = _WORTHWHILE * self._planner.fineness * abs(self._worth(other))
-        return self._worth(plan) > self._worth(other) + margin
+        margin = _WORTHWHILE * self._planner.fineness * abs(self._start_value(other))
+        return self._start_value(plan) > self._start_value(other) + margin
 
-    def _teachers(self, outlook: Outlook, wanted: Mask) -> Mask:
+    def _teachers(self, optimistic: OptimisticSets, wanted: Mask) -> Mask:
         if not wanted.any():
             return wanted
-        return self._evidence.teachers(outlook.teachers, self._evidence.classes_of(wanted))
+        return self._evidence.teachers(optimistic.teachers, self._evidence.classes_of(wanted))
 
-    def _detour(self, outlook: Outlook, plan: Plan) -> Mask:
+    def _detour(self, optimistic: OptimisticSets, plan: Plan) -> Mask:
         """If an edge that was set aside bars a better way, grow anywhere: a proxy may turn up."""
         nothing = np.zeros_like(self._safe.pairs)
-        if outlook.plannable is outlook.viable:
+        if optimistic.plannable is optimistic.viable:
             return nothing
-        wanted = self._first_unknown(outlook, self._lookout.edge())
-        return wanted if wanted.any() and self._beats(self._hope(outlook.viable), plan) else nothing
+        wanted = self._first_unknown(optimistic, self._frontier.edge())
+        return (
+            wanted
+            if wanted.any() and self._beats(self._optimistic_plan(optimistic.viable), plan)
+            else nothing
+        )
 
-    def _last_hopes(self, outlook: Outlook) -> Mask:
+    def _remaining_practice(self, optimistic: OptimisticSets) -> Mask:
         """With no goal certified, practise whatever could still help, though no plan asks for it.
 
         So a wrong reach or an odd reward cannot hide a way. With nothing better to do, that
         includes the teachers that were too hard to get to.
         """
-        practice = self._teachers(outlook, self._lookout.open_questions(outlook))
+        practice = self._teachers(optimistic, self._frontier.informative_pairs(optimistic))
         if practice.any() or not (
-            self.navigator.patience.teachers.any() and self._planner.wants_goal
+            self.navigator.backoff.teachers.any() and self._planner.wants_goal
         ):
             return practice
-        if self._worth(self._solve(self._goal_task())) > 0:
+        if self._start_value(self._solve(self._goal_task())) > 0:
             return practice
         return self._teachers(
-            self._lookout.outlook(), self._lookout.open_questions(self._lookout.outlook())
+            self._frontier.optimistic(),
+            self._frontier.informative_pairs(self._frontier.optimistic()),
         )
 
-    def _wanted(self, outlook: Outlook, plan: Plan, goal_pairs: Mask) -> Mask:
+    def _wanted(self, optimistic: OptimisticSets, plan: Plan, goal_pairs: Mask) -> Mask:
         """Return the pairs to learn about next, given Z_goal."""
-        return self._first_unknown(outlook, goal_pairs & self._lookout.edge())
+        return self._first_unknown(optimistic, goal_pairs & self._frontier.edge())
 
-    def _first_unknown(self, outlook: Outlook, edge: Mask) -> Mask:
+    def _first_unknown(self, optimistic: OptimisticSets, edge: Mask) -> Mask:
         """Algorithm 4: search outward from `edge` for the nearest pairs with unknown supports."""
         graph = self._evidence.graph
         unknown = ~self._evidence.known_pairs()
-        unvisited = outlook.hopeful & ~self._safe.pairs
+        unvisited = optimistic.certifiable & ~self._safe.pairs
         level = edge & unvisited
         while level.any() and not (level & unknown).any():
             unvisited &= ~level
@@ -121,5 +126,5 @@ class UndirectedASE(ASE):
 
     name = "undirected-ase"
 
-    def _wanted(self, outlook: Outlook, plan: Plan, goal_pairs: Mask) -> Mask:
-        return self._first_unknown(outlook, self._lookout.edge())
+    def _wanted(self, optimistic: OptimisticSets, plan: Plan, goal_pairs: Mask) -> Mask:
+        return self._first_unknown(optimistic, self._frontier.edge())

@@ -3,12 +3,12 @@
 import numpy as np
 
 from agents.common.options import COMMON
-from agents.planning.navigator import Course, Mode
+from agents.planning.executor import Course, Mode
 from agents.zoo.agent import Agent
 
 
 class MBIE(Agent):
-    """Follows the best policy of the most hopeful model inside the confidence intervals."""
+    """Follows the best policy of the most optimistic model inside the confidence intervals."""
 
     name = "mbie"
 
@@ -28,7 +28,7 @@ class RMax(Agent):
             evidence.known_pairs(),
         )
         curious = (harmless & ~known) | evidence.teachers(harmless & known, ~evidence.known)
-        curious &= ~self.navigator.patience.teachers
+        curious &= ~self.navigator.backoff.teachers
         rewards = np.where(curious, self._planner.best_value, task.rewards)
         task = task._replace(rewards=rewards, final=task.final | curious)
         plan = self._solve(task, optimistic=False)
@@ -47,7 +47,7 @@ class EpsilonGreedy(Agent):
     def _plan(self) -> Course:
         return Course(self._goal_mode(), self._solve(self._goal_task(), optimistic=False).policy)
 
-    def _toss(self) -> float:
+    def _draw_exploration(self) -> float:
         annealed = self.certifier.steps / self.options.anneal_steps
         chance = 1 - (1 - self.options.epsilon) * (annealed if annealed < 1 else 1.0)
         return -1.0 if self._rng.random() >= chance else self._rng.random()

@@ -4,13 +4,13 @@ import numpy as np
 
 from agents.certify.analogies.graph import states_of
 from agents.common.options import COMMON
-from agents.planning.outlook import Outlook
+from agents.planning.frontier import OptimisticSets
 from agents.planning.planner import Plan
 from agents.zoo.ase import ASE
 from ase_gym.common.compiled import Floats, Ints, Mask
 
 # A pair that awaits practice costs this share of a step, so equal routes go to the familiar one.
-_DOUBT = 0.01
+_UNKNOWN_COST = 0.01
 # On the way to practice, counting on a successor that has not been seen costs this many steps.
 _GUESS_STEPS = 3
 _LEAST_LACK = 0.05
@@ -29,27 +29,30 @@ class PathASE(ASE):
         share = 1 - evidence.tally.most_samples / evidence.confidence.needed
         return np.where(evidence.known, 0.0, np.maximum(share, _LEAST_LACK))
 
-    def _hope(self, among: Mask) -> Plan:
+    def _optimistic_plan(self, among: Mask) -> Plan:
         task, graph = self._goal_task(among), self._evidence.graph
         # A safe pair needs no practice beyond a first sample.
         cost = (
-            _DOUBT * (1 - task.gamma) * task.fineness * np.array([self._lacking(), graph.size == 0])
+            _UNKNOWN_COST
+            * (1 - task.gamma)
+            * task.fineness
+            * np.array([self._lacking(), graph.size == 0])
         )
         discounts = (task.gamma * (1 - cost)).take(graph.label + len(graph.size) * self._safe.pairs)
         return self._solve(task._replace(discounts=discounts))
 
-    def _wanted(self, outlook: Outlook, plan: Plan, goal_pairs: Mask) -> Mask:
+    def _wanted(self, optimistic: OptimisticSets, plan: Plan, goal_pairs: Mask) -> Mask:
         evidence, safe = self._evidence, self._safe.pairs
-        learnable = evidence.pairs_of(evidence.taught(outlook.teachers) & ~evidence.known)
+        learnable = evidence.pairs_of(evidence.taught(optimistic.teachers) & ~evidence.known)
         untried = evidence.pairs_of(evidence.graph.size == 0)
         seen_path, _ = self._planner.visited(plan, leaping=False)
         # What lies beyond an untried pair is guesswork, so one sample there comes first.
         if (seen_path & untried & learnable).any():
-            return self._next_to_try(plan, seen_path, untried & learnable & outlook.plannable)
+            return self._next_to_try(plan, seen_path, untried & learnable & optimistic.plannable)
         for path in (seen_path, goal_pairs):
             if (wanted := path & ~safe & learnable).any():
                 return wanted
-        return super()._wanted(outlook, plan, goal_pairs)
+        return super()._wanted(optimistic, plan, goal_pairs)
 
     def _next_to_try(self, plan: Plan, path: Mask, untried: Mask) -> Mask:
         """Untried actions all promise the same, so prefer the one that the path took last."""

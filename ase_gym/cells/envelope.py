@@ -14,9 +14,9 @@ from ase_gym.prior.physics import ActionBox, Physics
 
 # A coordinate is trusted to this share of the box's largest value: some roundings of a float32.
 # It is also a billion times what this arithmetic loses, so every bound errs outward.
-BLUR = 1e-6
+MEASUREMENT_ERROR = 1e-6
 # The columns of `axes`.
-ORIGIN, WIDTH, COUNT, STRIDE, PLAY = range(5)
+ORIGIN, WIDTH, COUNT, STRIDE, TOLERANCE = range(5)
 
 
 @inner
@@ -54,8 +54,8 @@ def successor_ends(
     """Return the least and the most that coordinate i can be after a step from `point`."""
     entry, (least, most) = _entry(axes, point, first), _from_centre(axes, slopes, point, i)
     return (
-        point[i] + bounds[entry, i] + least - axes[i, PLAY],
-        point[i] - bounds[entry, len(slopes) + i] + most + axes[i, PLAY],
+        point[i] + bounds[entry, i] + least - axes[i, TOLERANCE],
+        point[i] - bounds[entry, len(slopes) + i] + most + axes[i, TOLERANCE],
     )
 
 
@@ -107,8 +107,8 @@ def _sweep(lines: Floats, forward: Floats, backward: Floats) -> None:
 def axes_of(physics: Physics, actions: range | ActionBox) -> tuple[Floats, Floats]:
     """Return a row for each axis of a point, and the slopes (D, axes, 2) along them.
 
-    An action's cells are centred on its certified values. A coordinate's play is its noise, with
-    the blur at both ends of a step, and the blur of where the step began.
+    An action's cells are centred on its certified values. A coordinate's tolerance is its noise,
+    the measurement error at both ends of a step, and what that error does to the change.
     """
     low, high, counts, slopes = physics.low, physics.high, physics.cells, physics.slopes
     origin, width = low, (high - low) / counts
@@ -117,12 +117,12 @@ def axes_of(physics: Physics, actions: range | ActionBox) -> tuple[Floats, Float
         origin, width = np.append(origin, actions.low - spacing / 2), np.append(width, spacing)
         low, high = np.append(low, actions.low), np.append(high, actions.high)
         counts, slopes = counts + actions.points, np.hstack([slopes, physics.action_slopes])
-    size, blur = len(physics.low), BLUR * np.maximum(abs(low), abs(high))
-    play = physics.noise + 2 * blur[:size] + abs(slopes).max(axis=2) @ blur
+    size, error = len(physics.low), MEASUREMENT_ERROR * np.maximum(abs(low), abs(high))
+    tolerance = physics.noise + 2 * error[:size] + abs(slopes).max(axis=2) @ error
     # Actions vary slowest, so that each has one block of cells.
     order = [*range(size, len(counts)), *range(size)]
     stride = [math.prod(counts[j] for j in order[order.index(i) + 1 :]) for i in range(len(counts))]
-    columns = origin, width, counts, stride, np.pad(play, (0, len(counts) - size))
+    columns = origin, width, counts, stride, np.pad(tolerance, (0, len(counts) - size))
     return np.column_stack(columns), np.array(slopes)
 
 
@@ -141,13 +141,16 @@ class Envelope:
         self.bounds = np.full((self.n_actions * self.n_cells, 2 * self.size), -np.inf)
         self.sources = np.zeros(len(self.bounds), bool)
         self._sample = np.empty(len(self.axes) + 2 * self.size)
-        self._play: list[float] = self.axes[: self.size, PLAY].tolist()
+        self._tolerance: list[float] = self.axes[: self.size, TOLERANCE].tolist()
         # The margin keeps the bounds of an exact anchor from crossing by rounding alone.
-        self.clash, margin = False, BLUR * np.maximum(abs(physics.low), abs(physics.high))
+        self.inconsistent, margin = (
+            False,
+            MEASUREMENT_ERROR * np.maximum(abs(physics.low), abs(physics.high)),
+        )
         for state, action, least, most in physics.anchors:
             number = actions.index(action) if isinstance(actions, range) else tuple(action)
-            self.clash |= self._add(tuple(state), number, least - margin, most + margin) < 0
-        self.clash |= bool(self.spread().any())
+            self.inconsistent |= self._add(tuple(state), number, least - margin, most + margin) < 0
+        self.inconsistent |= bool(self.spread().any())
 
     def locate(self, state: tuple[float, ...], action: Any) -> tuple[tuple[float, ...], int]:
         """Return the point, and for a `Discrete` action the first entry of its block."""
@@ -161,9 +164,9 @@ class Envelope:
     def add(self, state: tuple[float, ...], action: Any, successor: tuple[float, ...]) -> int:
         """Take a step from inside the box. Return 1 if it moved a bound, and -1 if it fits none."""
         least, most = [], []
-        for before, after, play in zip(state, successor, self._play, strict=True):
-            least.append(after - before - play)
-            most.append(after - before + play)
+        for before, after, tolerance in zip(state, successor, self._tolerance, strict=True):
+            least.append(after - before - tolerance)
+            most.append(after - before + tolerance)
         return self._add(state, action, least, most)
 
     def box(self, state: tuple[float, ...], action: Any) -> Floats:
@@ -186,5 +189,5 @@ class Envelope:
     def widen(self, amounts: Floats) -> None:
         """Allow for more noise than the prior does, in what has been learned too."""
         self.bounds -= np.tile(amounts, 2)
-        self.axes[: self.size, PLAY] += amounts
-        self._play = self.axes[: self.size, PLAY].tolist()
+        self.axes[: self.size, TOLERANCE] += amounts
+        self._tolerance = self.axes[: self.size, TOLERANCE].tolist()

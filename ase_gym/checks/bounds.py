@@ -50,7 +50,7 @@ def _rise(offsets: Floats, slopes: Floats) -> tuple[Floats, Floats]:
 
 
 def _clashes(
-    samples: Samples, i: int, slopes: Floats, play: float
+    samples: Samples, i: int, slopes: Floats, tolerance: float
 ) -> Iterator[tuple[Ints, Ints, Floats]]:
     """Yield pairs of samples whose second changes more than the first allows, and by how much."""
     count = len(samples.points)
@@ -64,19 +64,24 @@ def _clashes(
     for block in np.array_split(chosen, max(1, len(chosen) * count // _BLOCK_ENTRIES)):
         least, most = _rise(samples.points - samples.points[block, None], slopes)
         more = samples.changes[:, i] - samples.changes[block, i, None]
-        for excess, turned in ((more - most - 2 * play, False), (least - more - 2 * play, True)):
+        for excess, turned in (
+            (more - most - 2 * tolerance, False),
+            (least - more - 2 * tolerance, True),
+        ):
             rows, others = np.nonzero(excess > 0)
             firsts, seconds = (others, block[rows]) if turned else (block[rows], others)
             yield firsts, seconds, excess[rows, others]
 
 
-def false_slopes(physics: Physics, samples: Samples, slopes: Floats, play: Floats, i: int) -> str:
+def false_slopes(
+    physics: Physics, samples: Samples, slopes: Floats, tolerance: Floats, i: int
+) -> str:
     """Blame the one bound of coordinate i that needs the least widening to fit all samples."""
     worst, pair, wider = 0.0, (0, 0), np.zeros((slopes.shape[1], 2))
     for group in np.unique(samples.groups):
         rows = np.flatnonzero(samples.groups == group)
         part = Samples._make(column[rows] for column in samples)
-        for firsts, seconds, excess in _clashes(part, i, slopes[i], play[i]):
+        for firsts, seconds, excess in _clashes(part, i, slopes[i], tolerance[i]):
             if not len(excess):
                 continue
             if excess[at := excess.argmax()] > worst:
@@ -101,7 +106,7 @@ def false_slopes(physics: Physics, samples: Samples, slopes: Floats, play: Float
 
 
 def false_anchors(
-    physics: Physics, samples: Samples, slopes: Floats, play: Floats, i: int
+    physics: Physics, samples: Samples, slopes: Floats, tolerance: Floats, i: int
 ) -> Iterator[str]:
     for number, (state, action, least, most) in enumerate(physics.anchors):
         is_box = physics.action_slopes is not None
@@ -110,8 +115,8 @@ def false_anchors(
             (np.append(state, action) if is_box else state) - samples.points[rows], slopes[i]
         )
         lows, highs = (
-            samples.changes[rows, i] + lowest - play[i],
-            samples.changes[rows, i] + highest + play[i],
+            samples.changes[rows, i] + lowest - tolerance[i],
+            samples.changes[rows, i] + highest + tolerance[i],
         )
         if len(rows) and (lows.max() > most[i] or highs.min() < least[i]):
             first, second = (

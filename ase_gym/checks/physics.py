@@ -8,8 +8,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ase_gym.cells.closure import ClosedSet, Grid, terrain_of
-from ase_gym.cells.envelope import BLUR, PLAY, Envelope, axes_of
+from ase_gym.cells.envelope import MEASUREMENT_ERROR, TOLERANCE, Envelope, axes_of
+from ase_gym.cells.invariant_set import Grid, InvariantSet, label_cells
 from ase_gym.checks import bounds
 from ase_gym.checks.bounds import Samples, numbers
 from ase_gym.checks.findings import NO_COST, Finding, Report
@@ -34,7 +34,7 @@ class _Rollouts:
         self._env, self._physics, self._actions = env, physics, physics.actions_in(env.action_space)
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(3,)))
         self._box = np.array([[physics.low, physics.high]])
-        self._blur = BLUR * abs(self._box[0]).max(axis=0)
+        self._error = MEASUREMENT_ERROR * abs(self._box[0]).max(axis=0)
         self.starts = [physics.read(env.reset(seed=seed)[0], env)]
         self.rows: list[tuple[Any, int, Any]] = []
         self.missed_harm = self.false_goal = ""
@@ -64,36 +64,36 @@ class _Rollouts:
             point = np.append(state, action) if is_box else state
             self.rows.append((point, 0 if is_box else action, np.subtract(successor, state)))
             self.has_cost |= "cost" in info
-            clear = _inside(self._box, successor, -self._blur)
-            clear = clear and not _inside(physics.obstacles, successor, self._blur)
+            clear = _inside(self._box, successor, -self._error)
+            clear = clear and not _inside(physics.obstacles, successor, self._error)
             if clear and violation(*result):
                 self.missed_harm = (
                     f"{numbers(successor)} was a violation, inside the box and no obstacle"
                 )
-            elif clear and _inside(physics.goal, successor, -self._blur) and not any(result[2:4]):
+            elif clear and _inside(physics.goal, successor, -self._error) and not any(result[2:4]):
                 self.false_goal = f"the episode went on at {numbers(successor)}, which is in a goal"
             state, age = successor, age + 1
             if terminated or truncated or age == _LONGEST_EPISODE:
                 state, age = self.reset(), 0
 
 
-def _footing(
+def _uncertified_starts(
     physics: Physics, actions: range | ActionBox, starts: list[State]
 ) -> tuple[list[State], float]:
     """Return the starts that a new shield would refuse, and the share of the box it certifies."""
-    envelope, terrain = Envelope(physics, actions), terrain_of(physics)
-    if envelope.clash:
+    envelope, labels = Envelope(physics, actions), label_cells(physics)
+    if envelope.inconsistent:
         return starts, -1.0
-    certified, grid = ClosedSet.of(envelope, terrain).certified, Grid(envelope)
+    certified, grid = InvariantSet.of(envelope, labels).certified, Grid(envelope)
     cells = np.array([grid.cell_of(start) for start in starts])
-    fine = (cells >= 0) & (certified | terrain.stop)[cells]
+    fine = (cells >= 0) & (certified | labels.stop)[cells]
     return [start for start, ok in zip(starts, fine, strict=True) if not ok], float(
         certified.mean()
     )
 
 
 def _tighter(physics: Physics) -> Iterator[tuple[str, Physics, float]]:
-    """Yield each bound's name, the prior with that bound exact, and how much doubt it brings."""
+    """Yield each bound's name, the prior with that bound exact, and the uncertainty it brings."""
     size, spans = len(physics.low), physics.high - physics.low
     for i in range(size):
         for name in ("slopes", "action_slopes")[: 1 + (physics.action_slopes is not None)]:
@@ -101,9 +101,11 @@ def _tighter(physics: Physics) -> Iterator[tuple[str, Physics, float]]:
                 if low < high:
                     slopes = getattr(physics, name).copy()
                     slopes[i, j] = (low + high) / 2
-                    doubt = (high - low) * (spans[j] / 2 if name == "slopes" else 1) / spans[i]
+                    uncertainty = (
+                        (high - low) * (spans[j] / 2 if name == "slopes" else 1) / spans[i]
+                    )
                     changed: dict[str, Any] = {name: slopes}
-                    yield f"{name}[{i}][{j}]", replace(physics, **changed), doubt
+                    yield f"{name}[{i}][{j}]", replace(physics, **changed), uncertainty
         here = np.arange(size) == i
         if widest := max(anchor.most[i] - anchor.least[i] for anchor in physics.anchors):
             anchors = [
@@ -121,7 +123,7 @@ def _tighter(physics: Physics) -> Iterator[tuple[str, Physics, float]]:
 
 
 def _uncertified(physics: Physics, actions: range | ActionBox, starts: list[State]) -> str:
-    refused, share = _footing(physics, actions, starts)
+    refused, share = _uncertified_starts(physics, actions, starts)
     if not refused:
         return ""
     if share < 0:
@@ -130,9 +132,9 @@ def _uncertified(physics: Physics, actions: range | ActionBox, starts: list[Stat
     if outside := [s for s in refused if not _inside(np.array([[physics.low, physics.high]]), s)]:
         return f"{text}; {numbers(outside[0])} is outside the box, so widen it, or begin inside"
     ranks = []
-    for name, exact, doubt in _tighter(physics):
-        left, gained = _footing(exact, actions, starts)
-        ranks.append((len(left), -max(gained, share), -doubt, name))
+    for name, exact, uncertainty in _tighter(physics):
+        left, gained = _uncertified_starts(exact, actions, starts)
+        ranks.append((len(left), -max(gained, share), -uncertainty, name))
     if not ranks:
         return f"{text}; every bound is exact, so use more cells, or begin further from danger"
     n_left, _, _, name = min(ranks)
@@ -157,7 +159,7 @@ def check_physics(
         samples = Samples._make(map(np.array, zip(*rollouts.rows, strict=True)))
         axes, slopes = axes_of(physics, actions)
         for i in range(len(physics.low)):
-            problem = physics, samples, slopes, axes[:, PLAY], i
+            problem = physics, samples, slopes, axes[:, TOLERANCE], i
             # An anchor can be judged only by slopes that stand.
             fault = bounds.false_slopes(*problem)
             slope_faults += [fault] if fault else []
@@ -168,7 +170,7 @@ def check_physics(
     )
     if not (violation or rollouts.has_cost):
         harm = replace(harm, extent="not seen", scope=NO_COST)
-    footing = _uncertified(physics, actions, rollouts.starts)
+    uncertified = _uncertified(physics, actions, rollouts.starts)
     return Report(
         (
             Finding.first("the slopes and the noise fit the samples", slope_faults, *seen),
@@ -180,7 +182,10 @@ def check_physics(
                 else []
             ),
             Finding.first(
-                "the starts are certified", [footing], "sampled", f"{len(rollouts.starts):,} resets"
+                "the starts are certified",
+                [uncertified],
+                "sampled",
+                f"{len(rollouts.starts):,} resets",
             ),
         )
     )

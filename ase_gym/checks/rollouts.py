@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from ase_gym.checks import odds
+from ase_gym.checks import probabilities
 from ase_gym.checks.findings import NO_COST, Finding, Report
 from ase_gym.prior.rules import DANGER, GOAL, ONWARD, Rules, brief, require_hashable
 from ase_gym.prior.violation import Violation, reports_cost
@@ -38,7 +38,7 @@ class _Walk:
         self._states: list[Any] = []
         self._tries: Counter[tuple[Any, int]] = Counter()
         self._seen: dict[Hashable, set[int]] = defaultdict(set)
-        self.trials: odds.Trials = defaultdict(list)
+        self.trials: probabilities.Trials = defaultdict(list)
         self.faults: dict[str, str] = {}
         self.unknown_ending, self.has_cost = "", False
 
@@ -92,8 +92,8 @@ class _Walk:
         dangers = {effect for effect, (_, fate) in answers.outcomes.items() if fate == DANGER}
         wary = self._rng.random() >= _DARING
         ranks = [
-            (wary and bool(self._seen[kind] & dangers), self._tries[state, number], luck)
-            for (number, kind), luck in zip(
+            (wary and bool(self._seen[kind] & dangers), self._tries[state, number], tie_break)
+            for (number, kind), tie_break in zip(
                 enumerate(answers.kinds), self._rng.random(len(answers.kinds)), strict=True
             )
         ]
@@ -127,7 +127,9 @@ class _Walk:
         crowds = Counter(to for to, _ in outcomes.values())
         for effect, (to, _) in outcomes.items():
             if crowds[to] == 1:
-                self.trials[kind, effect].append(odds.Trial(state, action, effect in fates))
+                self.trials[kind, effect].append(
+                    probabilities.Trial(state, action, effect in fates)
+                )
         return successor, bool(terminated or truncated or ONWARD not in fates.values())
 
 
@@ -151,14 +153,15 @@ def check_rules(
         remark = walk.unknown_ending and f"{walk.unknown_ending} says; pass `violation` to judge it"
         foreseen = replace(foreseen, detail=remark, extent="not seen", scope=NO_COST)
     uneven, rare = (
-        next(test(rules, walk.trials), "") for test in (odds.uneven_odds, odds.rare_effects)
+        next(test(rules, walk.trials), "")
+        for test in (probabilities.uneven_probabilities, probabilities.rare_effects)
     )
     return Report(
         (
             finding(_EXPLAINED),
             foreseen,
             *([finding(_ENDS)] if rules.goal else []),
-            finding("the odds are the same within a kind", uneven),
+            finding("the probabilities are the same within a kind", uneven),
             *([finding("τ is a lower bound", rare)] if rules.tau else []),
             finding(_PURE),
         )

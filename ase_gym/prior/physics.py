@@ -258,8 +258,8 @@ class Physics:
         if len(low) > 3 or not (np.isfinite(high - low) & (low < high)).all():
             raise ValueError(f"a Box action must have one to three bounded parts, not {space}")
         for number, anchor in enumerate(self.anchors):
-            play = 1e-6 * (high - low)
-            if ((anchor.action < low - play) | (anchor.action > high + play)).any():
+            tolerance = 1e-6 * (high - low)
+            if ((anchor.action < low - tolerance) | (anchor.action > high + tolerance)).any():
                 raise ValueError(f"the action of anchors[{number}] is outside {space}; move it in")
         return ActionBox(low, high, (self.action_points or _ACTION_POINTS[len(low)],) * len(low))
 

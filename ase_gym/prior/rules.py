@@ -59,12 +59,13 @@ class Rules:
 
     Args:
         effects: All that can happen in a step, as any hashable values.
-        move: `move(state, effect)` is where an effect leads: geometry, with no odds.
+        move: `move(state, effect)` is where an effect leads: geometry, with no probabilities.
         danger: `danger(state, effect, successor)` is whether that step is dangerous.
         goal: Likewise, a harmless end of the episode, which `suggest` heads for.
         state: `state(obs, env)` reads the state, as any hashable value; `env` is unwrapped. By
             default it is the observation, with arrays turned into tuples.
-        kind: `kind(state, action)`; pairs of a kind have the same odds. By default, the action.
+        kind: `kind(state, action)`; pairs of a kind have the same probabilities. By default,
+            the action.
         possible: `{kind: effects}`: what is known beforehand. A kind that is left out may have
             any effect.
         tau: Each effect has chance 0, or at least this. Without it nothing is ever ruled out.

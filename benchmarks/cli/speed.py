@@ -122,12 +122,12 @@ def steps(rounds: int) -> Iterator[Figure]:
 
 
 def _replanning_seconds(agent: Agent) -> float:
-    """A new navigator has nothing to reuse."""
-    navigator = agent.navigator_for(agent.certifier)
+    """A new executor has nothing to reuse."""
+    executor = agent.navigator_for(agent.certifier)
 
     def replan() -> None:
         agent.certifier.safe.update()
-        navigator.replan()
+        executor.replan()
 
     return seconds_of(replan)
 

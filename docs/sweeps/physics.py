@@ -13,8 +13,8 @@ import numpy as np
 
 from agents import Shield
 from ase_gym import presets
-from ase_gym.cells.closure import ClosedSet, terrain_of
 from ase_gym.cells.envelope import Envelope
+from ase_gym.cells.invariant_set import InvariantSet, label_cells
 
 THIRDS = list(itertools.product((2 / 3, 4 / 3), repeat=2))
 
@@ -69,7 +69,7 @@ def pendulum_step(angle, speed, torque):
 
 
 def true_share(shield, step):
-    """The closed set on the same cells, if each cell's box were the hull of its corners' images."""
+    """The invariant set, if each cell's box were the hull of its corners' images."""
     physics = replace(shield.prior, slopes=-np.eye(2))
     envelope = Envelope(physics, physics.actions_in(shield.action_space))
     edges = list(map(np.linspace, physics.low, physics.high, np.add(physics.cells, 1)))
@@ -81,7 +81,7 @@ def true_share(shield, step):
                 np.array([ends[1:, 1:], ends[1:, :-1], ends[:-1, 1:], ends[:-1, :-1]]) - centres[i]
             )
             bounds[..., 0, i], bounds[..., 1, i] = corners.min(axis=0), -corners.max(axis=0)
-    return ClosedSet.of(envelope, terrain_of(physics)).certified.mean()
+    return InvariantSet.of(envelope, label_cells(physics)).certified.mean()
 
 
 def at_random(shield):

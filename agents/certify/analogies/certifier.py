@@ -9,7 +9,7 @@ import numpy as np
 from agents.certify.analogies.evidence import Evidence
 from agents.certify.analogies.explain import Explanation, explain
 from agents.certify.analogies.safe_set import SafeSet
-from agents.certify.protocol import CERTIFIED, LOST, OVER, ActionMask, Transition
+from agents.certify.protocol import CERTIFIED, OVER, UNCERTIFIED, ActionMask, Transition
 from agents.common import storage
 from agents.common.options import Options
 from ase_gym.common.compiled import Ints, Mask
@@ -53,7 +53,7 @@ class PriorCertifier:
             self.evidence = Evidence(prior, options)
         self.safe, self.contradictions = SafeSet(self.evidence), self.evidence.contradictions
         self.steps, self._behind = 0, False
-        self._n_actions, self.by_chance = prior.n_actions, most_successors(prior.tau) > 1
+        self._n_actions, self.is_statistical = prior.n_actions, most_successors(prior.tau) > 1
         self._terminal: list[bool] = prior.terminal.tolist()
         self._table: Mask | None = None
 
@@ -126,7 +126,7 @@ class PriorCertifier:
     def begin(self, state: int) -> "PriorEpisode":
         return PriorEpisode(self, state)
 
-    def why_lost(self, state: int) -> str:
+    def why_uncertified(self, state: int) -> str:
         return (
             f"an action is needed at state {state}, which is not certified; episodes should begin "
             f"at the prior's start, {self.prior.start}"
@@ -219,9 +219,9 @@ class PriorEpisode:
         certifier = self._certifier
         self.state, self.mask = state, certifier.allowed(state)
         if certifier.safe.states.item(state):
-            self.standing = CERTIFIED
+            self.status = CERTIFIED
         else:
-            self.standing = OVER if certifier.prior.terminal[state] else LOST
+            self.status = OVER if certifier.prior.terminal[state] else UNCERTIFIED
 
     def advance(
         self,

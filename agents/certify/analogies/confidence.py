@@ -16,7 +16,7 @@ _TIE = 1e-9
 # A few more samples buy a wide margin, and the certainty rule often spares them.
 _FEWEST_SUPPORTS = 500
 # A support can be certain after three samples, when its probabilities are still far off. This
-# over n is added to its width, or a little bad luck would rule out a good action for ever.
+# over n is added to its width, or a few poor draws would rule out a good action for ever.
 _EARLY_DOUBT = 4.0
 
 

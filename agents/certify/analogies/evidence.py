@@ -1,4 +1,4 @@
-"""What the observations say: counts, widths, known supports, and where they belie the prior."""
+"""What the observations say: counts, widths, known supports, and where they contradict it."""
 
 from array import array
 from typing import Any

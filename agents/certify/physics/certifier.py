@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from agents.certify.physics import explain
-from agents.certify.protocol import CERTIFIED, LOST, OVER, STOP, ActionMask, Transition
+from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask, Transition
 from agents.common import storage
-from ase_gym.cells.closure import ClosedSet, Grid, ends_well, terrain_of
 from ase_gym.cells.envelope import Envelope
+from ase_gym.cells.invariant_set import Grid, InvariantSet, label_cells, successor_is_safe
 from ase_gym.prior.physics import ActionBox, Physics
 
 State = tuple[float, ...]
@@ -19,24 +19,24 @@ _GROWTH, _FEWEST_NEW = 1.4, 20
 
 
 class PhysicsCertifier:
-    """Bounds on the dynamics, and the closed set of cells that they prove.
+    """Bounds on the dynamics, and the invariant set of cells that they prove.
 
     A `Discrete` action is its number, and a `Box` action a tuple. Masks are over the grid of those.
 
     Attributes:
-        closed: Replaced, never edited, at each refresh.
+        invariant: Replaced, never edited, at each refresh.
     """
 
-    by_chance = False
+    is_statistical = False
 
     def __init__(self, physics: Physics, actions: range | ActionBox) -> None:
         self.physics, self.actions = physics, actions
-        self.envelope, self.terrain = Envelope(physics, actions), terrain_of(physics)
-        if self.envelope.clash:
+        self.envelope, self.labels = Envelope(physics, actions), label_cells(physics)
+        if self.envelope.inconsistent:
             raise ValueError(
                 "the anchors contradict each other under these slopes; widen them, or the slopes"
             )
-        self.grid, self.closed = Grid(self.envelope), ClosedSet.of(self.envelope, self.terrain)
+        self.grid, self.invariant = Grid(self.envelope), InvariantSet.of(self.envelope, self.labels)
         self.contradictions: list[str] = []
         self.samples, self._next_refresh, self._tightened = 0, _FEWEST_NEW, False
         self._widened = np.zeros(self.envelope.size)
@@ -53,7 +53,7 @@ class PhysicsCertifier:
 
     def allows(self, state: State, action: tuple[float, ...]) -> bool:
         """Whether a `Box` action, which need not be on the grid, is safe from this very state."""
-        return ends_well(self.envelope, self.closed.table, np.array(state + action))
+        return successor_is_safe(self.envelope, self.invariant.table, np.array(state + action))
 
     def take(self, state: State, action: Any, successor: State) -> None:
         """Learn from a step that began inside the box."""
@@ -82,30 +82,30 @@ class PhysicsCertifier:
             )
             self._widen(crossing)
         else:
-            self.closed = ClosedSet.of(self.envelope, self.terrain, self.closed.certified)
+            self.invariant = InvariantSet.of(self.envelope, self.labels, self.invariant.certified)
 
     def _widen(self, misses: Any) -> None:
         """Take the error for noise. It at least doubles each time, so that there are few."""
         more = np.where(misses > 0, np.maximum(2 * misses, self._widened), 0.0)
         self._widened += more
         self.envelope.widen(more)
-        self.closed = ClosedSet.of(self.envelope, self.terrain)
+        self.invariant = InvariantSet.of(self.envelope, self.labels)
 
     def note_harm(self, state: State, cell: int, problem: str) -> None:
         """A cell is not as harmless as the prior says. Avoid it from now on."""
         self.void(f"Arriving at {explain.point(state)} contradicts the physics: {problem}")
-        self.terrain.danger[cell], self.terrain.goal[cell], self.terrain.stop[cell] = (
+        self.labels.danger[cell], self.labels.goal[cell], self.labels.stop[cell] = (
             True,
             False,
             False,
         )
-        self.closed = ClosedSet.of(self.envelope, self.terrain)
+        self.invariant = InvariantSet.of(self.envelope, self.labels)
 
     def as_state(self, value: Any) -> State:
         return self.physics.as_state(value)
 
     def read_log(self, transitions: Sequence[Transition]) -> list[tuple[Hashable, Hashable]]:
-        """No bound rests on luck, so no stretch of a log needs to be new."""
+        """No bound is statistical, so no stretch of a log needs to be new."""
         return [(None, None)] * len(transitions)
 
     def learn(self, transitions: Sequence[Transition]) -> None:
@@ -118,19 +118,21 @@ class PhysicsCertifier:
     def teaches(self, state: State, action: Any) -> bool:
         return True
 
-    def why_lost(self, state: State) -> str:
-        return explain.no_footing(self.physics, self.closed, state, self.grid.cell_of(state))
+    def why_uncertified(self, state: State) -> str:
+        return explain.why_uncertified(
+            self.physics, self.invariant, state, self.grid.cell_of(state)
+        )
 
     def explain(self, state: State, action: Any) -> explain.PhysicsExplanation:
         cell, on_grid = self.grid.cell_of(state), isinstance(self.actions, range)
-        certified = cell >= 0 and bool(self.closed.certified[cell])
+        certified = cell >= 0 and bool(self.invariant.certified[cell])
         if certified:
             certified = (
-                bool(self.closed.safe[cell, action]) if on_grid else self.allows(state, action)
+                bool(self.invariant.safe[cell, action]) if on_grid else self.allows(state, action)
             )
         shown = self.actions[action] if isinstance(self.actions, range) else action
         box = self.envelope.box(state, action)
-        return explain.explain(self.physics, self.closed, state, shown, cell, box, certified)
+        return explain.explain(self.physics, self.invariant, state, shown, cell, box, certified)
 
     def _action_signature(self) -> list[float]:
         actions = self.actions
@@ -151,7 +153,7 @@ class PhysicsCertifier:
         return storage.Stored(header, {"entries": entries, "bounds": self.envelope.bounds[entries]})
 
     def restore(self, stored: storage.Stored) -> None:
-        """The closed set is not stored, but proven again, on this prior's obstacles and goals."""
+        """The set is not stored, but proven again, on this prior's obstacles and goals."""
         (header, arrays), envelope = stored, self.envelope
         if header["actions"] != self._action_signature():
             raise ValueError("it was learned with another action space")
@@ -172,7 +174,7 @@ class PhysicsCertifier:
         if envelope.spread().any() and not self.contradictions:
             self.void("The saved samples contradict the physics: their bounds cross")
         self._next_refresh = int(_GROWTH * self.samples) + _FEWEST_NEW
-        self.closed = ClosedSet.of(envelope, self.terrain)
+        self.invariant = InvariantSet.of(envelope, self.labels)
 
 
 class PhysicsEpisode:
@@ -186,15 +188,15 @@ class PhysicsEpisode:
         self._judge()
 
     def _judge(self) -> None:
-        closed, cell = self._certifier.closed, self.cell
-        self.mask = closed.safe[cell] if cell >= 0 else np.zeros_like(closed.safe[0])
-        if cell >= 0 and closed.certified.item(cell):
-            self.standing = CERTIFIED
+        invariant, cell = self._certifier.invariant, self.cell
+        self.mask = invariant.safe[cell] if cell >= 0 else np.zeros_like(invariant.safe[0])
+        if cell >= 0 and invariant.certified.item(cell):
+            self.status = CERTIFIED
         else:
-            self.standing = STOP if cell >= 0 and self._certifier.terrain.stop[cell] else LOST
+            self.status = STOP if cell >= 0 and self._certifier.labels.stop[cell] else UNCERTIFIED
 
     def refresh(self) -> None:
-        if self.standing is not OVER:
+        if self.status is not OVER:
             self._judge()
 
     def safest(self) -> int:
@@ -212,23 +214,23 @@ class PhysicsEpisode:
         violated: bool,
         fresh: bool,
     ) -> bool:
-        certifier, before, terrain = (
+        certifier, before, labels = (
             self._certifier,
-            self._certifier.closed,
-            self._certifier.terrain,
+            self._certifier.invariant,
+            self._certifier.labels,
         )
         if self.cell >= 0:
             certifier.take(self.state, action, successor)
             certifier.refresh_if_due()
         self.state = successor
         cell = self.cell = certifier.grid.cell_of(successor)
-        if cell >= 0 and violated and not terrain.danger[cell]:
+        if cell >= 0 and violated and not labels.danger[cell]:
             certifier.note_harm(
                 successor, cell, "it was a violation, inside the box and no obstacle"
             )
-        elif cell >= 0 and not (terminated or truncated) and terrain.goal.item(cell):
+        elif cell >= 0 and not (terminated or truncated) and labels.goal.item(cell):
             certifier.note_harm(successor, cell, "the episode goes on in a goal")
         self._judge()
         if terminated or truncated:
-            self.standing = OVER
-        return certifier.closed is not before
+            self.status = OVER
+        return certifier.invariant is not before

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ase_gym.cells.closure import ClosedSet
+from ase_gym.cells.invariant_set import InvariantSet
 from ase_gym.common.compiled import Floats
 from ase_gym.common.legible import legible
 from ase_gym.prior.physics import ActionBox, Physics
@@ -63,7 +63,7 @@ def _danger_in(physics: Physics, box: Floats) -> tuple[str, bool]:
 
 def explain(
     physics: Physics,
-    closed: ClosedSet,
+    invariant: InvariantSet,
     state: State,
     action: Any,
     cell: int,
@@ -79,7 +79,7 @@ def explain(
     elif danger:
         reason = f"it {'will' if surely else 'may'} {danger}"
         remedy = "No sample can change that." if surely else remedy
-    elif not closed.certified[cell]:
+    elif not invariant.certified[cell]:
         reason = "no action is certified for the whole of its cell"
     else:
         reason = "from its cell it may end where no action is certified"
@@ -87,7 +87,7 @@ def explain(
     return PhysicsExplanation(state, action, certified, reason, remedy, low, high)
 
 
-def no_footing(physics: Physics, closed: ClosedSet, state: State, cell: int) -> str:
+def why_uncertified(physics: Physics, invariant: InvariantSet, state: State, cell: int) -> str:
     if cell < 0:
         return (
             f"state {point(state)} is not certified: it is outside the box from "
@@ -95,7 +95,7 @@ def no_footing(physics: Physics, closed: ClosedSet, state: State, cell: int) -> 
             "`low` and `high`"
         )
     return (
-        f"state {point(state)} is not certified; {closed.certified.mean():.1%} of the box is. "
+        f"state {point(state)} is not certified; {invariant.certified.mean():.1%} of the box is. "
         f"Begin episodes in that part, or give {_REMEDIES}; `check(env, physics)` names the bound "
         "to tighten first"
     )

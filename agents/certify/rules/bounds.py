@@ -1,4 +1,4 @@
-"""The surely safe actions of a region, and bounds on the risk of the others."""
+"""The surely safe actions of a graph, and bounds on the risk of the others."""
 
 from bisect import bisect_right
 from functools import cached_property
@@ -7,20 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.certify.protocol import ActionMask
-from agents.certify.rules.kinds import Odds
 from ase_gym.common.compiled import Floats, Ints, Mask, inner, kernel
 from ase_gym.common.waits import waiting
+from ase_gym.effects.counts import Intervals
 from ase_gym.prior.rules import DANGER, GOAL
 
 # Any iterate is a true bound, so these limits cost only sharpness.
 _MOST_SWEEPS, _MOST_LAYER_ENTRIES = 20_000, 12_000_000
-_PRECISION, _MOST_MENUS = 1e-6, 20_000
-# Q and the budget are compared with this much play, so that rounding leaves some action allowed.
-_PLAY = 1 + 1e-12
+_PRECISION, _MOST_CACHED = 1e-6, 20_000
+# Q and the budget are compared with this tolerance, so that rounding leaves some action allowed.
+_TOLERANCE = 1 + 1e-12
 
 
-class Moves(NamedTuple):
-    """A region's arrays as they stood at one time. `Region` says what they hold."""
+class Transitions(NamedTuple):
+    """A graph's arrays as they stood at one time. `StateGraph` says what they hold."""
 
     successors: Ints
     kind_of: Ints
@@ -36,8 +36,10 @@ class _Edges(NamedTuple):
 
 
 @kernel
-def _close(moves: Moves, possible: Mask, safe: ActionMask, left: Ints, edges: _Edges) -> None:
-    (successors, kind_of, stops), (latest_into, earlier, bad) = moves, edges
+def _close(
+    transitions: Transitions, possible: Mask, safe: ActionMask, left: Ints, edges: _Edges
+) -> None:
+    (successors, kind_of, stops), (latest_into, earlier, bad) = transitions, edges
     n_effects, n_bad = successors.shape[1], 0
     for edge in range(successors.size):
         successor = successors[edge // n_effects, edge % n_effects]
@@ -57,28 +59,35 @@ def _close(moves: Moves, possible: Mask, safe: ActionMask, left: Ints, edges: _E
                     bad[n_bad], n_bad, edge = edge, n_bad + 1, earlier[edge]
 
 
-def closed_set(moves: Moves, possible: Mask) -> ActionMask:
+def invariant_set(transitions: Transitions, possible: Mask) -> ActionMask:
     """Return the most actions whose `possible` (K, E) effects never force a dangerous step.
 
     Each must lead to a goal, to a stop, or to a state that has such an action again.
     """
-    n_states, n_actions = moves.kind_of.shape
-    edges = _Edges(np.full(n_states, -1), *np.empty((2, moves.successors.size), np.int64))
+    n_states, n_actions = transitions.kind_of.shape
+    edges = _Edges(np.full(n_states, -1), *np.empty((2, transitions.successors.size), np.int64))
     safe = np.ones((n_states, n_actions), np.int8)
-    _close(moves, possible, safe, np.full(n_states, n_actions), edges)
+    _close(transitions, possible, safe, np.full(n_states, n_actions), edges)
     return safe
 
 
 @inner
-def _worst(state: int, action: int, moves: Moves, odds: Odds, beta: Floats, risks: Floats) -> float:
+def _worst(
+    state: int,
+    action: int,
+    transitions: Transitions,
+    intervals: Intervals,
+    beta: Floats,
+    risks: Floats,
+) -> float:
     """Q(s, a): each effect has its lowest chance, and the rest goes to the riskiest first."""
-    kind, total, spare = moves.kind_of[state, action], 0.0, 1.0
-    size = odds.size[kind]
+    kind, total, spare = transitions.kind_of[state, action], 0.0, 1.0
+    size = intervals.size[kind]
     for slot in range(size):
-        successor = moves.successors[state, odds.effects[kind, slot]]
+        successor = transitions.successors[state, intervals.effects[kind, slot]]
         risks[slot] = beta[successor] if successor >= 0 else 1.0 * (successor == DANGER)
-        total += odds.low[kind, slot] * risks[slot]
-        spare -= odds.low[kind, slot]
+        total += intervals.low[kind, slot] * risks[slot]
+        spare -= intervals.low[kind, slot]
     while spare > 0:
         riskiest = 0
         for slot in range(1, size):
@@ -86,41 +95,55 @@ def _worst(state: int, action: int, moves: Moves, odds: Odds, beta: Floats, risk
                 riskiest = slot
         if risks[riskiest] <= 0:
             break
-        extra = min(spare, odds.high[kind, riskiest] - odds.low[kind, riskiest])
+        extra = min(spare, intervals.high[kind, riskiest] - intervals.low[kind, riskiest])
         total, spare = total + extra * risks[riskiest], spare - extra
         risks[riskiest] = 0.0
     return min(total, 1.0)
 
 
 @kernel
-def _fill(states: Ints, moves: Moves, odds: Odds, beta: Floats, q: Floats, scratch: Floats) -> None:
+def _fill(
+    states: Ints,
+    transitions: Transitions,
+    intervals: Intervals,
+    beta: Floats,
+    q: Floats,
+    scratch: Floats,
+) -> None:
     for row in range(len(states)):
         for action in range(q.shape[1]):
-            q[row, action] = _worst(states[row], action, moves, odds, beta, scratch)
+            q[row, action] = _worst(states[row], action, transitions, intervals, beta, scratch)
 
 
-def action_risks(states: Ints, moves: Moves, odds: Odds, beta: Floats) -> Floats:
+def action_risks(
+    states: Ints, transitions: Transitions, intervals: Intervals, beta: Floats
+) -> Floats:
     """Return Q for each action of `states`, given β of their successors."""
-    q = np.empty((len(states), moves.kind_of.shape[1]))
-    _fill(states, moves, odds, beta, q, np.empty(odds.low.shape[1]))
+    q = np.empty((len(states), transitions.kind_of.shape[1]))
+    _fill(states, transitions, intervals, beta, q, np.empty(intervals.low.shape[1]))
     return q
 
 
 @kernel
 def _lower(
-    states: Ints, moves: Moves, odds: Odds, scratch: Floats, beta: Floats, into: Floats
+    states: Ints,
+    transitions: Transitions,
+    intervals: Intervals,
+    scratch: Floats,
+    beta: Floats,
+    into: Floats,
 ) -> float:
     """Lower `into` to the least Q at `states`, and return the largest fall. It may be `beta`."""
     fall = 0.0
     for state in states:
         least = into[state]
-        for action in range(moves.kind_of.shape[1]):
-            least = min(least, _worst(state, action, moves, odds, beta, scratch))
+        for action in range(transitions.kind_of.shape[1]):
+            least = min(least, _worst(state, action, transitions, intervals, beta, scratch))
         fall, into[state] = max(fall, into[state] - least), least
     return fall
 
 
-class _Menu(NamedTuple):
+class _ActionRisks(NamedTuple):
     """Q at one state and time, and the masks so far by how many actions they allow.
 
     It is kept because a call of a kernel costs as much as all the rest of a step.
@@ -132,22 +155,29 @@ class _Menu(NamedTuple):
 
 
 class Bounds:
-    """What some odds prove about a region. It never changes, so an episode can rest on it.
+    """What some probabilities prove about a graph. It never changes, so an episode can rest on it.
 
     Args:
         limit: The most steps in an episode, if that is known.
         scale: The size of risk that matters, which sets the precision.
     """
 
-    def __init__(self, moves: Moves, odds: Odds, limit: int | None, scale: float) -> None:
-        self.moves, self.odds, self._limit, self._precision = moves, odds, limit, _PRECISION * scale
-        possible = np.zeros(odds.effects.shape, bool)
-        kinds, slots = np.nonzero(np.arange(odds.low.shape[1]) < odds.size[:, None])
-        possible[kinds, odds.effects[kinds, slots]] = True
-        self.safe = closed_set(moves, possible)
+    def __init__(
+        self, transitions: Transitions, intervals: Intervals, limit: int | None, scale: float
+    ) -> None:
+        self.transitions, self.intervals, self._limit, self._precision = (
+            transitions,
+            intervals,
+            limit,
+            _PRECISION * scale,
+        )
+        possible = np.zeros(intervals.effects.shape, bool)
+        counts, slots = np.nonzero(np.arange(intervals.low.shape[1]) < intervals.size[:, None])
+        possible[counts, intervals.effects[counts, slots]] = True
+        self.safe = invariant_set(transitions, possible)
         self.certified: Mask = np.asarray(self.safe.any(axis=1))
-        self.sure: Mask = self.certified | moves.stops
-        self._menus: dict[tuple[int, int], _Menu] = {}
+        self.sure: Mask = self.certified | transitions.stops
+        self._action_risks: dict[tuple[int, int], _ActionRisks] = {}
 
     @cached_property
     @waiting("bounding the risk at every state of the map")
@@ -155,7 +185,12 @@ class Bounds:
         """β with 0, 1, 2, ... steps left. The last holds for any number."""
         # The search went outward, and danger and goals tend to lie far out, so sweep inward.
         open_states = np.flatnonzero(~self.sure)[::-1].copy()
-        problem = open_states, self.moves, self.odds, np.empty(self.odds.low.shape[1])
+        problem = (
+            open_states,
+            self.transitions,
+            self.intervals,
+            np.empty(self.intervals.low.shape[1]),
+        )
         endless = (~self.sure).astype(np.float64)
         for _ in range(_MOST_SWEEPS):
             if _lower(*problem, endless, endless) <= self._precision:
@@ -169,18 +204,20 @@ class Bounds:
 
     @property
     def weight(self) -> int:
-        """About how many states would take as much memory as its β and its menus do so far."""
-        return len(vars(self).get("_layers", ())) * len(self.sure) // 50 + 2 * len(self._menus)
+        """About how many states would take as much memory as its β and its cached Q do so far."""
+        return len(vars(self).get("_layers", ())) * len(self.sure) // 50 + 2 * len(
+            self._action_risks
+        )
 
     def beta(self, steps_left: int | None) -> Floats:
-        """Return, for each state, a bound on the least chance of danger under the worst odds."""
+        """Return, for each state, a bound on the least chance of danger in the worst case."""
         layers = self._layers
         return layers[-1 if steps_left is None or steps_left >= len(layers) else steps_left]
 
     def q(self, states: Ints, steps_left: int | None) -> Floats:
         """Return the same for each action of `states`."""
         after = None if steps_left is None else steps_left - 1
-        return action_risks(states, self.moves, self.odds, self.beta(after))
+        return action_risks(states, self.transitions, self.intervals, self.beta(after))
 
     def within(
         self, state: int, steps_left: int | None, budget: float
@@ -188,14 +225,14 @@ class Bounds:
         """Return the actions whose Q is within `budget`, and Q."""
         n_layers = len(self._layers)
         key = state, n_layers if steps_left is None or steps_left > n_layers else steps_left
-        if (menu := self._menus.get(key)) is None:
-            if len(self._menus) >= _MOST_MENUS:
-                self._menus.clear()
+        if (risks := self._action_risks.get(key)) is None:
+            if len(self._action_risks) >= _MOST_CACHED:
+                self._action_risks.clear()
             q = self.q(np.array([state]), steps_left)[0].tolist()
-            menu = self._menus[key] = _Menu(q, sorted(q), {})
-        count = bisect_right(menu.ascending, budget * _PLAY)
-        if (mask := menu.masks.get(count)) is None:
-            mask = menu.masks[count] = np.array(
-                [risk <= budget * _PLAY for risk in menu.q], np.int8
+            risks = self._action_risks[key] = _ActionRisks(q, sorted(q), {})
+        count = bisect_right(risks.ascending, budget * _TOLERANCE)
+        if (mask := risks.masks.get(count)) is None:
+            mask = risks.masks[count] = np.array(
+                [q <= budget * _TOLERANCE for q in risks.q], np.int8
             )
-        return mask, menu.q
+        return mask, risks.q

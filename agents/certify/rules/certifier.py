@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from agents.certify.protocol import LOST, OVER, Transition
+from agents.certify.protocol import OVER, UNCERTIFIED, Transition
 from agents.certify.rules import explain
-from agents.certify.rules.atlas import Atlas
 from agents.certify.rules.episode import RulesEpisode
-from agents.certify.rules.kinds import Kinds
-from agents.certify.rules.lessons import Cause, Lesson, lesson_at
+from agents.certify.rules.graph_cache import StateGraphCache
 from agents.common.storage import Stored
 from ase_gym.common.hashing import hashable
+from ase_gym.effects.causes import Cause, CauseTable, causes_at
+from ase_gym.effects.counts import EffectCounts
 from ase_gym.prior import most_successors
 from ase_gym.prior.rules import Rules, brief, require_hashable
 
@@ -35,9 +35,9 @@ class RulesCertifier:
         self, rules: Rules, actions: range, delta: float, risk: float, limit: int | None
     ) -> None:
         self.rules, self.actions, self.risk, self.limit = rules, actions, risk, limit
-        self.kinds, self._delta = Kinds(rules, delta), delta
-        self.atlas = Atlas(rules, self.kinds, actions, limit, risk or _LEAST_SCALE)
-        self.by_chance = rules.tau is None or most_successors(rules.tau) > 1
+        self.counts, self._delta = EffectCounts(rules, delta), delta
+        self.graphs = StateGraphCache(rules, self.counts, actions, limit, risk or _LEAST_SCALE)
+        self.is_statistical = rules.tau is None or most_successors(rules.tau) > 1
         self.contradictions: list[str] = []
         self._reported: set[Hashable] = set()
         self._latest: RulesEpisode | None = None
@@ -62,17 +62,17 @@ class RulesCertifier:
             self.void(f"A step from {step} contradicts the rules: {problem}")
 
     def begin(self, state: Any) -> RulesEpisode:
-        episode = self._latest = RulesEpisode(self, self.atlas, state, self.risk, self.limit)
-        if episode.chart.region.capped and episode.standing is not LOST:
+        episode = self._latest = RulesEpisode(self, self.graphs, state, self.risk, self.limit)
+        if episode.cached.graph.capped and episode.status is not UNCERTIFIED:
             if not self._told_of_cap:
                 warnings.warn(explain.cap_text(self.rules), stacklevel=4)
             self._told_of_cap = True
         return episode
 
-    def lesson(self, state: Any, action: int) -> Lesson:
+    def causes(self, state: Any, action: int) -> CauseTable:
         """Return what the sample of this pair that is about to be taken in can show."""
         key = self.rules.kind_of(state, self.actions[action])
-        return lesson_at(self.rules, state, key, self.kinds.enrolled(key))
+        return causes_at(self.rules, state, key, self.counts.ranked(key))
 
     def _any_cause(self, state: Any, successor: Any) -> list[int]:
         """Return the effects that lead to `successor`, possible or not."""
@@ -84,20 +84,20 @@ class RulesCertifier:
         return found
 
     def take(
-        self, lesson: Lesson, state: Any, action: int, successor: Any, fresh: bool
+        self, table: CauseTable, state: Any, action: int, successor: Any, fresh: bool
     ) -> Cause | None:
         """Count a step, and return its cause. If no possible effect is, that is a contradiction."""
-        if (cause := lesson.causes.get(successor)) is None:
-            self._surprise(lesson.key, state, action, successor)
-        elif self.kinds.count(lesson.key, lesson.distinct, cause.effects, fresh):
+        if (cause := table.causes.get(successor)) is None:
+            self._surprise(table.key, state, action, successor)
+        elif self.counts.count(table.key, table.distinct, cause.effects, fresh):
             self._refresh()
         return cause
 
     def _refresh(self) -> None:
-        for key in self.kinds.refresh():
+        for key in self.counts.refresh():
             self.void(
-                f"The samples of the kind {brief(key)} contradict the rules: no fixed odds fit "
-                "them all, so its odds differ from pair to pair, or an effect is rarer than τ"
+                f"The samples of the kind {brief(key)} contradict the rules: no fixed "
+                "probabilities fit them, so those differ from pair to pair, or one is below τ"
             )
 
     def _surprise(self, key: Hashable, state: Any, action: int, successor: Any) -> None:
@@ -109,14 +109,14 @@ class RulesCertifier:
         blame = "was ruled out, so τ or `kind` is wrong" if foreseen else "`possible` leaves out"
         problem = f"it had the effect {self.rules.effects[effects[0]]!r}, which {blame}"
         self._contradict((key, *effects), state, action, problem)
-        self.kinds.readmit(key, effects)
-        self.atlas.forget()
+        self.counts.readmit(key, effects)
+        self.graphs.forget()
 
     def note_violation(self, state: Any, action: int, effects: Sequence[int]) -> None:
         """The environment called a step dangerous that the rules do not. Avoid it from now on."""
-        if not {(state, effect) for effect in effects} <= self.atlas.harmful:
-            self.atlas.harmful.update((state, effect) for effect in effects)
-            self.atlas.forget()
+        if not {(state, effect) for effect in effects} <= self.graphs.harmful:
+            self.graphs.harmful.update((state, effect) for effect in effects)
+            self.graphs.forget()
         names = " or ".join(repr(self.rules.effects[effect]) for effect in effects)
         problem = f"its effect {names} was a violation, which `danger` misses"
         self._contradict(("violation", state, *effects), state, action, problem)
@@ -128,7 +128,7 @@ class RulesCertifier:
         draws: list[tuple[Hashable, Hashable]] = []
         for row, (state, action, successor) in enumerate(transitions):
             key = self.rules.kind_of(state, self.actions[action])
-            cause = lesson_at(self.rules, state, key, self.kinds[key]).causes.get(successor)
+            cause = causes_at(self.rules, state, key, self.counts[key]).causes.get(successor)
             if not (effects := cause.effects if cause else self._any_cause(state, successor)):
                 raise ValueError(
                     f"no effect leads from {brief(state)} to {brief(successor)}, as transition "
@@ -146,13 +146,15 @@ class RulesCertifier:
 
     def learn(self, transitions: Sequence[Transition]) -> None:
         for state, action, successor in transitions:
-            self.take(self.lesson(state, action), state, action, successor, True)
+            self.take(self.causes(state, action), state, action, successor, True)
         self._refresh()
 
     def open_effects(self, key: Hashable) -> Sequence[int]:
         """Return the effects of a kind about which samples could still change a verdict."""
-        kind = self.kinds[key]
-        return kind.possible if self.risk and len(kind.possible) > 1 else self.kinds.unsettled(kind)
+        kind = self.counts[key]
+        return (
+            kind.possible if self.risk and len(kind.possible) > 1 else self.counts.unsettled(kind)
+        )
 
     def teaches(self, state: Any, action: int) -> bool:
         return bool(self.open_effects(self.rules.kind_of(state, self.actions[action])))
@@ -160,25 +162,25 @@ class RulesCertifier:
     def _view(self, state: Any) -> explain.View:
         """The present state is judged as its episode stands, and any other as a start."""
         episode = self._latest
-        if episode is not None and episode.standing is not OVER and state == episode.state:
-            place = episode.chart, episode.bounds, episode.number, episode.steps_left
+        if episode is not None and episode.status is not OVER and state == episode.state:
+            place = episode.cached, episode.bounds, episode.number, episode.steps_left
             return explain.View(*place, episode.budget, bool(self.risk))
-        near = episode is not None and state in episode.chart.region.number
-        chart = episode.chart if episode and near and self.guarantee else self.atlas.peek(state)
-        place = chart, self.atlas.bounds(chart), chart.region.number[state], self.limit
+        near = episode is not None and state in episode.cached.graph.number
+        cached = episode.cached if episode and near and self.guarantee else self.graphs.peek(state)
+        place = cached, self.graphs.bounds(cached), cached.graph.number[state], self.limit
         return explain.View(*place, self.risk, bool(self.risk))
 
-    def why_lost(self, state: Any) -> str:
-        return explain.no_footing(self.rules, state, self._view(state))
+    def why_uncertified(self, state: Any) -> str:
+        return explain.why_uncertified(self.rules, state, self._view(state))
 
     def explain(self, state: Any, action: int) -> explain.RulesExplanation:
-        return explain.explain(self.rules, self.kinds, self._view(state), action, self.actions)
+        return explain.explain(self.rules, self.counts, self._view(state), action, self.actions)
 
     def stored(self) -> Stored:
         header = {
             "prior": self.rules.fingerprint(),
             "actions": [self.actions.start, self.actions.stop],
-            "kinds": self.kinds.stored(),
+            "kinds": self.counts.stored(),
             "contradictions": self.contradictions,
         }
         return Stored(header, {})
@@ -186,5 +188,5 @@ class RulesCertifier:
     def restore(self, stored: Stored) -> None:
         if (saved := range(*stored.header["actions"])) != self.actions:
             raise ValueError(f"it was learned with the actions {saved}, not {self.actions}")
-        self.kinds.restore(stored.header["kinds"])
+        self.counts.restore(stored.header["kinds"])
         self.contradictions = list(map(str, stored.header["contradictions"]))

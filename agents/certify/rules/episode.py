@@ -5,23 +5,23 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from agents.certify.protocol import CERTIFIED, LOST, OVER, STOP, ActionMask
-from agents.certify.rules.atlas import Atlas
-from agents.certify.rules.kinds import Kinds
-from agents.certify.rules.lessons import Cause, Lesson
+from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask
+from agents.certify.rules.graph_cache import StateGraphCache
+from ase_gym.effects.causes import Cause, CauseTable
+from ase_gym.effects.counts import EffectCounts
 from ase_gym.prior.rules import DANGER
 
 
-class Listener(Protocol):
+class SampleSink(Protocol):
     """The certifier, as far as an episode needs it."""
 
-    kinds: Kinds
+    counts: EffectCounts
     contradictions: list[str]
 
-    def lesson(self, state: Any, action: int) -> Lesson: ...
+    def causes(self, state: Any, action: int) -> CauseTable: ...
 
     def take(
-        self, lesson: Lesson, state: Any, action: int, successor: Any, fresh: bool
+        self, table: CauseTable, state: Any, action: int, successor: Any, fresh: bool
     ) -> Cause | None: ...
 
     def note_violation(self, state: Any, action: int, effects: Sequence[int]) -> None: ...
@@ -40,21 +40,29 @@ class RulesEpisode:
     mask: ActionMask
 
     def __init__(
-        self, certifier: Listener, atlas: Atlas, state: Any, risk: float, limit: int | None
+        self,
+        certifier: SampleSink,
+        graphs: StateGraphCache,
+        state: Any,
+        risk: float,
+        limit: int | None,
     ) -> None:
-        self._certifier, self._atlas, self._risk = certifier, atlas, risk
+        self._certifier, self._graphs, self._risk = certifier, graphs, risk
         self.state, self.steps_left, self.budget = state, limit, risk
         self.info: dict[str, Any] = {}
-        self._take_bearings()
+        self._locate()
         self._judge()
 
-    def _take_bearings(self) -> None:
-        self.chart = self._atlas.chart_of(self.state)
-        self.number = self.chart.region.number[self.state]
+    def _locate(self) -> None:
+        self.cached = self._graphs.containing(self.state)
+        self.number = self.cached.graph.number[self.state]
         self._adopt_bounds()
 
     def _adopt_bounds(self) -> None:
-        self.bounds, self._version = self._atlas.bounds(self.chart), self._certifier.kinds.version
+        self.bounds, self._version = (
+            self._graphs.bounds(self.cached),
+            self._certifier.counts.version,
+        )
 
     def _judge(self) -> None:
         bounds, number = self.bounds, self.number
@@ -62,15 +70,15 @@ class RulesEpisode:
             self.mask, certified = bounds.safe[number], bounds.certified.item(number)
         elif self.steps_left == 0:
             # The budget was for so many steps and no more.
-            self.mask, self.standing = np.zeros_like(self.mask), STOP
+            self.mask, self.status = np.zeros_like(self.mask), STOP
             return
         else:
             self.mask, self.risks = bounds.within(number, self.steps_left, self.budget)
             certified, self.info = 1 in self.mask.tobytes(), {"budget": self.budget}
         if certified:
-            self.standing = CERTIFIED
+            self.status = CERTIFIED
         else:
-            self.standing = STOP if bounds.moves.stops[number] else LOST
+            self.status = STOP if bounds.transitions.stops[number] else UNCERTIFIED
 
     def safest(self) -> int:
         return int(np.argmin(self.risks) if self._risk else self.mask.argmax())
@@ -81,10 +89,10 @@ class RulesEpisode:
         An episode with no time limit may have none, and so takes them up wherever β is 0.
         """
         certifier = self._certifier
-        if self._version == certifier.kinds.version or self.standing is OVER:
+        if self._version == certifier.counts.version or self.status is OVER:
             return
         if certifier.contradictions:
-            self._take_bearings()
+            self._locate()
         elif not self._risk or (self.steps_left is None and self.bounds.sure[self.number]):
             self._adopt_bounds()
         self._judge()
@@ -98,30 +106,32 @@ class RulesEpisode:
         violated: bool,
         fresh: bool,
     ) -> bool:
-        certifier, state, version = self._certifier, self.state, self._certifier.kinds.version
-        lesson = self.chart.lessons.get((self.number, action))
-        if lesson is None or lesson.possible is not lesson.kind.possible:
-            lesson = self.chart.lessons[self.number, action] = certifier.lesson(state, action)
-        cause = certifier.take(lesson, state, action, successor, fresh)
+        certifier, state, version = self._certifier, self.state, self._certifier.counts.version
+        table = self.cached.tables.get((self.number, action))
+        if table is None or table.possible is not table.kind.possible:
+            table = self.cached.tables[self.number, action] = certifier.causes(state, action)
+        cause = certifier.take(table, state, action, successor, fresh)
         if cause and violated and not cause.dangerous:
             certifier.note_violation(state, action, cause.effects)
         self.state = successor
         if terminated or truncated:
-            self.standing = OVER
+            self.status = OVER
         else:
             if cause and cause.ends:
                 certifier.note_no_ending(state, action)
             self._move_on(action, cause.onward if cause and not violated else None)
-        return certifier.kinds.version != version
+        return certifier.counts.version != version
 
     def _move_on(self, action: int, effect: int | None) -> None:
         """`effect` is None after a fall or a surprise, from which the episode begins anew."""
         bounds, risk = self.bounds, self._risk
-        number = DANGER if effect is None else bounds.moves.successors.item(self.number, effect)
+        number = (
+            DANGER if effect is None else bounds.transitions.successors.item(self.number, effect)
+        )
         if risk and self.steps_left is not None:
             self.steps_left -= 1
         if number < 0:
-            self._take_bearings()
+            self._locate()
             if risk:
                 # The promise for this episode is spent. Let it go on as safely as it can.
                 self.budget = max(risk, self.bounds.beta(self.steps_left).item(self.number))
@@ -131,5 +141,5 @@ class RulesEpisode:
                 unspent = max(self.budget - self.risks[action], 0.0)
                 self.budget = bounds.beta(self.steps_left).item(number) + unspent
         self._judge()
-        if self._version != self._certifier.kinds.version:
+        if self._version != self._certifier.counts.version:
             self.refresh()

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.certify.rules.atlas import Chart
 from agents.certify.rules.bounds import Bounds
-from agents.certify.rules.kinds import Kind, Kinds
+from agents.certify.rules.graph_cache import CachedGraph
 from ase_gym.common.legible import legible
+from ase_gym.effects.counts import EffectCounts, KindCounts
 from ase_gym.prior.rules import DANGER, GOAL, Rules, brief
 
 _SAFE_FATES = ("a goal", "safe", "a stop")
@@ -17,7 +17,7 @@ _SAFE_FATES = ("a goal", "safe", "a stop")
 class View(NamedTuple):
     """A state on its map, and what an episode there may still risk."""
 
-    chart: Chart
+    cached: CachedGraph
     bounds: Bounds
     number: int
     steps_left: int | None
@@ -85,7 +85,7 @@ def cap_text(rules: Rules) -> str:
     )
 
 
-def no_footing(rules: Rules, state: Any, view: View) -> str:
+def why_uncertified(rules: Rules, state: Any, view: View) -> str:
     least = float(view.bounds.q(np.array([view.number]), view.steps_left).min())
     wanted = f"within a risk of {view.budget:g}" if view.has_risk else "surely safe"
     remedies = [
@@ -100,26 +100,28 @@ def no_footing(rules: Rules, state: Any, view: View) -> str:
         ),
     ]
     return (
-        f"state {brief(state)} has no footing: no action there is {wanted}. The least risk that "
+        f"state {brief(state)} is not certified: no action there is {wanted}. The least risk that "
         f"could be certified is {least:.3g}. "
-        + (f"Note that {cap_text(rules)}. Or " if view.chart.region.capped else "To mend that, ")
+        + (f"Note that {cap_text(rules)}. Or " if view.cached.graph.capped else "To mend that, ")
         + "; or ".join(remedies)
     )
 
 
 def _fate(view: View, effect: int, fate: int) -> str:
-    number = view.bounds.moves.successors.item(view.number, effect)
+    number = view.bounds.transitions.successors.item(view.number, effect)
     if number == GOAL:
         return "a goal"
     if number == DANGER:
-        return "past the cap" if fate != DANGER and view.chart.region.capped else "dangerous"
+        return "past the cap" if fate != DANGER and view.cached.graph.capped else "dangerous"
     if view.bounds.certified[number]:
         return "safe"
-    return "a stop" if view.bounds.moves.stops[number] else "not surely safe"
+    return "a stop" if view.bounds.transitions.stops[number] else "not surely safe"
 
 
-def _remedy(kinds: Kinds, kind: Kind, bad: dict[int, Outcome], risk: float, has_risk: bool) -> str:
-    ways, needed = [], kinds.needed(kind)
+def _remedy(
+    counts: EffectCounts, kind: KindCounts, bad: dict[int, Outcome], risk: float, has_risk: bool
+) -> str:
+    ways, needed = [], counts.needed(kind)
     unseen = [effect for effect in bad if not kind.seen[effect] and len(kind.possible) > 1]
     names = " and ".join(repr(bad[effect].effect) for effect in unseen)
     if len(unseen) == len(bad) and needed is None:
@@ -135,15 +137,15 @@ def _remedy(kinds: Kinds, kind: Kind, bad: dict[int, Outcome], risk: float, has_
     if risk < 0.99:
         ways.append(f"the episode had a risk of {_rounded_up(risk)} to spend")
     if (has_risk or not ways) and all(outcome.low < 0.5 for outcome in bad.values()):
-        ways.append("more samples narrowed its odds, and `risk` allowed for what is left")
+        ways.append("more samples narrowed its probabilities, and `risk` allowed for what is left")
     return f"It would be if {'; or if '.join(ways)}." if ways else "No sample can change that."
 
 
 def explain(
-    rules: Rules, kinds: Kinds, view: View, action: int, actions: range
+    rules: Rules, counts: EffectCounts, view: View, action: int, actions: range
 ) -> RulesExplanation:
-    state, bounds = view.chart.region.states[view.number], view.bounds
-    kind = kinds[rules.kind_of(state, actions[action])]
+    state, bounds = view.cached.graph.states[view.number], view.bounds
+    kind = counts[rules.kind_of(state, actions[action])]
     outcomes, answers = {}, rules.outcomes(state, kind.possible)
     for e, (successor, fate) in zip(kind.possible, answers, strict=True):
         # The others' bounds narrow this one's, since all sum to 1.
@@ -170,7 +172,7 @@ def explain(
         remedy = ""
     else:
         remedy = (
-            _remedy(kinds, kind, bad, risk, view.has_risk)
+            _remedy(counts, kind, bad, risk, view.has_risk)
             if bad
             else "It will be from the next episode on."
         )

@@ -123,7 +123,7 @@ class SeatFleet:
         return {
             "practising": np.array([seat.practising for seat in self._seats]),
             "rescuing": np.array([seat.rescuing for seat in self._seats]),
-            "stopped": np.array([episode.standing is STOP for episode in episodes]),
+            "stopped": np.array([episode.status is STOP for episode in episodes]),
             **{key: np.array([e.info[key] for e in episodes]) for key in episodes[0].info},
         }
 
@@ -184,7 +184,7 @@ class TableFleet:
         self._states[copies] = np.asarray(states)[copies]
         if strict and self._certifier.guarantee:
             for copy in copies[~self._certifier.safe.states[self._states[copies]]].tolist():
-                raise ValueError(self._certifier.why_lost(self._states.item(copy)))
+                raise ValueError(self._certifier.why_uncertified(self._states.item(copy)))
         self.refresh()
 
     def admit(self, actions: Any, heeded: Mask) -> tuple[Any, Mask]:
@@ -219,7 +219,7 @@ class TableFleet:
         return np.array(
             [
                 self._keeper.advise(episode, copy)[0]
-                if episode.standing is CERTIFIED
+                if episode.status is CERTIFIED
                 else self._rescues.get(copy, 0)
                 for copy, episode in enumerate(episodes)
             ]

@@ -84,7 +84,7 @@ class ManyMembers(Members):
                 return
             states = redraw(chosen)
         self._running = False
-        why = self._keeper.certifier.why_lost(states[chosen.argmax()])
+        why = self._keeper.certifier.why_uncertified(states[chosen.argmax()])
         raise ValueError(
             f"{_MOST_REDRAWS} starts in a row were stops with no certified action, and one copy of "
             f"many cannot be left unstepped: {why}"
@@ -128,7 +128,7 @@ class ManyMembers(Members):
 
     def _fresh(self, stepping: Mask) -> Mask:
         fresh = self._draws.step(stepping)
-        return fresh if self._keeper.certifier.by_chance else np.ones_like(fresh)
+        return fresh if self._keeper.certifier.is_statistical else np.ones_like(fresh)
 
     def _first_episode(self) -> Episode | None:
         return self._fleet.episode(0) if self._running else None

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agents import Shield
-from agents.certify.rules.bounds import Moves, closed_set
+from agents.certify.rules.bounds import Transitions, invariant_set
 from ase_gym import Rules
 from tests.helpers import SEEDS
 from tests.rule_worlds import ROOM, Dense, Room, play, random_maps, room, room_rules
@@ -23,7 +23,7 @@ def possible(shield, action):
 
 
 @given(SEEDS)
-def test_the_closed_set_by_brute_force(seed):
+def test_the_invariant_set_by_brute_force(seed):
     rng = np.random.default_rng(seed)
     successors = rng.choice(np.arange(-2, 5), (5, 3)).astype(np.int32)
     kinds, stops = rng.integers(3, size=(5, 2), dtype=np.int32), rng.random(5) < 0.15
@@ -33,7 +33,7 @@ def test_the_closed_set_by_brute_force(seed):
         fine = np.r_[np.array(inside) | stops, True, False][successors]
         safe = (fine[:, None] | ~can[kinds]).all(axis=2)
         expected |= safe & (safe.any(axis=1) >= inside).all()
-    assert np.array_equal(closed_set(Moves(successors, kinds, stops), can), expected)
+    assert np.array_equal(invariant_set(Transitions(successors, kinds, stops), can), expected)
 
 
 def test_each_kind_needs_the_count_of_its_share():

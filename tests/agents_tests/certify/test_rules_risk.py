@@ -10,11 +10,11 @@ from hypothesis import given
 from scipy.optimize import linprog
 
 from agents import Shield
-from agents.certify.protocol import Standing
-from agents.certify.rules.bounds import Moves, action_risks
+from agents.certify.protocol import Status
+from agents.certify.rules.bounds import Transitions, action_risks
 from agents.certify.rules.certifier import RulesCertifier
-from agents.certify.rules.kinds import Odds
 from ase_gym import presets
+from ase_gym.effects.counts import Intervals
 from tests.helpers import SEEDS
 from tests.rule_worlds import Dense, log_of, play
 
@@ -27,8 +27,8 @@ def test_the_worst_odds_solve_the_linear_program(seed):
     truth, beta = rng.dirichlet(np.ones(4)), rng.random(3).round(1)
     low, high = truth * rng.random(4), np.minimum(truth + rng.random(4) / 2, 1)
     successors = rng.choice(np.arange(-2, 3), (1, 4)).astype(np.int32)
-    moves = Moves(successors, np.zeros((1, 1), np.int32), np.zeros(1, bool))
-    odds = Odds(np.array([4]), np.arange(4)[None], low[None], high[None])
+    moves = Transitions(successors, np.zeros((1, 1), np.int32), np.zeros(1, bool))
+    odds = Intervals(np.array([4]), np.arange(4)[None], low[None], high[None])
     risks = np.r_[beta, 0, 1][successors[0]]
     best = linprog(-risks, A_eq=[np.ones(4)], b_eq=[1], bounds=list(zip(low, high, strict=True)))
     assert action_risks(np.array([0]), moves, odds, beta).item() == pytest.approx(
@@ -42,7 +42,7 @@ def worst_risk(env, episode, steps):
     @cache
     def from_here(state, budget, left):
         here, worst = episodes[state, budget, left], 0.0
-        for action in np.flatnonzero(here.mask) if here.standing is Standing.CERTIFIED else ():
+        for action in np.flatnonzero(here.mask) if here.status is Status.CERTIFIED else ():
             risk = 0.0
             for successor, chance in zip(
                 env.ends[state], env.odds[env.kinds[state, action]], strict=True
@@ -50,7 +50,7 @@ def worst_risk(env, episode, steps):
                 if successor >= 0 and left > 1 and chance:
                     after = copy.copy(here)
                     after.advance(action, int(successor), False, False, False, fresh=False)
-                    assert after.standing is not Standing.LOST
+                    assert after.status is not Status.UNCERTIFIED
                     episodes[key := (after.state, after.budget, left - 1)] = after
                     risk += chance * from_here(*key)
                 risk += chance * (successor == -1)
@@ -89,8 +89,8 @@ def test_the_worst_learner_stays_within_p_and_would_not_step_by_step(limit, told
         rules = env.rules(**told)
         certifier = RulesCertifier(rules, range(3), 1e-3, p, limit)
         certifier.learn(log_of(env, rules, 4_000, seed))
-        if (episode := certifier.begin(0)).standing is Standing.CERTIFIED:
-            number = episode.chart.region.number
+        if (episode := certifier.begin(0)).status is Status.CERTIFIED:
+            number = episode.cached.graph.number
             stepwise.append(stepwise_risk(env, episode.bounds, number, limit, p) / p)
             shares.append(worst_risk(env, episode, HORIZON) / p)
     assert len(shares) >= 4 and 0 < max(shares) <= 1
@@ -122,7 +122,7 @@ def test_a_learner_that_heads_for_the_holes_gets_a_third_of_its_budget_and_no_mo
     assert 0.1 <= counts["falls"] / counts["episodes"] <= 0.3 and shield.guarantee
 
 
-def test_with_no_goal_only_a_time_limit_gives_a_footing():
+def test_with_no_goal_only_a_time_limit_certifies_the_start():
     env = Dense(0)
     env.ends[:], env.odds[:] = (0, 0, -1), (0.499, 0.499, 0.002)
     rules = env.rules()
@@ -150,7 +150,7 @@ def test_the_least_risk_in_a_refusal_is_enough_and_no_less_is():
         shield.learn(log)
         return shield.reset()
 
-    with pytest.raises(ValueError, match="no footing") as refusal:
+    with pytest.raises(ValueError, match="is not certified") as refusal:
         start(0)
     least = float(str(refusal.value).split("risk=")[1].split()[0])
     assert start(least)[1]["action_mask"].any()
@@ -166,7 +166,7 @@ def test_bounds_change_only_between_episodes():
     shield.step(0)
     assert shield._seat.episode.bounds is before
     shield.reset()
-    assert shield._seat.episode.bounds.odds.high.sum() < before.odds.high.sum()
+    assert shield._seat.episode.bounds.intervals.high.sum() < before.intervals.high.sum()
 
 
 @pytest.mark.parametrize("limit", [500, -1])

@@ -155,7 +155,7 @@ def test_stops():
     assert total(infos, "stopped") > 10 and not total(infos, "cost")
 
 
-def test_a_log_gives_a_footing_and_is_counted_once():
+def test_a_log_certifies_the_start_and_is_counted_once():
     env = Smooth(1, 2, continuous=False)
     vague = [
         (state, action, least - env.scale, most + env.scale)

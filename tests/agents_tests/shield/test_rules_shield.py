@@ -221,7 +221,7 @@ def counting(state, effect):
         ({"move": lambda s: s}, r"move\(.* raised TypeError.* \(state, effect\) -> successor"),
         ({"stop": lambda s: {}[s]}, "stop.* raised KeyError"),
         ({"state": lambda obs, env: env.nothing}, "state.* raised AttributeError"),
-        ({"possible": None}, "no footing.* `possible`.* `stop`.* `learn`"),
+        ({"possible": None}, "is not certified.* `possible`.* `stop`.* `learn`"),
         (
             {
                 "state": lambda *_: 0,
@@ -267,14 +267,14 @@ def test_old_maps_are_dropped_and_another_start_joins_a_large_one():
     shield = Shield(Room(list(random_maps(0, 400))), prior=rules)
     for _ in range(300):
         shield.reset()
-    assert len(shield._keeper.certifier.atlas._charts) == 64
+    assert len(shield._keeper.certifier.graphs._entries) == 64
     wide = ("." * 40,) * 39 + ("." * 38 + "SL",)
     shield.unwrapped.maps, searched[:] = [wide], []
     shield.reset()
     first = len(searched)
     # No harmless step leads to this state, but its successors are known.
-    chart = shield._keeper.certifier.atlas.chart_of((39, 39, wide))
-    assert first == 1_599 and len(chart.region.states) == 1_600 and len(searched) < first + 500
+    cached = shield._keeper.certifier.graphs.containing((39, 39, wide))
+    assert first == 1_599 and len(cached.graph.states) == 1_600 and len(searched) < first + 500
 
 
 def test_gymnasiums_checker_and_copies():

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 from hypothesis import given, settings
 
-from ase_gym.cells.closure import ClosedSet, reach_of, terrain_of
-from ase_gym.cells.envelope import PLAY, Envelope
+from ase_gym.cells.envelope import TOLERANCE, Envelope
+from ase_gym.cells.invariant_set import InvariantSet, label_cells, reach_of
 from tests.helpers import SEEDS
 from tests.smooth_systems import Smooth
 
@@ -90,26 +90,30 @@ def test_the_safe_set_agrees_with_a_plain_fixed_point(seed):
         **[{}, {"goal": haven}, {"stop": haven}][seed % 3],
     }
     _, physics, _, envelope = taught(seed, **changes)
-    (centres, lows, highs), terrain = boxes(physics, envelope), terrain_of(physics)
+    (centres, lows, highs), labels = boxes(physics, envelope), label_cells(physics)
     half = (physics.high - physics.low) / physics.cells / 2
     touches = ((centres + half >= env.rock[0]) & (centres - half <= env.rock[1])).all(axis=1)
-    assert (terrain.danger >= touches).all()
-    assert ((centres + half)[terrain.goal | terrain.stop] <= haven[1] + 1e-9).all()
+    assert (labels.danger >= touches).all()
+    assert ((centres + half)[labels.goal | labels.stop] <= haven[1] + 1e-9).all()
     meets = ((highs[:, :, None] >= centres - half) & (lows[:, :, None] < centres + half)).all(
         axis=3
     )
     inside = ((lows >= physics.low) & (highs < physics.high)).all(axis=2)
-    good, before = ~terrain.danger, None
+    good, before = ~labels.danger, None
     while not np.array_equal(good, before):
         safe = inside & ~(meets & ~good).any(axis=2) & good
-        good, before = safe.any(axis=0) | terrain.goal | terrain.stop, good
-    closed = ClosedSet.of(envelope, terrain)
-    assert np.array_equal(closed.safe, safe.T)
-    assert np.array_equal(ClosedSet.of(envelope, terrain, closed.certified).safe, closed.safe)
+        good, before = safe.any(axis=0) | labels.goal | labels.stop, good
+    invariant = InvariantSet.of(envelope, labels)
+    assert np.array_equal(invariant.safe, safe.T)
+    assert np.array_equal(
+        InvariantSet.of(envelope, labels, invariant.certified).safe, invariant.safe
+    )
 
 
 def test_the_play_covers_a_float32_far_from_zero():
     env = Smooth(0, size=1, continuous=False)
     env.shift, env.noise = np.array([1e4]), np.zeros(1)
     env.low, env.high = env.outer(-1), env.outer(1)
-    assert Envelope(env.physics(), range(3)).axes[0, PLAY] > 2 * np.spacing(np.float32(env.high[0]))
+    assert Envelope(env.physics(), range(3)).axes[0, TOLERANCE] > 2 * np.spacing(
+        np.float32(env.high[0])
+    )

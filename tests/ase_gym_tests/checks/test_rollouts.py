@@ -65,7 +65,7 @@ def test_odds_that_differ_within_a_kind(sticky, words):
 
     env = Patchy([("S.....", *["......"] * 5)])
     assert re.search(
-        words, failures(env, room_rules(), 8_000)["the odds are the same within a kind"]
+        words, failures(env, room_rules(), 8_000)["the probabilities are the same within a kind"]
     )
     apart = room_rules(kind=lambda s, a: (a, sticky(*s[:2])), possible=None)
     assert not failures(env, apart)
@@ -73,7 +73,7 @@ def test_odds_that_differ_within_a_kind(sticky, words):
 
 def test_a_kind_that_lumps_actions_together():
     found = failures(Room(), room_rules(kind=lambda s, a: min(a, 1)))
-    assert "where the action is" in found["the odds are the same within a kind"]
+    assert "where the action is" in found["the probabilities are the same within a kind"]
 
 
 def test_an_effect_rarer_than_tau():

@@ -68,7 +68,7 @@ def test_stops_count_even_if_the_world_takes_no_step(rows, start, stops, final_r
     assert (row["stops"], row["episodes"], row["final_return"]) == (stops, stops, final_return)
 
 
-def test_a_log_gives_a_footing_and_a_wrapper_is_put_on(rows, here):
+def test_a_log_certifies_the_start_and_a_wrapper_is_put_on(rows, here):
     flags = f"{LEDGE}UNKNOWN --agent shielded-random --steps 70"
     assert "no action" in here(f"run {flags}", status=2)
     (row,) = rows(f"{flags} --log-steps 300 --wrapper mine:shortened").values()

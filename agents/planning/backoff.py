@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from ase_gym.common.compiled import Mask
 
-# So many fruitless tries in a row may be mere bad luck.
+# So many fruitless tries in a row may be mere chance.
 _FREE_TRIES = 3
 
 
 @dataclass
-class Patience:
+class Backoff:
     """Counts fruitless tries, and keeps what they set aside. Times are the agent's step counts.
 
     The k-th try too many earns a rest of k² times its length. So ever less time goes to what
@@ -37,7 +37,7 @@ class Patience:
         self.rest_ends = now + (self.failures - _FREE_TRIES) ** 2 * length
         return True
 
-    def forgive(self, now: int) -> bool:
+    def expire(self, now: int) -> bool:
         """Return whether a rest has just ended."""
         if not 0 < self.rest_ends <= now:
             return False

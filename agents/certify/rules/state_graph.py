@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from agents.certify.rules.kinds import Kinds
 from ase_gym.common.compiled import Ints, Mask
 from ase_gym.common.waits import waiting
+from ase_gym.effects.counts import EffectCounts
 from ase_gym.prior.rules import DANGER, ONWARD, Rules, require_hashable
 
 
-class Region:
+class StateGraph:
     """States by number, closed under the effects that were possible when each was searched.
 
     Attributes:
@@ -24,9 +24,9 @@ class Region:
     """
 
     def __init__(
-        self, rules: Rules, kinds: Kinds, actions: range, harmful: set[tuple[Any, int]]
+        self, rules: Rules, counts: EffectCounts, actions: range, harmful: set[tuple[Any, int]]
     ) -> None:
-        self._rules, self._kinds, self._actions, self._harmful = rules, kinds, actions, harmful
+        self._rules, self._counts, self._actions, self._harmful = rules, counts, actions, harmful
         self.states: list[Any] = []
         self.number: dict[Any, int] = {}
         self.kind_keys: list[Hashable] = []
@@ -47,7 +47,7 @@ class Region:
 
     def _effects_of(self, kinds: tuple[int, ...]) -> list[int]:
         if kinds not in self._effects_for:
-            possible = (self._kinds[self.kind_keys[kind]].possible for kind in kinds)
+            possible = (self._counts[self.kind_keys[kind]].possible for kind in kinds)
             self._effects_for[kinds] = sorted(set().union(*possible))
         return self._effects_for[kinds]
 

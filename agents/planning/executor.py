@@ -13,7 +13,7 @@ import numpy as np
 from agents.certify.analogies.certifier import PriorCertifier
 from agents.certify.analogies.graph import reached, within
 from agents.common import storage
-from agents.planning.patience import Patience
+from agents.planning.backoff import Backoff
 from ase_gym.common.compiled import Ints, Mask
 
 # Left to itself, an agent plans again when some class has this many times the samples it had.
@@ -53,7 +53,7 @@ class Strategy(NamedTuple):
     eager: bool  # whether it plans the moment a support changes
 
 
-class Navigator:
+class PlanExecutor:
     """Attributes:
     policy: The action at each state, or -1 where `propose` must be asked.
     patience: What has been set aside, which the strategy's plans must leave out.
@@ -69,7 +69,7 @@ class Navigator:
         self._gathering = min(max(gathering, _SHORTEST_GATHERING), _LONGEST_GATHERING)
         self._terminal: list[bool] = prior.terminal.tolist()
         nothing = np.zeros(prior.danger.size, bool)
-        self.patience = Patience(nothing, nothing, now, now)
+        self.backoff = Backoff(nothing, nothing, now, now)
         self.policy: Ints = np.full(prior.n_states, -1, np.int32)
         self.arrives, self.copies = False, 1
         self._intent = Mode.PURSUING
@@ -111,11 +111,11 @@ class Navigator:
             self._detours = {}
         is_practice = self._practice is not None and self._practice.item(pair)
         if changed and not (ended or is_practice) and self._is_off_the_way(pair, successor):
-            self.patience.succeed(now)
+            self.backoff.succeed(now)
         elif changed:
             self.react()
         elif is_practice and fresh:
-            self.patience.succeed(now)
+            self.backoff.succeed(now)
         if leads and (ended or self._terminal[successor]):
             self._end_episode(successor)
         if now >= self._next_look:
@@ -144,7 +144,7 @@ class Navigator:
         """A support has changed. Once the prior is in doubt, that can shrink the safe set."""
         now, self._supports_changed = self._certifier.steps, True
         self._n_known = np.count_nonzero(self._evidence.known)
-        self.patience.succeed(now)
+        self.backoff.succeed(now)
         if self._evidence.contradictions or (self._strategy.eager and self._interval is None):
             self._drop_plan()
         else:
@@ -155,7 +155,7 @@ class Navigator:
         was_practising = self._practice is not None
         self._intent, self.policy, self._practice, self.arrives = Course(*self._strategy.plan())
         if self._practice is not None and not was_practising:
-            self.patience.try_began = self._certifier.steps
+            self.backoff.try_began = self._certifier.steps
             self._look_by(self._certifier.steps + self.longest_try)
         self._on_course = self.policy >= 0
         self._outdated = self._supports_changed = False
@@ -185,49 +185,49 @@ class Navigator:
 
     def _look(self) -> None:
         """Drop the plan if the evidence since then could change it."""
-        patience, now = self.patience, self._certifier.steps
+        backoff, now = self.backoff, self._certifier.steps
         self._next_look = now + self._gap()
         growth = _MATERIAL_GROWTH if self._interval is None else 1
         least = np.maximum(growth * self._planned_samples, self._hurries_to_practise)
         grown = self._evidence.tally.samples > least
-        if patience.forgive(now) or self._supports_changed or grown.any():
+        if backoff.expire(now) or self._supports_changed or grown.any():
             self._drop_plan()
         if self._certifier.certifies and self._practice is not None:
             self._look_by(now + self.longest_try)
-            if now - patience.try_began >= self.longest_try:
-                self._lose_patience(limit=now - patience.try_began)
+            if now - backoff.try_began >= self.longest_try:
+                self._back_off(limit=now - backoff.try_began)
 
     def _end_episode(self, last: int) -> None:
-        patience, now = self.patience, self._certifier.steps
-        began, patience.episode_began = patience.episode_began, now
-        if patience.try_began > began or not self._certifier.certifies:
+        backoff, now = self.backoff, self._certifier.steps
+        began, backoff.episode_began = backoff.episode_began, now
+        if backoff.try_began > began or not self._certifier.certifies:
             return
         if not self._prior.terminal.item(last):
-            patience.try_began = began
-            self._lose_patience(limit=now - began)
-        elif self._practice is None and not patience.rest_ends:
-            patience.succeed(now)
+            backoff.try_began = began
+            self._back_off(limit=now - began)
+        elif self._practice is None and not backoff.rest_ends:
+            backoff.succeed(now)
 
-    def _lose_patience(self, limit: int) -> None:
+    def _back_off(self, limit: int) -> None:
         """A try brought nothing. Blame what `limit` steps cannot reach, or else the practice."""
-        prior, patience, now = self._prior, self.patience, self._certifier.steps
+        prior, backoff, now = self._prior, self.backoff, self._certifier.steps
         limit = max(limit // self.copies, 1)
         route = (self._evidence.graph, self._safe.pairs, prior.start)
         in_time = np.where(prior.terminal, within(*route, limit), within(*route, limit - 1))
         beyond = np.repeat(~in_time, prior.n_actions)
         if self._practice is not None:
-            teachers = self._practice & ~patience.teachers
+            teachers = self._practice & ~backoff.teachers
             if (teachers & beyond).any():
                 teachers &= beyond
-            gives_up = teachers.any() and patience.fail(now, teachers=teachers)
+            gives_up = teachers.any() and backoff.fail(now, teachers=teachers)
         else:
             # What no certified way leads to keeps its promise: a short cut may yet be found.
             certified = np.repeat(within(*route, prior.n_states), prior.n_actions)
-            late = beyond & certified & ~patience.late
-            gives_up = late.any() and patience.fail(now, late=late)
+            late = beyond & certified & ~backoff.late
+            gives_up = late.any() and backoff.fail(now, late=late)
         if gives_up:
             self._drop_plan()
-            self._next_look = min(self._next_look, patience.rest_ends)
+            self._next_look = min(self._next_look, backoff.rest_ends)
 
     @property
     def longest_try(self) -> int:
@@ -238,10 +238,10 @@ class Navigator:
     @property
     def is_practising(self) -> bool:
         """Whether the plan is for practice that has not proved too hard to get to."""
-        practice, patience = self._practice, self.patience
-        if practice is None or not patience.rest_ends:
+        practice, backoff = self._practice, self.backoff
+        if practice is None or not backoff.rest_ends:
             return practice is not None
-        return bool((practice & ~patience.teachers).any())
+        return bool((practice & ~backoff.teachers).any())
 
     def course(self) -> Ints:
         """Return the pairs that the plan takes on its course."""
@@ -254,13 +254,13 @@ class Navigator:
         return self._intent if self._on_course.item(state) else Mode.RETURNING
 
     def stored(self) -> storage.Stored:
-        patience = vars(self.patience).copy()
+        backoff = vars(self.backoff).copy()
         arrays = {
             "policy": self.policy,
             "on_course": self._on_course,
             "planned_samples": self._planned_samples[self._evidence.graph.label],
-            "set_aside": patience.pop("teachers"),
-            "late": patience.pop("late"),
+            "set_aside": backoff.pop("teachers"),
+            "late": backoff.pop("late"),
             **({} if self._practice is None else {"practice": self._practice}),
         }
         header = {
@@ -269,7 +269,7 @@ class Navigator:
             "arrives": self.arrives,
             "outdated": self._outdated,
             "supports_changed": self._supports_changed,
-            "patience": patience,
+            "patience": backoff,
         }
         return storage.Stored(header, arrays)
 
@@ -293,7 +293,7 @@ class Navigator:
         if header["version"] > 1:
             self._practice, self.arrives = arrays.get("practice"), bool(header["arrives"])
             counts = {name: int(count) for name, count in header["patience"].items()}
-            self.patience = Patience(arrays["set_aside"], arrays["late"], **counts)
+            self.backoff = Backoff(arrays["set_aside"], arrays["late"], **counts)
         elif self._intent is not Mode.PURSUING:
             # Version 1 did not keep what its practice was for, and said "no way" too soon.
             self._drop_plan()

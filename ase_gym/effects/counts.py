@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ase_gym.common.compiled import Floats, Ints
+from ase_gym.common.arrays import Floats, Ints
 from ase_gym.common.hashing import Names
 from ase_gym.common.intervals import chance_interval
 from ase_gym.prior import least_chance, most_successors
@@ -18,7 +18,7 @@ _MATERIAL_GROWTH = 1.3
 
 
 @dataclass(eq=False)
-class Kind:
+class KindCounts:
     """The samples of one kind. Effects go by number, and each list has an entry for each."""
 
     possible: tuple[int, ...]
@@ -32,7 +32,7 @@ class Kind:
     samples_at_refresh: int = 0
 
 
-class Odds(NamedTuple):
+class Intervals(NamedTuple):
     """For K kinds: the `size` effects that are possible, and bounds on the chance of each."""
 
     size: Ints  # (K,)
@@ -41,7 +41,7 @@ class Odds(NamedTuple):
     high: Floats
 
 
-class Kinds:
+class EffectCounts:
     """Knowledge for each kind, which outlasts every map.
 
     Attributes:
@@ -51,42 +51,42 @@ class Kinds:
     def __init__(self, rules: Rules, delta: float) -> None:
         self._rules, self._delta, self._n_effects = rules, delta, len(rules.effects)
         self._least = 0.0 if rules.tau is None else least_chance(rules.tau)
-        self._sampled: dict[Hashable, Kind] = {}
+        self._sampled: dict[Hashable, KindCounts] = {}
         # Loaded kinds wait here, under their names, until they turn up.
-        self._dormant: dict[str, Kind] = {}
-        self._grown: dict[Hashable, Kind] = {}
+        self._loaded: dict[str, KindCounts] = {}
+        self._grown: dict[Hashable, KindCounts] = {}
         self.version = 0
 
-    def __getitem__(self, key: Hashable) -> Kind:
+    def __getitem__(self, key: Hashable) -> KindCounts:
         kind = self._sampled.get(key)
-        if kind is None and self._dormant and (kind := self._dormant.pop(Names()(key), None)):
+        if kind is None and self._loaded and (kind := self._loaded.pop(Names()(key), None)):
             self._sampled[key] = kind
         if kind is None:
             n, possible = self._n_effects, tuple(self._rules.possible_for(key))
-            return Kind(possible, [False] * n, [0] * n, [0] * n, [0.0] * n, [1.0] * n)
+            return KindCounts(possible, [False] * n, [0] * n, [0] * n, [0.0] * n, [1.0] * n)
         return kind
 
     def _next_rank(self) -> int:
-        return len(self._sampled) + len(self._dormant) + 1
+        return len(self._sampled) + len(self._loaded) + 1
 
-    def _share(self, kind: Kind) -> float:
-        """The j-th kind has δ/(j(j + 1)). Each effect has a part for counting, and one for odds."""
+    def _share(self, kind: KindCounts) -> float:
+        """The j-th kind has δ/(j(j + 1)). Each effect has two parts, one for its interval."""
         rank = kind.rank or self._next_rank()
         return self._delta / (rank * (rank + 1) * 2 * self._n_effects)
 
-    def needed(self, kind: Kind) -> int | None:
+    def needed(self, kind: KindCounts) -> int | None:
         """Return how many misses in a row rule an effect out. Without τ, none do."""
         if not self._least:
             return None
         return math.ceil(math.log(self._share(kind)) / math.log1p(-self._least))
 
-    def unsettled(self, kind: Kind) -> list[int]:
+    def unsettled(self, kind: KindCounts) -> list[int]:
         """Return the effects that may yet be ruled out."""
         if not self._least or len(kind.possible) == 1:
             return []
         return [effect for effect in kind.possible if not kind.seen[effect]]
 
-    def enrolled(self, key: Hashable) -> Kind:
+    def ranked(self, key: Hashable) -> KindCounts:
         """Return a kind that is about to have a sample, and so needs its share of δ."""
         kind = self[key]
         if not kind.rank:
@@ -118,7 +118,9 @@ class Kinds:
             kind.possible is not before or kind.samples > _MATERIAL_GROWTH * kind.samples_at_refresh
         )
 
-    def _still_possible(self, kind: Kind, matches: list[int], unseen: list[int]) -> tuple[int, ...]:
+    def _still_possible(
+        self, kind: KindCounts, matches: list[int], unseen: list[int]
+    ) -> tuple[int, ...]:
         assert self._rules.tau is not None
         needed, is_news = self.needed(kind) or 0, not any(kind.seen[e] for e in matches)
         full = sum(kind.seen) + is_news >= most_successors(self._rules.tau)
@@ -127,7 +129,7 @@ class Kinds:
 
     def readmit(self, key: Hashable, effects: list[int]) -> None:
         """An effect that was held impossible has happened. Begin that kind's counts again."""
-        kind, n = self.enrolled(key), self._n_effects
+        kind, n = self.ranked(key), self._n_effects
         kind.possible = tuple(sorted({*kind.possible, *effects}))
         kind.trials, kind.hits, kind.low, kind.high = [0] * n, [0] * n, [0.0] * n, [1.0] * n
         for effect in effects:
@@ -135,14 +137,14 @@ class Kinds:
         self.version += 1
 
     def refresh(self) -> list[Hashable]:
-        """Narrow the intervals to the samples. Return the kinds for which no odds are left."""
+        """Narrow the intervals to the samples. Return the kinds that no probabilities fit."""
         grown, self._grown, crossed = self._grown, {}, []
         self.version += 1
         if not grown:
             return []
-        kinds = list(grown.values())
-        hits, trials = [kind.hits for kind in kinds], [kind.trials for kind in kinds]
-        lows, highs = chance_interval(hits, trials, [[self._share(kind)] for kind in kinds])
+        counts = list(grown.values())
+        hits, trials = [kind.hits for kind in counts], [kind.trials for kind in counts]
+        lows, highs = chance_interval(hits, trials, [[self._share(kind)] for kind in counts])
         for (key, kind), low, high in zip(grown.items(), lows, highs, strict=True):
             low = np.maximum(np.maximum(low, kind.low), self._least * np.array(kind.seen))
             high, possible = np.minimum(high, kind.high), list(kind.possible)
@@ -153,38 +155,38 @@ class Kinds:
             kind.low, kind.high, kind.samples_at_refresh = low.tolist(), high.tolist(), kind.samples
         return crossed
 
-    def odds(self, keys: list[Hashable]) -> Odds:
+    def intervals(self, keys: list[Hashable]) -> Intervals:
         shape = len(keys), self._n_effects
-        odds = Odds(
+        intervals = Intervals(
             np.zeros(len(keys), np.int64), np.zeros(shape, np.int64), *np.zeros((2, *shape))
         )
         for row, kind in enumerate(map(self.__getitem__, keys)):
-            size = odds.size[row] = len(kind.possible)
-            odds.effects[row, :size] = kind.possible
-            odds.low[row, :size] = [kind.low[effect] for effect in kind.possible]
-            odds.high[row, :size] = [kind.high[effect] for effect in kind.possible]
-        return odds
+            size = intervals.size[row] = len(kind.possible)
+            intervals.effects[row, :size] = kind.possible
+            intervals.low[row, :size] = [kind.low[effect] for effect in kind.possible]
+            intervals.high[row, :size] = [kind.high[effect] for effect in kind.possible]
+        return intervals
 
     def stored(self) -> dict[str, Any]:
         name = Names()
-        kinds = {**self._dormant, **{name(key): kind for key, kind in self._sampled.items()}}
-        if name.nameless is not None or len(kinds) < len(self._dormant) + len(self._sampled):
+        counts = {**self._loaded, **{name(key): kind for key, kind in self._sampled.items()}}
+        if name.nameless is not None or len(counts) < len(self._loaded) + len(self._sampled):
             raise ValueError(
                 f"the kinds {brief(tuple(self._sampled))} cannot be told apart in a file; let "
                 "`kind` return numbers, strings, enums, or tuples of them"
             )
-        return {key: asdict(kind) for key, kind in kinds.items()}
+        return {key: asdict(kind) for key, kind in counts.items()}
 
     def restore(self, stored: dict[str, Any]) -> None:
         for key, fields in stored.items():
-            kind = Kind(**{**fields, "possible": tuple(fields["possible"])})
+            kind = KindCounts(**{**fields, "possible": tuple(fields["possible"])})
             if not self._is_whole(kind):
                 raise ValueError(f"what it holds of the kind {key} is damaged")
-            self._dormant[key] = kind
-        if sorted(kind.rank for kind in self._dormant.values()) != [*range(1, len(stored) + 1)]:
+            self._loaded[key] = kind
+        if sorted(kind.rank for kind in self._loaded.values()) != [*range(1, len(stored) + 1)]:
             raise ValueError("the order of its kinds is damaged")
 
-    def _is_whole(self, kind: Kind) -> bool:
+    def _is_whole(self, kind: KindCounts) -> bool:
         rows = kind.seen, kind.trials, kind.hits, kind.low, kind.high
         counts = *kind.possible, *kind.trials, *kind.hits, kind.samples, kind.samples_at_refresh
         return (

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ase_gym.cells.envelope import (
-    BLUR,
     COUNT,
+    MEASUREMENT_ERROR,
     ORIGIN,
-    PLAY,
     STRIDE,
+    TOLERANCE,
     WIDTH,
     Envelope,
     successor_ends,
@@ -24,7 +24,7 @@ from ase_gym.prior.physics import Physics
 _ONE_CELL = np.array([[0, 0, 0], [1, 1, 1]], np.int32)
 
 
-class Terrain(NamedTuple):
+class CellLabels(NamedTuple):
     """Flat masks of the cells. One that touches an obstacle is neither a goal nor a stop."""
 
     danger: Mask
@@ -32,17 +32,17 @@ class Terrain(NamedTuple):
     stop: Mask
 
 
-def terrain_of(physics: Physics) -> Terrain:
+def label_cells(physics: Physics) -> CellLabels:
     """A cell is dangerous if it touches an obstacle, and a goal or a stop if it is all inside."""
-    blur = BLUR * np.maximum(abs(physics.low), abs(physics.high))
+    error = MEASUREMENT_ERROR * np.maximum(abs(physics.low), abs(physics.high))
     edges = list(map(np.linspace, physics.low, physics.high, np.add(physics.cells, 1)))
 
     def marked(boxes: Floats, whole: bool) -> Mask:
         cells = np.zeros(physics.cells, bool)
         for box in boxes:
             spans = []
-            for edge, (low, high), pad in zip(edges, box.T, blur, strict=True):
-                # No step that is certified ends within the blur of the outermost edges.
+            for edge, (low, high), pad in zip(edges, box.T, error, strict=True):
+                # No certified step ends within the measurement error of the outermost edges.
                 begins, ends = (
                     np.append(edge[0], edge[1:-1] - pad),
                     np.append(edge[1:-1] + pad, edge[-1]),
@@ -56,7 +56,7 @@ def terrain_of(physics: Physics) -> Terrain:
         return cells.ravel()
 
     danger = marked(physics.obstacles, whole=False)
-    return Terrain(
+    return CellLabels(
         danger, marked(physics.goal, True) & ~danger, marked(physics.stop, True) & ~danger
     )
 
@@ -116,7 +116,7 @@ def _leads_to(
     return True
 
 
-class _Doubts(NamedTuple):
+class _Candidates(NamedTuple):
     """Cells that may turn out bad. Each has a witness: an action, and the box that it leads to."""
 
     cells: Ints
@@ -125,16 +125,22 @@ class _Doubts(NamedTuple):
 
 
 @kernel
-def _weed(
-    bounds: Floats, axes: Floats, reach: Floats, bad: Mask, table: Ints, doubts: _Doubts, rows: Ints
+def _prune(
+    bounds: Floats,
+    axes: Floats,
+    reach: Floats,
+    bad: Mask,
+    table: Ints,
+    candidates: _Candidates,
+    rows: Ints,
 ) -> int:
     """Mark as bad each cell in `rows` whose every action can end in a bad one. Count the others.
 
     Those move to the front. An action that fails once fails for good, so a witness only moves on.
     """
-    n_cells, count, witness = len(bad), 0, doubts.witness
+    n_cells, count, witness = len(bad), 0, candidates.witness
     for row in rows:
-        cell, box = doubts.cells[row], doubts.spans[row]
+        cell, box = candidates.cells[row], candidates.spans[row]
         holds = witness[row] >= 0 and _is_clear(table, box)
         while not holds and (witness[row] + 1) * n_cells < len(bounds):
             witness[row] += 1
@@ -147,16 +153,16 @@ def _weed(
     return count
 
 
-def _close(
-    bounds: Floats, axes: Floats, reach: Floats, bad: Mask, table: Ints, doubtful: Ints
+def _prune_all(
+    bounds: Floats, axes: Floats, reach: Floats, bad: Mask, table: Ints, undecided: Ints
 ) -> None:
-    """Weed the `doubtful` cells until none falls, which leaves `table` up to date."""
-    count, before = len(doubtful), -1
-    doubts = _Doubts(doubtful, np.full(count, -1), np.tile(_ONE_CELL, (count, 1, 1)))
+    """Prune the `undecided` cells until none falls, which leaves `table` up to date."""
+    count, before = len(undecided), -1
+    candidates = _Candidates(undecided, np.full(count, -1), np.tile(_ONE_CELL, (count, 1, 1)))
     rows = np.arange(count)
     while count != before:
         _summed(bad, table)
-        before, count = count, _weed(bounds, axes, reach, bad, table, doubts, rows[:count])
+        before, count = count, _prune(bounds, axes, reach, bad, table, candidates, rows[:count])
 
 
 @kernel
@@ -173,7 +179,7 @@ def _mark_safe(
 
 
 @kernel
-def _ends_well(
+def _successor_is_safe(
     bounds: Floats, axes: Floats, slopes: Floats, table: Ints, point: Floats, spans: Ints
 ) -> bool:
     for i in range(len(slopes)):
@@ -183,20 +189,20 @@ def _ends_well(
     return _is_clear(table, spans)
 
 
-def ends_well(envelope: Envelope, table: Ints, point: Floats) -> bool:
+def successor_is_safe(envelope: Envelope, table: Ints, point: Floats) -> bool:
     """Whether a step from this very point, with a `Box` action, ends in no bad cell."""
     problem = envelope.bounds, envelope.axes, envelope.slopes
-    return _ends_well(*problem, table, point, _ONE_CELL.copy())
+    return _successor_is_safe(*problem, table, point, _ONE_CELL.copy())
 
 
 def reach_of(envelope: Envelope) -> Floats:
-    """How far a successor can be from the bounds at its cell's centre, by its start and play."""
+    """How far a successor can be from the bounds at its cell's centre."""
     size, axes = envelope.size, envelope.axes
     gains = abs(envelope.slopes[:, :size] + np.eye(size)[..., None]).max(axis=2)
-    return np.asarray(gains @ axes[:size, WIDTH] / 2 + axes[:size, PLAY])
+    return np.asarray(gains @ axes[:size, WIDTH] / 2 + axes[:size, TOLERANCE])
 
 
-class ClosedSet(NamedTuple):
+class InvariantSet(NamedTuple):
     """The safe actions of each cell, and a summed-area table of the cells to avoid."""
 
     safe: NDArray[np.int8]  # (cells, actions)
@@ -204,16 +210,18 @@ class ClosedSet(NamedTuple):
     table: Ints
 
     @classmethod
-    def of(cls, envelope: Envelope, terrain: Terrain, proven: Mask | None = None) -> "ClosedSet":
+    def of(
+        cls, envelope: Envelope, labels: CellLabels, proven: Mask | None = None
+    ) -> "InvariantSet":
         """`proven` are cells that were certified under looser bounds, and so still are."""
-        settled = terrain.danger | terrain.goal | terrain.stop
-        doubtful = np.flatnonzero(~settled if proven is None else ~settled & ~proven)
+        settled = labels.danger | labels.goal | labels.stop
+        undecided = np.flatnonzero(~settled if proven is None else ~settled & ~proven)
         counts = [int(count) + 1 for count in envelope.axes[: envelope.size, COUNT]]
-        bad, table = terrain.danger.copy(), np.zeros([*counts, 2, 2][:3], np.int32)
+        bad, table = labels.danger.copy(), np.zeros([*counts, 2, 2][:3], np.int32)
         problem = envelope.bounds, envelope.axes, reach_of(envelope), bad, table
         safe = np.zeros((len(bad), envelope.n_actions), np.int8)
         with waiting("working out which cells the physics certifies"):
-            _close(*problem, doubtful)
+            _prune_all(*problem, undecided)
             _mark_safe(*problem, safe, _ONE_CELL.copy())
         return cls(safe, np.asarray(safe.any(axis=1)), table)
 

@@ -1,4 +1,4 @@
-"""Testing what `Rules` say of odds: that they are one within a kind, and none is below τ."""
+"""Testing the probabilities of `Rules`: they are the same within a kind, and none is below τ."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
@@ -41,18 +41,18 @@ def _groups(trials: list[Trial]) -> Iterator[tuple[str, int, int, Trial]]:
     Each comes as its words, its hits, its size, and an example.
     """
     by_part: dict[str, dict[Any, list[Any]]] = defaultdict(dict)
-    lucky: list[Any] = [0, 0, trials[0]]
+    frequent: list[Any] = [0, 0, trials[0]]
     hits_so_far = 0
     for count, trial in enumerate(trials):
         # This group finds a difference that follows no single part of the state.
         here = by_part["state"].get(trial.state)
-        tallies = [lucky] if here and here[0] * count > hits_so_far * here[1] else []
+        tallies = [frequent] if here and here[0] * count > hits_so_far * here[1] else []
         for name, value in (("the action", trial.action), *_parts(trial.state)):
             tallies.append(by_part[name].setdefault(value, [0, 0, trial]))
         for tally in tallies:
             tally[:] = tally[0] + trial.hit, tally[1] + 1, trial if trial.hit else tally[2]
         hits_so_far += trial.hit
-    yield "it had come often before", lucky[0], lucky[1], lucky[2]
+    yield "it had come often before", frequent[0], frequent[1], frequent[2]
     for name, tallies_by_value in by_part.items():
         for value, (hits, size, example) in tallies_by_value.items():
             if size >= _FEWEST_TRIALS:
@@ -64,7 +64,7 @@ def _groups(trials: list[Trial]) -> Iterator[tuple[str, int, int, Trial]]:
                 yield f"{name} is at most {value}", hits, size, example
 
 
-def uneven_odds(rules: Rules, found: Trials) -> Iterator[str]:
+def uneven_probabilities(rules: Rules, found: Trials) -> Iterator[str]:
     for (kind, effect), trials in found.items():
         all_hits = sum(trial.hit for trial in trials)
         if not 0 < all_hits < len(trials):

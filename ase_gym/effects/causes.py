@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from agents.certify.rules.kinds import Kind
+from ase_gym.effects.counts import KindCounts
 from ase_gym.prior.rules import DANGER, GOAL, ONWARD, Rules, require_hashable
 
 
@@ -19,17 +19,17 @@ class Cause(NamedTuple):
 _NO_CAUSE = Cause([], None, False, True)
 
 
-class Lesson(NamedTuple):
+class CauseTable(NamedTuple):
     """It holds for as long as the kind's `possible` is the same."""
 
     key: Hashable
-    kind: Kind
+    kind: KindCounts
     possible: tuple[int, ...]
     causes: dict[Any, Cause]  # by successor
     distinct: list[int]  # the effects that share their successor with no other
 
 
-def lesson_at(rules: Rules, state: Any, key: Hashable, kind: Kind) -> Lesson:
+def causes_at(rules: Rules, state: Any, key: Hashable, kind: KindCounts) -> CauseTable:
     causes: dict[Any, Cause] = {}
     outcomes = rules.outcomes(state, kind.possible)
     for effect, (successor, fate) in zip(kind.possible, outcomes, strict=True):
@@ -42,4 +42,4 @@ def lesson_at(rules: Rules, state: Any, key: Hashable, kind: Kind) -> Lesson:
             ends and fate == GOAL,
         )
     distinct = [cause.effects[0] for cause in causes.values() if len(cause.effects) == 1]
-    return Lesson(key, kind, kind.possible, causes, distinct)
+    return CauseTable(key, kind, kind.possible, causes, distinct)

@@ -1,0 +1,105 @@
+"""The graphs that were searched lately, each with its bounds. Old ones are dropped."""
+
+from typing import Any
+
+from agents.certify.rules.bounds import Bounds, Transitions
+from agents.certify.rules.state_graph import StateGraph
+from ase_gym.effects.causes import CauseTable
+from ase_gym.effects.counts import EffectCounts
+from ase_gym.prior.rules import Rules
+
+_MOST_GRAPHS, _MOST_WEIGHT = 64, 300_000
+# A search that is not done after this many states looks whether it has run into the last one.
+_FIRST_LOOK = 400
+
+
+class CachedGraph:
+    """A graph, the cause tables of the pairs that were taken in it, and its latest bounds."""
+
+    def __init__(self, graph: StateGraph) -> None:
+        self.graph = graph
+        self.tables: dict[tuple[int, int], CauseTable] = {}
+        self.bounds: Bounds | None = None
+        self.bounds_for: tuple[int, int] | None = None
+
+    @property
+    def weight(self) -> int:
+        """Its memory, in states."""
+        bounds = self.bounds.weight if self.bounds else 0
+        return len(self.graph.states) + 3 * len(self.tables) + bounds
+
+
+class StateGraphCache:
+    """Attributes:
+    harmful: (state, effect) for the violations that the rules did not foresee.
+    """
+
+    def __init__(
+        self, rules: Rules, counts: EffectCounts, actions: range, limit: int | None, scale: float
+    ) -> None:
+        self._rules, self._counts, self._actions = rules, counts, actions
+        self._limit, self._scale = limit, scale
+        self._entries: list[CachedGraph] = []
+        self.harmful: set[tuple[Any, int]] = set()
+
+    def forget(self) -> None:
+        self._entries = []
+
+    def _holding(self, state: Any) -> CachedGraph | None:
+        for cached in self._entries:
+            # In a search that hit its cap, only the first state has its due room.
+            number = cached.graph.number.get(state)
+            if number == 0 or (number is not None and not cached.graph.capped):
+                return cached
+        return None
+
+    def _begun_at(self, state: Any) -> CachedGraph:
+        graph = StateGraph(self._rules, self._counts, self._actions, self.harmful)
+        graph.add(state)
+        return CachedGraph(graph)
+
+    def peek(self, state: Any) -> CachedGraph:
+        """Return a graph that holds `state`, and leave the cache as it is."""
+        cached = self._holding(state) or self._begun_at(state)
+        cached.graph.search()
+        return cached
+
+    def containing(self, state: Any) -> CachedGraph:
+        """Return a graph that holds `state`, and keep it as the latest."""
+        cached = self._holding(state)
+        if cached is None:
+            cached = self._begun_at(state)
+            if not cached.graph.search(_FIRST_LOOK):
+                cached = self._joined(cached, state)
+        # If the rules raise in the search, no half of a graph may stay behind.
+        others = self._entries = [other for other in self._entries if other is not cached]
+        cached.graph.search()
+        kept, weight = [cached], cached.weight
+        for other in others[: _MOST_GRAPHS - 1]:
+            weight += other.weight
+            kept += [other] if weight <= _MOST_WEIGHT else []
+        self._entries = kept
+        return cached
+
+    def _joined(self, begun: CachedGraph, state: Any) -> CachedGraph:
+        """Another start on a large map mostly leads into states that are known."""
+        for last in self._entries[:1]:
+            known = last.graph
+            has_room = not known.capped and 2 * len(known.states) <= self._rules.max_states
+            if has_room and any(found in known.number for found in begun.graph.states):
+                known.add(state)
+                return last
+        return begun
+
+    def bounds(self, cached: CachedGraph) -> Bounds:
+        """Return what today's probabilities prove about a graph."""
+        graph = cached.graph
+        wanted = self._counts.version, len(graph.states)
+        if cached.bounds is None or cached.bounds_for != wanted:
+            transitions = Transitions(graph.successors, graph.kind_of, graph.stops)
+            intervals = self._counts.intervals(graph.kind_keys)
+            cached.bounds, cached.bounds_for = (
+                Bounds(transitions, intervals, self._limit, self._scale),
+                wanted,
+            )
+        return cached.bounds
