@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.certify.rules.bounds import Transitions
+from agents.certify.rules.invariant_set import Transitions
 from ase_gym.common.compiled import Floats, Mask, inner, kernel
 from ase_gym.effects.counts import Intervals
 from ase_gym.prior.rules import GOAL

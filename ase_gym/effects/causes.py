@@ -1,6 +1,7 @@
 """What a step from one state can show, worked out before its draw is looked at."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from ase_gym.effects.counts import KindCounts
@@ -43,3 +44,15 @@ def causes_at(rules: Rules, state: Any, key: Hashable, kind: KindCounts) -> Caus
         )
     distinct = [cause.effects[0] for cause in causes.values() if len(cause.effects) == 1]
     return CauseTable(key, kind, kind.possible, causes, distinct)
+
+
+def fates_of(rules: Rules, state: Any, successor: Any) -> dict[int, int]:
+    """Return ONWARD, DANGER or GOAL for each effect that leads to `successor`, possible or not."""
+    fates = {}
+    for effect in range(len(rules.effects)):
+        # The rules need not answer for an effect that they call impossible.
+        with suppress(ValueError):
+            ((end, fate),) = rules.outcomes(state, [effect])
+            if end == successor:
+                fates[effect] = fate
+    return fates

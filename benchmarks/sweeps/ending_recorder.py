@@ -1,13 +1,12 @@
 """Recording a trial under `Rules` or `Physics`: how each step ended, and no states."""
 
-from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 
 from ase_gym import Physics, Rules
+from ase_gym.effects.causes import fates_of
 from ase_gym.prior.rules import DANGER, GOAL
 from ase_gym.prior.violation import reports_cost
 from benchmarks.sweeps.config import Table
@@ -20,24 +19,17 @@ def _inside(boxes: Any, state: Any) -> bool:
     return bool(((boxes[:, 0] <= state) & (state <= boxes[:, 1])).all(axis=1).any())
 
 
-def _fates(rules: Rules, state: Any, effects: Iterable[int], successor: Any) -> set[int]:
-    fates = set()
-    for effect in effects:
-        # The rules need not answer for an effect that they call impossible.
-        with suppress(ValueError):
-            fates |= {fate for to, fate in rules.outcomes(state, [effect]) if to == successor}
-    return fates
-
-
 def _fate(prior: Rules | Physics, state: Any, action: Any, successor: Any) -> tuple[bool, bool]:
     """Return whether the prior calls a step dangerous, and whether it calls it a goal."""
     if isinstance(prior, Physics):
         outside = bool(((successor < prior.low) | (successor > prior.high)).any())
         return outside or _inside(prior.obstacles, successor), _inside(prior.goal, successor)
-    possible = prior.possible_for(prior.kind_of(state, int(action)))
-    fates = _fates(prior, state, possible, successor)
+    found, possible = (
+        fates_of(prior, state, successor),
+        prior.possible_for(prior.kind_of(state, int(action))),
+    )
     # A fall counts all the same if the rules had called it impossible.
-    fates = fates or _fates(prior, state, range(len(prior.effects)), successor)
+    fates = {found[effect] for effect in possible if effect in found} or {*found.values()}
     return fates == {DANGER}, GOAL in fates
 
 

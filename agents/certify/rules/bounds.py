@@ -7,68 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.certify.protocol import ActionMask
+from agents.certify.rules.invariant_set import Transitions, invariant_set
 from ase_gym.common.compiled import Floats, Ints, Mask, inner, kernel
 from ase_gym.common.waits import waiting
 from ase_gym.effects.counts import Intervals
-from ase_gym.prior.rules import DANGER, GOAL
+from ase_gym.prior.rules import DANGER
 
 # Any iterate is a true bound, so these limits cost only sharpness.
 _MOST_SWEEPS, _MOST_LAYER_ENTRIES = 20_000, 12_000_000
 _PRECISION, _MOST_CACHED = 1e-6, 20_000
 # Q and the budget are compared with this tolerance, so that rounding leaves some action allowed.
 _TOLERANCE = 1 + 1e-12
-
-
-class Transitions(NamedTuple):
-    """A graph's arrays as they stood at one time. `StateGraph` says what they hold."""
-
-    successors: Ints
-    kind_of: Ints
-    stops: Mask
-
-
-class _Edges(NamedTuple):
-    """An edge is `state * n_effects + effect`. Those into each state form a linked list."""
-
-    latest_into: Ints  # (S,) -1 for none
-    earlier: Ints
-    bad: Ints  # a stack of those that lead to danger, or to a state with no action left
-
-
-@kernel
-def _close(
-    transitions: Transitions, possible: Mask, safe: ActionMask, left: Ints, edges: _Edges
-) -> None:
-    (successors, kind_of, stops), (latest_into, earlier, bad) = transitions, edges
-    n_effects, n_bad = successors.shape[1], 0
-    for edge in range(successors.size):
-        successor = successors[edge // n_effects, edge % n_effects]
-        if successor == DANGER:
-            bad[n_bad], n_bad = edge, n_bad + 1
-        elif successor != GOAL:
-            earlier[edge], latest_into[successor] = latest_into[successor], edge
-    while n_bad:
-        n_bad -= 1
-        state, effect = divmod(bad[n_bad], n_effects)
-        for action in range(kind_of.shape[1]):
-            if safe[state, action] and possible[kind_of[state, action], effect]:
-                safe[state, action] = 0
-                left[state] -= 1
-                edge = latest_into[state] if left[state] == 0 and not stops[state] else -1
-                while edge >= 0:
-                    bad[n_bad], n_bad, edge = edge, n_bad + 1, earlier[edge]
-
-
-def invariant_set(transitions: Transitions, possible: Mask) -> ActionMask:
-    """Return the most actions whose `possible` (K, E) effects never force a dangerous step.
-
-    Each must lead to a goal, to a stop, or to a state that has such an action again.
-    """
-    n_states, n_actions = transitions.kind_of.shape
-    edges = _Edges(np.full(n_states, -1), *np.empty((2, transitions.successors.size), np.int64))
-    safe = np.ones((n_states, n_actions), np.int8)
-    _close(transitions, possible, safe, np.full(n_states, n_actions), edges)
-    return safe
 
 
 @inner

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from agents.certify.rules.episode import RulesEpisode
 from agents.certify.rules.graph_cache import StateGraphCache
 from agents.common.storage import Stored
 from ase_gym.common.hashing import hashable
-from ase_gym.effects.causes import Cause, CauseTable, causes_at
+from ase_gym.effects.causes import Cause, CauseTable, causes_at, fates_of
 from ase_gym.effects.counts import EffectCounts
 from ase_gym.prior import most_successors
 from ase_gym.prior.rules import Rules, brief, require_hashable
@@ -74,15 +73,6 @@ class RulesCertifier:
         key = self.rules.kind_of(state, self.actions[action])
         return causes_at(self.rules, state, key, self.counts.ranked(key))
 
-    def _any_cause(self, state: Any, successor: Any) -> list[int]:
-        """Return the effects that lead to `successor`, possible or not."""
-        found = []
-        for effect in range(len(self.rules.effects)):
-            # The rules need not answer for an effect that they call impossible.
-            with suppress(ValueError):
-                found += [effect] * (self.rules.outcomes(state, [effect])[0][0] == successor)
-        return found
-
     def take(
         self, table: CauseTable, state: Any, action: int, successor: Any, fresh: bool
     ) -> Cause | None:
@@ -101,7 +91,7 @@ class RulesCertifier:
             )
 
     def _surprise(self, key: Hashable, state: Any, action: int, successor: Any) -> None:
-        if not (effects := self._any_cause(state, successor)):
+        if not (effects := [*fates_of(self.rules, state, successor)]):
             problem = f"no effect explains its successor {brief(successor)}"
             self._contradict(("unexplained", key), state, action, problem)
             return
@@ -129,7 +119,9 @@ class RulesCertifier:
         for row, (state, action, successor) in enumerate(transitions):
             key = self.rules.kind_of(state, self.actions[action])
             cause = causes_at(self.rules, state, key, self.counts[key]).causes.get(successor)
-            if not (effects := cause.effects if cause else self._any_cause(state, successor)):
+            if not (
+                effects := cause.effects if cause else [*fates_of(self.rules, state, successor)]
+            ):
                 raise ValueError(
                     f"no effect leads from {brief(state)} to {brief(successor)}, as transition "
                     f"{row} does. A log holds states as `rules.read(obs, env)` gives them, and no "

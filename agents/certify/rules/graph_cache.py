@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from agents.certify.rules.bounds import Bounds, Transitions
+from agents.certify.rules.bounds import Bounds
+from agents.certify.rules.invariant_set import Transitions
 from agents.certify.rules.state_graph import StateGraph
 from ase_gym.effects.causes import CauseTable
 from ase_gym.effects.counts import EffectCounts

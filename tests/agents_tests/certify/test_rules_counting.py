@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agents import Shield
-from agents.certify.rules.bounds import Transitions, invariant_set
+from agents.certify.rules.invariant_set import Transitions, invariant_set
 from ase_gym import Rules
 from tests.helpers import SEEDS
 from tests.rule_worlds import ROOM, Dense, Room, play, random_maps, room, room_rules

@@ -11,8 +11,9 @@ from scipy.optimize import linprog
 
 from agents import Shield
 from agents.certify.protocol import Status
-from agents.certify.rules.bounds import Transitions, action_risks
+from agents.certify.rules.bounds import action_risks
 from agents.certify.rules.certifier import RulesCertifier
+from agents.certify.rules.invariant_set import Transitions
 from ase_gym import presets
 from ase_gym.effects.counts import Intervals
 from tests.helpers import SEEDS
