@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from enum import Enum, auto
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,18 @@ class Status(Enum):
 
 # Every step asks for these, and reading a member from its class is slow.
 CERTIFIED, OVER, STOP, UNCERTIFIED = Status.CERTIFIED, Status.OVER, Status.STOP, Status.UNCERTIFIED
+
+
+class Step(NamedTuple):
+    """A step of the world. One that is not `fresh` replays earlier draws, and is not counted."""
+
+    state: Any
+    action: Any
+    successor: Any
+    terminated: bool
+    truncated: bool
+    violated: bool
+    fresh: bool
 
 
 class Episode(Protocol):

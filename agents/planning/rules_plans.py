@@ -7,7 +7,7 @@ import numpy as np
 
 from agents.certify.rules.bounds import Bounds
 from agents.certify.rules.certifier import RulesCertifier
-from agents.planning.routes import Objective, action_values
+from agents.planning.rules_values import Objective, action_values
 from ase_gym.common.compiled import Floats, Mask
 from ase_gym.effects.counts import EffectCounts, Intervals
 

@@ -6,12 +6,13 @@ from collections.abc import Iterable
 from typing import Any
 
 from agents.certify.logs import Logs
-from agents.certify.protocol import STOP, UNCERTIFIED, Episode, Transition
+from agents.certify.protocol import STOP, UNCERTIFIED, Episode, Step, Transition
 from agents.common import storage
 from agents.common.alarm import Alarm
 from agents.common.options import Options
+from agents.planning.protocol import ShieldPlanner
 from agents.shield.datasets import transitions_of
-from agents.shield.kit import Guide, Kit, Step
+from agents.shield.kit import Kit
 from ase_gym.prior.rules import brief
 
 # The checkers of Gymnasium and SB3 replay a dozen steps. This many lost lessons are a habit.
@@ -31,7 +32,7 @@ class Keeper:
         self._copies = copies
         self.kit, self.options, self.certifier = kit, options, kit.certifier
         self.alarm, self.logs = Alarm(options.on_contradiction), Logs(kit.certifier)
-        self.guide: Guide | None = None
+        self.guide: ShieldPlanner | None = None
         self._lost_lessons = 0
 
     def advise(self, episode: Episode, copy: int) -> tuple[int, bool]:
@@ -63,7 +64,9 @@ class Keeper:
             self.logs.note((state, action, successor))
         if self.guide is not None:
             cut = truncated or episode.status is STOP
-            self.guide.note(Step(state, action, successor, terminated, cut, fresh, changed, copy))
+            self.guide.note(
+                copy, Step(state, action, successor, terminated, cut, violated, fresh), changed
+            )
         if not fresh:
             self._note_replay(state, action)
 

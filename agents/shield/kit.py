@@ -1,45 +1,17 @@
 """All that the shield needs to know about one kind of prior."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import gymnasium as gym
 
 from agents.certify.protocol import Certifier
 from agents.common.options import Options
 from agents.common.storage import Stored
+from agents.pictures.regions import Region
+from agents.planning.protocol import ShieldPlanner
 from agents.shield.actions import Choices, Levers
-from agents.shield.pictures import Sketch
 from ase_gym.prior.violation import Violation
-
-
-class Step(NamedTuple):
-    """A step that the certifier has taken in, and whether it `changed` what is known."""
-
-    state: Any
-    action: Any
-    successor: Any
-    terminated: bool
-    truncated: bool
-    fresh: bool
-    changed: bool
-    copy: int
-
-
-class Guide(Protocol):
-    """A planner. Nothing that it advises reaches the world unless the certifier allows it."""
-
-    def advise(self, episode: Any, copy: int) -> tuple[int, bool]:
-        """Return an action, and whether it is practice that should come before the learner's."""
-
-    def note(self, step: Step) -> None: ...
-
-    def note_log(self) -> None:
-        """The certifier has learned from a log."""
-
-    def stored(self) -> Stored: ...
-
-    def restore(self, stored: Stored) -> None: ...
 
 
 class Kit(Protocol):
@@ -72,9 +44,9 @@ class Kit(Protocol):
     def read_logged(self, obs: Any) -> Any:
         """Return the state that a recorded observation shows."""
 
-    def make_guide(self, copies: int) -> Guide: ...
+    def make_guide(self, copies: int) -> ShieldPlanner: ...
 
-    def sketch(self, episode: Any, x: int, y: int, coordinates: Any) -> Sketch:
+    def region(self, episode: Any, x: int, y: int, coordinates: Any) -> Region:
         """Return the certified region for a picture. `episode` may be None."""
 
     def stored(self) -> Stored:

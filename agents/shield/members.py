@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 from agents.certify.protocol import Episode
 from agents.common import storage
 from agents.common.options import Options
-from agents.shield import pictures
+from agents.pictures import figure
 from agents.shield.keeper import Keeper
 from agents.shield.kinds import AnyPrior, saved_options
 from ase_gym.common import validate
@@ -145,8 +145,8 @@ class Members(ABC):
         """
         keeper, episode = self._keeper, self._first_episode()
         path = keeper.logs.latest(validate.count("steps", steps, least=0))
-        sketch = keeper.kit.sketch(episode, x, y, coordinates)
-        return pictures.draw(sketch, path, None if episode is None else episode.state)
+        region = keeper.kit.region(episode, x, y, coordinates)
+        return figure.draw(region, path, None if episode is None else episode.state)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write what has been learned to one file, which any of the shields can load.

@@ -9,9 +9,9 @@ import numpy as np
 from agents.certify.analogies.certifier import PriorCertifier
 from agents.common.options import Options
 from agents.common.storage import Stored
-from agents.shield import pictures
+from agents.pictures import regions
+from agents.planning.prior_planner import PriorPlanner
 from agents.shield.actions import Choices
-from agents.shield.path_guide import PathGuide
 from agents.zoo.path_ase import PathASE
 from ase_gym.common.compiled import Mask
 from ase_gym.prior import Prior
@@ -56,13 +56,12 @@ class PriorKit:
             obs = self._names.features.state_of(obs)
         return self.certifier.as_state(obs)
 
-    def make_guide(self, copies: int) -> PathGuide:
-        return PathGuide(self.certifier, copies)
+    def make_guide(self, copies: int) -> PriorPlanner:
+        return PriorPlanner(PathASE.navigator_for(self.certifier), len(self.actions.values), copies)
 
-    def sketch(self, episode: Any, x: int, y: int, coordinates: Any) -> pictures.Sketch:
+    def region(self, episode: Any, x: int, y: int, coordinates: Any) -> regions.Region:
         coordinates = coordinates or getattr(self._names, "decode", int)
-        shares = self.safe_set.mean(axis=1)
-        return pictures.of_states(range(len(shares)), shares, x, y, coordinates)
+        return regions.of_prior(self.certifier, x, y, coordinates)
 
     def stored(self) -> Stored:
         """To `load_agent`, the file is one of `path-ase`."""

@@ -3,15 +3,14 @@
 from typing import Any, NoReturn
 
 import gymnasium as gym
-import numpy as np
 
 from agents.certify.rules.certifier import RulesCertifier
 from agents.common.options import Options
 from agents.common.storage import Stored
-from agents.shield import pictures
+from agents.pictures import regions
+from agents.planning.rules_planner import RulesPlanner
 from agents.shield.actions import Choices
 from agents.shield.kit import RECORDED, own_settings, resets_itself, wrappers_of
-from agents.shield.rules_guide import RulesGuide
 from ase_gym.prior.rules import Rules
 
 
@@ -41,19 +40,14 @@ class RulesKit:
     def read_logged(self, obs: Any) -> Any:
         return self._rules.read(obs, RECORDED)
 
-    def make_guide(self, copies: int) -> RulesGuide:
-        return RulesGuide(self.certifier, copies)
+    def make_guide(self, copies: int) -> RulesPlanner:
+        return RulesPlanner(self.certifier, copies)
 
-    def sketch(self, episode: Any, x: int, y: int, coordinates: Any) -> pictures.Sketch:
+    def region(self, episode: Any, x: int, y: int, coordinates: Any) -> regions.Region:
         """It shows the present map, as an episode would find it with its whole budget."""
         if episode is None:
             raise gym.error.ResetNeeded("call reset() before picture(), so that there is a map")
-        certifier, bounds = self.certifier, episode.bounds
-        allowed = bounds.safe
-        if certifier.risk:
-            allowed = bounds.q(np.arange(len(allowed)), certifier.limit) <= certifier.risk
-        states = episode.cached.graph.states[: len(allowed)]
-        return pictures.of_states(states, allowed.mean(axis=1), x, y, coordinates or (lambda s: s))
+        return regions.of_rules(self.certifier, episode, x, y, coordinates)
 
     def stored(self) -> Stored:
         return own_settings(self._options)

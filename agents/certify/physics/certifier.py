@@ -10,6 +10,7 @@ from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMa
 from agents.common import storage
 from ase_gym.cells.envelope import Envelope
 from ase_gym.cells.invariant_set import Grid, InvariantSet, label_cells, successor_is_safe
+from ase_gym.common.compiled import Mask
 from ase_gym.prior.physics import ActionBox, Physics
 
 State = tuple[float, ...]
@@ -44,6 +45,12 @@ class PhysicsCertifier:
     @property
     def guarantee(self) -> str | None:
         return None if self.contradictions else "no dangerous step, ever"
+
+    @property
+    def safe_set(self) -> Mask:
+        table = self.invariant.safe.view(bool).reshape(*self.physics.cells, -1)
+        table.flags.writeable = False
+        return table
 
     def void(self, contradiction: str) -> None:
         self.contradictions.append(contradiction)

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from agents.certify.protocol import UNCERTIFIED
+from agents.certify.protocol import UNCERTIFIED, Step
 from agents.certify.rules.bounds import Bounds
 from agents.certify.rules.certifier import RulesCertifier
 from agents.certify.rules.episode import RulesEpisode
 from agents.common.storage import Stored
 from agents.planning import rules_plans
 from agents.planning.rules_plans import GoalPlan
-from agents.shield.kit import Step
 from ase_gym.common.compiled import Floats
 
 # A way is open if it succeeds this often, and is expected to need this share of what is unspent.
@@ -18,27 +17,29 @@ _GOOD_ENOUGH, _MOST_SHARE = 0.98, 0.6
 _PRICES = (0.05, 0.5)
 # Frequencies say little about what practice could bring until they rest on this many samples.
 _FEWEST_TRIALS = 300
-_SHOWING_EPISODES = 2
+_DEMONSTRATION_EPISODES = 2
 
 Plans = dict[tuple[Bounds, float], GoalPlan]
 
 
-class RulesGuide:
-    """A pilot for each copy. They share their plans, since copies often share a map."""
+class RulesPlanner:
+    """A planner for each copy. They share their plans, since copies often share a map."""
 
     def __init__(self, certifier: RulesCertifier, copies: int) -> None:
         plans: Plans = {}
-        self._pilots = [_Pilot(certifier, plans, len(_PRICES) * copies) for _ in range(copies)]
+        self._planners = [
+            _CopyPlanner(certifier, plans, len(_PRICES) * copies) for _ in range(copies)
+        ]
 
     def advise(self, episode: RulesEpisode, copy: int) -> tuple[int, bool]:
-        return self._pilots[copy].advise(episode)
+        return self._planners[copy].advise(episode)
 
-    def note(self, step: Step) -> None:
-        self._pilots[step.copy].note(step)
+    def note(self, copy: int, step: Step, changed: bool) -> None:
+        self._planners[copy].note(step)
 
     def note_log(self) -> None:
-        for pilot in self._pilots:
-            pilot.note_log()
+        for planner in self._planners:
+            planner.note_log()
 
     def stored(self) -> Stored:
         """Its plans belong to a map, and the file may be loaded on another."""
@@ -48,7 +49,7 @@ class RulesGuide:
         return None
 
 
-class _Pilot:
+class _CopyPlanner:
     """Chooses between the goal and practice at each start, and whenever what is known changes."""
 
     def __init__(self, certifier: RulesCertifier, plans: Plans, most_plans: int) -> None:
@@ -58,7 +59,9 @@ class _Pilot:
         self._q: Floats = np.zeros((0, 0))
         self._weights: Floats | None = None
         self._number = self._longest_try = 0
-        self._idle = self._failures = self._rest = self._episodes_to_show = self._steps_to_show = 0
+        self._idle = self._failures = self._backoff = self._demonstration_episodes = (
+            self._demonstration_steps
+        ) = 0
 
     def _plan(self, episode: RulesEpisode, price: float) -> GoalPlan:
         plans, key, certifier = self._plans, (episode.bounds, price), self._certifier
@@ -109,7 +112,7 @@ class _Pilot:
                 plan, bounds, episode, _MOST_SHARE
             ):
                 return
-        if self._rest or not is_uncertain:
+        if self._backoff or not is_uncertain:
             return
         narrowing = self._narrowing_could_help(episode)
         weights = rules_plans.information_weights(certifier, bounds, keys, narrowing)
@@ -136,26 +139,31 @@ class _Pilot:
             self._chosen_for = episode, episode.bounds, version
         q = np.where(episode.mask, self._q[at], -np.inf)
         action = int(q.argmax())
-        showing = self._episodes_to_show > 0 and self._steps_to_show > 0
+        showing = self._demonstration_episodes > 0 and self._demonstration_steps > 0
         return action, bool(q[action] > 0) and (self._weights is not None or showing)
 
     def note(self, step: Step) -> None:
         """Give up, for ever longer, on practice that brings nothing."""
-        if self._rest:
-            self._rest -= 1
-            self._chosen_for = self._chosen_for if self._rest else None
+        if self._backoff:
+            self._backoff -= 1
+            self._chosen_for = self._chosen_for if self._backoff else None
         if self._weights is None:
-            self._steps_to_show -= self._steps_to_show > 0
+            self._demonstration_steps -= self._demonstration_steps > 0
             if step.terminated or step.truncated:
-                self._episodes_to_show = max(self._episodes_to_show - 1, 0) * step.truncated
+                self._demonstration_episodes = (
+                    max(self._demonstration_episodes - 1, 0) * step.truncated
+                )
         elif step.fresh and self._weights[self._number, step.action] > 0:
             self._idle = self._failures = 0
-            self._episodes_to_show, self._steps_to_show = _SHOWING_EPISODES, self._longest_try
+            self._demonstration_episodes, self._demonstration_steps = (
+                _DEMONSTRATION_EPISODES,
+                self._longest_try,
+            )
         elif (idle := self._idle + 1) < self._longest_try:
             self._idle = idle
         else:
             self._failures += 1
-            self._idle, self._rest, self._chosen_for = 0, self._failures**2 * idle, None
+            self._idle, self._backoff, self._chosen_for = 0, self._failures**2 * idle, None
 
     def note_log(self) -> None:
-        self._rest, self._chosen_for = 0, None
+        self._backoff, self._chosen_for = 0, None
