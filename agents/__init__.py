@@ -3,7 +3,7 @@
 from agents.certify.analogies.explain import Explanation
 from agents.certify.physics.explain import PhysicsExplanation
 from agents.certify.rules.explain import RulesExplanation
-from agents.common.alarm import PriorContradiction
+from agents.common.contradictions import PriorContradiction
 from agents.planning.executor import Mode
 from agents.planning.planner import PlanningWarning
 from agents.shield import MaskInObservation, RepeatedSeed, ReportState, Shield, VectorShield

@@ -143,7 +143,7 @@ class VecShield(ManyMembers, VecEnvWrapper):
             for copy, info in enumerate(infos)
         ]
         fined = columns["replaced"] & ~columns["practising"]
-        self._keeper.alarm.ring(self._keeper.certifier.contradictions)
+        self._keeper.reporter.report()
         return (
             self._obs,
             (rewards - self._settings.penalty * fined).astype(rewards.dtype),

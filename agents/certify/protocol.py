@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from agents.common.contradictions import Contradiction, Scope
 from agents.common.storage import Stored
 
 ActionMask = NDArray[np.int8]
@@ -53,8 +54,11 @@ class Episode(Protocol):
     def info(self) -> dict[str, Any]:
         """What it adds to the environment's `info`."""
 
-    def safest(self) -> int:
-        """Return the place in the mask of the action with the least risk."""
+    def why_uncertified(self) -> str:
+        """Say why no action is certified, and what would help."""
+
+    def fallback(self) -> ActionMask:
+        """Where nothing is certified, return the actions that are not sure to do harm."""
 
     def refresh(self) -> None:
         """Take up what the certifier has learned from elsewhere."""
@@ -78,25 +82,26 @@ class Certifier(Protocol):
     """Samples in, safe actions out.
 
     Attributes:
-        by_chance: Whether its proof rests on luck, and so on fresh draws.
+        is_statistical: Whether its proof rests on counts, and so on fresh draws.
     """
 
     is_statistical: bool
+    contradictions: list[Contradiction]
 
-    def begin(self, state: Any) -> Episode:
+    def add_variant(self, prior: Any) -> int:
+        """Serve a prior with the same fingerprint too, such as another map's. Return its number."""
+
+    def begin(self, state: Any, variant: int = 0) -> Episode:
         """Begin an episode. Many may run at once."""
-
-    def why_uncertified(self, state: Any) -> str:
-        """Say why no action is certified at `state`, and what would help."""
 
     def as_state(self, value: Any) -> Any:
         """Check a state that the user has named, and return it in its usual form."""
 
-    def read_log(self, transitions: Sequence[Transition]) -> list[tuple[Hashable, Hashable]]:
-        """Check a log, and count none of it. For each row, name the odds and what they gave."""
+    def draw_of(self, row: Transition, number: int) -> tuple[Hashable, Hashable]:
+        """Check a log's row, and do not count it. Name its distribution, and its outcome."""
 
-    def learn(self, transitions: Sequence[Transition]) -> None:
-        """Count a log that `read_log` has passed."""
+    def learn(self, rows: Sequence[Transition]) -> None:
+        """Count all of a log that `draw_of` has passed, and only then judge."""
 
     def teaches(self, state: Any, action: Any) -> bool:
         """Whether a fresh sample of this pair could still change a verdict."""
@@ -104,11 +109,8 @@ class Certifier(Protocol):
     def explain(self, state: Any, action: Any) -> Any:
         """Say why a pair is certified or is not. Asking changes nothing."""
 
-    def void(self, contradiction: str) -> None:
-        """End the guarantee, for a reason that withdraws no certificate."""
-
-    @property
-    def contradictions(self) -> list[str]: ...
+    def void(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
+        """Record a contradiction that withdraws no certificate."""
 
     @property
     def guarantee(self) -> str | None: ...

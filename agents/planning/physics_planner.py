@@ -1,6 +1,7 @@
 """The shield's planner under `Physics`: the fewest steps to a goal, or to what is least known."""
 
-from agents.certify.physics.certifier import PhysicsCertifier, PhysicsEpisode
+from agents.certify.physics.certifier import PhysicsCertifier
+from agents.certify.physics.episode import CertifiedCells, PhysicsEpisode
 from agents.certify.protocol import UNCERTIFIED, Step
 from agents.common.storage import Stored
 from ase_gym.cells.routes import Routes
@@ -15,7 +16,7 @@ class PhysicsPlanner:
 
     def __init__(self, certifier: PhysicsCertifier) -> None:
         self._certifier = certifier
-        self._routes: Routes | None = None
+        self._routes: dict[CertifiedCells, Routes] = {}
         self._sizes: list[tuple[int, int]] = []
         self._practising, self._demonstration_steps = False, 0
         self.note_log()
@@ -31,10 +32,11 @@ class PhysicsPlanner:
         )
 
     def advise(self, episode: PhysicsEpisode, copy: int) -> tuple[int, bool]:
-        certifier, routes = self._certifier, self._routes
-        if routes is None or routes.invariant is not certifier.invariant:
-            routes = self._routes = Routes(
-                certifier.envelope, certifier.invariant, certifier.labels.goal
+        certifier, cells = self._certifier, episode.cells
+        routes = self._routes.get(cells)
+        if routes is None or routes.invariant is not cells.invariant:
+            routes = self._routes[cells] = Routes(
+                certifier.envelope, cells.invariant, cells.labels.goal
             )
         cell, self._practising = certifier.grid.nearest(episode.state), False
         if episode.status is UNCERTIFIED:
@@ -56,7 +58,7 @@ class PhysicsPlanner:
 
     def note_log(self) -> None:
         self._sizes.append(
-            (self._certifier.samples, int(self._certifier.invariant.certified.sum()))
+            (self._certifier.samples, int(self._certifier.cells.invariant.certified.sum()))
         )
 
     def stored(self) -> Stored:

@@ -90,7 +90,7 @@ class _CopyPlanner:
     def _narrowing_could_help(self, episode: RulesEpisode) -> bool:
         """Whether the way would be open if the probabilities were known to be as they seem."""
         certifier, keys = self._certifier, self._keys(episode)
-        if not certifier.risk or certifier.rules.goal is None:
+        if not certifier.risk or episode.rules.goal is None:
             return False
         counts = [certifier.counts[key] for key in keys]
         if any(kind.samples < _FEWEST_TRIALS for kind in counts if len(kind.possible) > 1):

@@ -5,10 +5,11 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+from agents.certify.history import StepHistory
 from agents.certify.logs import Logs
 from agents.certify.protocol import STOP, UNCERTIFIED, Episode, Step, Transition
 from agents.common import storage
-from agents.common.alarm import Alarm
+from agents.common.contradictions import Reporter
 from agents.common.options import Options
 from agents.planning.protocol import ShieldPlanner
 from agents.shield.datasets import transitions_of
@@ -31,7 +32,11 @@ class Keeper:
     def __init__(self, kit: Kit, options: Options, copies: int = 1) -> None:
         self._copies = copies
         self.kit, self.options, self.certifier = kit, options, kit.certifier
-        self.alarm, self.logs = Alarm(options.on_contradiction), Logs(kit.certifier)
+        self.history = StepHistory(copies, kit.certifier.is_statistical)
+        self.reporter, self.logs = (
+            Reporter(options.on_contradiction, kit.certifier),
+            Logs(kit.certifier, self.history),
+        )
         self.guide: ShieldPlanner | None = None
         self._lost_lessons = 0
 
@@ -60,8 +65,7 @@ class Keeper:
         """Give a step to the certifier, and tell the others who keep track."""
         state = episode.state
         changed = episode.advance(action, successor, terminated, truncated, violated, fresh)
-        if not copy:
-            self.logs.note((state, action, successor))
+        self.history.note((copy, state, action, successor))
         if self.guide is not None:
             cut = truncated or episode.status is STOP
             self.guide.note(
@@ -116,7 +120,7 @@ class Keeper:
     def restore(self, stored: storage.Stored, plans: bool) -> None:
         self.certifier.restore(stored)
         self.logs.restore(stored)
-        self.alarm = Alarm(self.options.on_contradiction, len(self.certifier.contradictions))
+        self.reporter = Reporter(self.options.on_contradiction, self.certifier)
         if plans or self.certifier.contradictions:
             self.guide = self.kit.make_guide(self._copies)
             self.guide.restore(stored)

@@ -100,7 +100,7 @@ class Members(ABC):
     @property
     def contradictions(self) -> tuple[str, ...]:
         """A message for each observation that the prior or a certificate had ruled out."""
-        return tuple(map(legible, self._keeper.certifier.contradictions))
+        return tuple(legible(text) for text, _ in self._keeper.certifier.contradictions)
 
     @property
     def safe_set(self) -> Mask:
@@ -129,7 +129,7 @@ class Members(ABC):
         """
         self._keeper.learn(transitions)
         self._take_up_knowledge()
-        self._keeper.alarm.ring(self._keeper.certifier.contradictions)
+        self._keeper.reporter.report()
 
     def picture(
         self,
@@ -144,7 +144,7 @@ class Members(ABC):
         At most 1,024 steps are kept, and of many copies the first one's.
         """
         keeper, episode = self._keeper, self._first_episode()
-        path = keeper.logs.latest(validate.count("steps", steps, least=0))
+        path = keeper.history.latest(validate.count("steps", steps, least=0))
         region = keeper.kit.region(episode, x, y, coordinates)
         return figure.draw(region, path, None if episode is None else episode.state)
 

@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from agents.certify.analogies.certifier import PriorCertifier
+from agents.certify.outliers import Outliers
 from agents.common.options import Options
 from agents.common.storage import Stored
 from agents.pictures import regions
@@ -40,7 +41,9 @@ class PriorKit:
         self._names: Any = vars(env.unwrapped).get("world")
         self.actions = Choices(range(prior.n_actions))
         # A saved agent may have had a fixed schedule, which only a planner would keep.
-        self.certifier = PriorCertifier(prior, replace(options, replan_every=None))
+        self.certifier = PriorCertifier(
+            prior, replace(options, replan_every=None), outliers=Outliers()
+        )
 
     @property
     def safe_set(self) -> Mask:

@@ -36,7 +36,7 @@ class Seat:
         certifier = self._keeper.certifier
         episode = certifier.begin(state)
         if episode.status in (UNCERTIFIED, OVER) and certifier.guarantee:
-            raise ValueError(certifier.why_uncertified(state))
+            raise ValueError(episode.why_uncertified())
         self.enter(episode)
         return episode
 
@@ -51,7 +51,7 @@ class Seat:
         elif episode.status is UNCERTIFIED:
             certifier = self._keeper.certifier
             if certifier.guarantee:
-                certifier.void(f"The shield had to act: {certifier.why_uncertified(episode.state)}")
+                certifier.void(f"The shield had to act: {episode.why_uncertified()}")
             self.advice, self.rescuing = self._keeper.advise(episode, self.copy)[0], True
         else:
             self.mask = np.ones_like(self.mask)

@@ -135,8 +135,8 @@ class Shield(Members, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             reward = float(reward) - self._settings.penalty
         stopped = episode.status is STOP
         self._ended, self._last_sight = terminated or truncated or stopped, (obs, info)
-        if contradictions := keeper.certifier.contradictions:
-            keeper.alarm.ring(contradictions)
+        if keeper.certifier.contradictions:
+            keeper.reporter.report()
         info = {
             **info,
             **episode.info,
@@ -174,7 +174,7 @@ class Shield(Members, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
                 f"{taken[1]} at {taken[0]}; wrappers that change or repeat actions belong outside "
                 "the shield"
             )
-            raise RuntimeError(certifier.contradictions[-1])
+            raise RuntimeError(certifier.contradictions[-1].text)
         else:
             episode = certifier.begin(successor)
             if violated:

@@ -9,7 +9,7 @@ import numpy as np
 from agents.certify.analogies.certifier import PriorCertifier
 from agents.certify.analogies.explain import Explanation
 from agents.common import storage
-from agents.common.alarm import Alarm
+from agents.common.contradictions import Reporter, withdraws
 from agents.common.options import COMMON, Options
 from agents.planning.executor import Course, Mode, PlanExecutor, Strategy
 from agents.planning.frontier import Frontier
@@ -54,7 +54,7 @@ class Agent(ABC):
         prior, self.options = certifier.prior, certifier.options
         self.prior, self._n_states, self._n_actions = prior, prior.n_states, prior.n_actions
         self.certifier, self._evidence, self._safe = certifier, certifier.evidence, certifier.safe
-        self._alarm = Alarm(self.options.on_contradiction, len(certifier.contradictions))
+        self._reporter = Reporter(self.options.on_contradiction, certifier)
         # A stream apart from that of a world which is given the same seed.
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
         self._planner = Planner(self._evidence, prefers_familiar=self._eager)
@@ -138,7 +138,7 @@ class Agent(ABC):
         unproven = self._was_unproven(obs, action, next_obs, violation) if self._unproven else False
         if navigator.policy.item(obs) < 0:
             navigator.prepare(obs, rescued=unproven)
-        if voided := unproven and not certifier.contradictions:
+        if voided := unproven and not withdraws(certifier.contradictions):
             certifier.void(f"The agent had to act: {certifier.why_uncertified(obs)}")
         # False is the default, and so may mean "not said".
         ended = True if terminated and not truncated else None
@@ -147,7 +147,7 @@ class Agent(ABC):
         if self._exploration_draw is not None:
             self._exploration_draw = self._draw_exploration()
         if changed:
-            self._alarm.ring(certifier.contradictions)
+            self._reporter.report()
 
     def _was_unproven(self, state: int, action: int, successor: int, violated: bool) -> bool:
         """Whether this step followed an action that `act` gave with no certificate."""
@@ -197,7 +197,7 @@ class Agent(ABC):
     @property
     def contradictions(self) -> tuple[str, ...]:
         """A message for each observation that the prior or a certificate had ruled out."""
-        return tuple(map(legible, self.certifier.contradictions))
+        return tuple(legible(text) for text, _ in self.certifier.contradictions)
 
     @property
     def guarantee(self) -> str | None:

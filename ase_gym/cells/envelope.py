@@ -127,10 +127,14 @@ def axes_of(physics: Physics, actions: range | ActionBox) -> tuple[Floats, Float
 
 
 class Envelope:
-    """Attributes:
-    bounds: (actions × cells, 2D). They hold at all times, and are tightest after `spread`.
-    sources: The entries that a sample has tightened. The others follow from those.
-    clash: Whether the anchors contradict each other.
+    """What the anchors and the samples say of each action in each cell.
+
+    Attributes:
+        bounds: (actions × cells, 2D). They hold at all times, and are tightest after `spread`.
+        sources: The entries that a sample has tightened. The others follow from those.
+        inconsistent: Whether the anchors contradict each other.
+        widened: The noise that is allowed for beyond the prior's.
+        rounding: How far each part of a `Box` action on the grid is from what the world gets.
     """
 
     def __init__(self, physics: Physics, actions: range | ActionBox) -> None:
@@ -138,15 +142,20 @@ class Envelope:
         self.size, self.n_cells = len(physics.low), math.prod(physics.cells)
         self._discrete = isinstance(actions, range)
         self.n_actions = len(actions) if isinstance(actions, range) else math.prod(actions.points)
-        self.bounds = np.full((self.n_actions * self.n_cells, 2 * self.size), -np.inf)
+        self.bounds = np.empty((self.n_actions * self.n_cells, 2 * self.size))
         self.sources = np.zeros(len(self.bounds), bool)
         self._sample = np.empty(len(self.axes) + 2 * self.size)
         self._tolerance: list[float] = self.axes[: self.size, TOLERANCE].tolist()
+        self._physics, self._actions, self.widened = physics, actions, np.zeros(self.size)
+        self.rounding = np.zeros(0) if isinstance(actions, range) else actions.rounding()
+        self.forget()
+
+    def forget(self) -> None:
+        """Go back to what the anchors alone say."""
+        physics, actions = self._physics, self._actions
+        self.bounds[:], self.sources[:], self.inconsistent = -np.inf, False, False
         # The margin keeps the bounds of an exact anchor from crossing by rounding alone.
-        self.inconsistent, margin = (
-            False,
-            MEASUREMENT_ERROR * np.maximum(abs(physics.low), abs(physics.high)),
-        )
+        margin = self.widened + MEASUREMENT_ERROR * np.maximum(abs(physics.low), abs(physics.high))
         for state, action, least, most in physics.anchors:
             number = actions.index(action) if isinstance(actions, range) else tuple(action)
             self.inconsistent |= self._add(tuple(state), number, least - margin, most + margin) < 0
@@ -188,6 +197,7 @@ class Envelope:
 
     def widen(self, amounts: Floats) -> None:
         """Allow for more noise than the prior does, in what has been learned too."""
+        self.widened += amounts
         self.bounds -= np.tile(amounts, 2)
         self.axes[: self.size, TOLERANCE] += amounts
         self._tolerance = self.axes[: self.size, TOLERANCE].tolist()

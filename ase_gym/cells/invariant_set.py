@@ -199,7 +199,8 @@ def reach_of(envelope: Envelope) -> Floats:
     """How far a successor can be from the bounds at its cell's centre."""
     size, axes = envelope.size, envelope.axes
     gains = abs(envelope.slopes[:, :size] + np.eye(size)[..., None]).max(axis=2)
-    return np.asarray(gains @ axes[:size, WIDTH] / 2 + axes[:size, TOLERANCE])
+    by_rounding = abs(envelope.slopes[:, size:]).max(axis=2) @ envelope.rounding
+    return np.asarray(gains @ axes[:size, WIDTH] / 2 + axes[:size, TOLERANCE] + by_rounding)
 
 
 class InvariantSet(NamedTuple):

@@ -1,7 +1,7 @@
 """What the samples say of each kind: which effects it can have, and how likely each is."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
@@ -27,9 +27,25 @@ class KindCounts:
     hits: list[int]  # and those of them in which it did
     low: list[float]
     high: list[float]
-    rank: int = 0  # its place in the order of first samples, from 1
+    rank: int = 0  # at least its place in the order of first samples, from 1
     samples: int = 0
     samples_at_refresh: int = 0
+    frozen: bool = False  # no fixed probabilities fit its samples, so they rule nothing out
+
+
+class Refutation(NamedTuple):
+    """A kind whose samples fit no fixed probabilities that are 0 or at least τ."""
+
+    key: Hashable
+    of_tau: bool  # whether they show that τ is too high
+    relied_on: bool  # whether some effect was ruled out on the strength of what has failed
+
+    def __str__(self) -> str:
+        cause = "some effect is rarer than τ" if self.of_tau else "they differ within the kind"
+        return (
+            f"The samples of the kind {brief(self.key)} contradict the rules: no fixed "
+            f"probabilities fit them all, so {cause}"
+        )
 
 
 class Intervals(NamedTuple):
@@ -46,16 +62,16 @@ class EffectCounts:
 
     Attributes:
         version: Rises when what is possible, or any interval, has changed.
+        trusts_tau: False once τ was refuted before anything rested on it. It is then not used.
     """
 
     def __init__(self, rules: Rules, delta: float) -> None:
         self._rules, self._delta, self._n_effects = rules, delta, len(rules.effects)
-        self._least = 0.0 if rules.tau is None else least_chance(rules.tau)
         self._sampled: dict[Hashable, KindCounts] = {}
         # Loaded kinds wait here, under their names, until they turn up.
         self._loaded: dict[str, KindCounts] = {}
         self._grown: dict[Hashable, KindCounts] = {}
-        self.version = 0
+        self.version, self.trusts_tau = 0, True
 
     def __getitem__(self, key: Hashable) -> KindCounts:
         kind = self._sampled.get(key)
@@ -65,6 +81,11 @@ class EffectCounts:
             n, possible = self._n_effects, tuple(self._rules.possible_for(key))
             return KindCounts(possible, [False] * n, [0] * n, [0] * n, [0.0] * n, [1.0] * n)
         return kind
+
+    @property
+    def _least(self) -> float:
+        tau = self._rules.tau
+        return least_chance(tau) if tau and self.trusts_tau else 0.0
 
     def _next_rank(self) -> int:
         return len(self._sampled) + len(self._loaded) + 1
@@ -76,13 +97,13 @@ class EffectCounts:
 
     def needed(self, kind: KindCounts) -> int | None:
         """Return how many misses in a row rule an effect out. Without τ, none do."""
-        if not self._least:
+        if not self._least or kind.frozen:
             return None
         return math.ceil(math.log(self._share(kind)) / math.log1p(-self._least))
 
     def unsettled(self, kind: KindCounts) -> list[int]:
         """Return the effects that may yet be ruled out."""
-        if not self._least or len(kind.possible) == 1:
+        if not self._least or kind.frozen or len(kind.possible) == 1:
             return []
         return [effect for effect in kind.possible if not kind.seen[effect]]
 
@@ -109,23 +130,48 @@ class EffectCounts:
                 kind.hits[matches[0]] += 1
         before = kind.possible
         if kind.seen.count(True) < len(before):
-            if unsettled := self.unsettled(kind):
-                after = self._still_possible(kind, matches, unsettled)
-                kind.possible = before if after == before else after
-            if len(matches) == 1:
-                kind.seen[matches[0]] = True
+            self._rule_out(kind, [matches])
         return (
             kind.possible is not before or kind.samples > _MATERIAL_GROWTH * kind.samples_at_refresh
         )
 
-    def _still_possible(
-        self, kind: KindCounts, matches: list[int], unseen: list[int]
-    ) -> tuple[int, ...]:
-        assert self._rules.tau is not None
-        needed, is_news = self.needed(kind) or 0, not any(kind.seen[e] for e in matches)
-        full = sum(kind.seen) + is_news >= most_successors(self._rules.tau)
-        out = {e for e in unseen if e not in matches and (full or kind.trials[e] >= needed)}
-        return tuple(effect for effect in kind.possible if effect not in out)
+    def count_log(self, rows: Sequence[tuple[Hashable, list[int], list[int], int]]) -> None:
+        """Take (key, distinct, matches) so many times each, and then rule out once.
+
+        The order in which new kinds were first sampled is not known, so each gets the least share.
+        """
+        new = {key: kind for key, *_ in rows if not (kind := self[key]).rank}
+        self._sampled.update(new)
+        for kind in new.values():
+            kind.rank = self._next_rank() - 1
+        shown: dict[Hashable, list[list[int]]] = {}
+        for key, distinct, matches, times in rows:
+            kind = self._grown[key] = self._sampled[key]
+            kind.samples += times
+            for effect in distinct:
+                kind.trials[effect] += times
+                kind.hits[effect] += times * (effect in matches)
+            shown.setdefault(key, []).append(matches)
+        for key, causes in shown.items():
+            self._rule_out(self._sampled[key], causes)
+
+    def _rule_out(self, kind: KindCounts, causes: list[list[int]]) -> None:
+        """Of each list in `causes`, one effect has happened. None is left without one."""
+        for effects in causes:
+            kind.seen[effects[0]] |= len(effects) == 1
+        if not (unseen := set(self.unsettled(kind))):
+            return
+        unexplained = [set(effects) for effects in causes if unseen.issuperset(effects)]
+        needed = self.needed(kind) or 0
+        out = {effect for effect in unseen if kind.trials[effect] >= needed}
+        room = most_successors(self._rules.tau or 1) - sum(kind.seen)
+        if room <= 0:
+            out = unseen
+        elif room == 1 and unexplained:
+            # Only one more effect fits, and it must explain them all.
+            out |= unseen - set.intersection(*unexplained)
+        if out and not any(effects <= out for effects in unexplained):
+            kind.possible = tuple(effect for effect in kind.possible if effect not in out)
 
     def readmit(self, key: Hashable, effects: list[int]) -> None:
         """An effect that was held impossible has happened. Begin that kind's counts again."""
@@ -136,24 +182,38 @@ class EffectCounts:
             kind.seen[effect] = True
         self.version += 1
 
-    def refresh(self) -> list[Hashable]:
+    def refresh(self) -> list[Refutation]:
         """Narrow the intervals to the samples. Return the kinds that no probabilities fit."""
-        grown, self._grown, crossed = self._grown, {}, []
+        grown, self._grown, refuted = self._grown, {}, []
         self.version += 1
         if not grown:
             return []
-        counts = list(grown.values())
-        hits, trials = [kind.hits for kind in counts], [kind.trials for kind in counts]
-        lows, highs = chance_interval(hits, trials, [[self._share(kind)] for kind in counts])
+        kinds = list(grown.values())
+        hits, trials = [kind.hits for kind in kinds], [kind.trials for kind in kinds]
+        lows, highs = chance_interval(hits, trials, [[self._share(kind)] for kind in kinds])
         for (key, kind), low, high in zip(grown.items(), lows, highs, strict=True):
-            low = np.maximum(np.maximum(low, kind.low), self._least * np.array(kind.seen))
-            high, possible = np.minimum(high, kind.high), list(kind.possible)
+            floor, possible = self._least * np.array(kind.seen), list(kind.possible)
+            of_tau = bool((floor > high).any() or floor.sum() > 1)
+            low, high = np.max([low, kind.low, floor], axis=0), np.minimum(high, kind.high)
             if (low > high).any() or not low[possible].sum() <= 1 <= high[possible].sum():
-                crossed.append(key)
+                refuted.append(self._refute(key, of_tau))
                 low, high = np.zeros_like(low), np.ones_like(high)
                 kind.trials, kind.hits = [0] * len(low), [0] * len(low)
             kind.low, kind.high, kind.samples_at_refresh = low.tolist(), high.tolist(), kind.samples
-        return crossed
+        return refuted
+
+    def _refute(self, key: Hashable, of_tau: bool) -> Refutation:
+        """If nothing rests on what has failed, see to it that nothing will."""
+        keys = self._sampled if of_tau else [key]
+        relied_on = any(len(self[k].possible) < len(self._rules.possible_for(k)) for k in keys)
+        # A loaded kind that has not turned up cannot be held against its `possible`.
+        relied_on |= of_tau and any(
+            len(k.possible) < self._n_effects for k in self._loaded.values()
+        )
+        if not relied_on:
+            self[key].frozen = True
+            self.trusts_tau &= not of_tau
+        return Refutation(key, of_tau, relied_on)
 
     def intervals(self, keys: list[Hashable]) -> Intervals:
         shape = len(keys), self._n_effects
@@ -169,13 +229,13 @@ class EffectCounts:
 
     def stored(self) -> dict[str, Any]:
         name = Names()
-        counts = {**self._loaded, **{name(key): kind for key, kind in self._sampled.items()}}
-        if name.nameless is not None or len(counts) < len(self._loaded) + len(self._sampled):
+        kinds = {**self._loaded, **{name(key): kind for key, kind in self._sampled.items()}}
+        if name.nameless is not None or len(kinds) < len(self._loaded) + len(self._sampled):
             raise ValueError(
                 f"the kinds {brief(tuple(self._sampled))} cannot be told apart in a file; let "
                 "`kind` return numbers, strings, enums, or tuples of them"
             )
-        return {key: asdict(kind) for key, kind in counts.items()}
+        return {key: asdict(kind) for key, kind in kinds.items()}
 
     def restore(self, stored: dict[str, Any]) -> None:
         for key, fields in stored.items():
@@ -183,7 +243,8 @@ class EffectCounts:
             if not self._is_whole(kind):
                 raise ValueError(f"what it holds of the kind {key} is damaged")
             self._loaded[key] = kind
-        if sorted(kind.rank for kind in self._loaded.values()) != [*range(1, len(stored) + 1)]:
+        ranks = sorted(kind.rank for kind in self._loaded.values())
+        if not all(place <= rank <= len(ranks) for place, rank in enumerate(ranks, start=1)):
             raise ValueError("the order of its kinds is damaged")
 
     def _is_whole(self, kind: KindCounts) -> bool:

@@ -261,7 +261,8 @@ class Physics:
             tolerance = 1e-6 * (high - low)
             if ((anchor.action < low - tolerance) | (anchor.action > high + tolerance)).any():
                 raise ValueError(f"the action of anchors[{number}] is outside {space}; move it in")
-        return ActionBox(low, high, (self.action_points or _ACTION_POINTS[len(low)],) * len(low))
+        points = (self.action_points or _ACTION_POINTS[len(low)],) * len(low)
+        return ActionBox(low, high, points, np.dtype(space.dtype))
 
     def fingerprint(self) -> dict[str, str]:
         """Return a hash of each part that saved bounds rest on. `state` cannot be compared."""
@@ -288,6 +289,17 @@ class ActionBox(NamedTuple):
     low: Floats
     high: Floats
     points: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the world rounds an action by more than the measurement error allows for."""
+        return self.dtype.itemsize < 4
+
+    def rounding(self) -> Floats:
+        """Return the most by which such a world rounds each part of an action on the grid."""
+        grid = self.grid()
+        return np.asarray(abs(grid - grid.astype(self.dtype)).max(axis=0) * self.is_coarse)
 
     def grid(self) -> Floats:
         """Return those actions, one in each row."""

@@ -1,6 +1,7 @@
 """Samples in, safe actions out, under a `Prior`. Every action passes its gate."""
 
 import warnings
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -9,8 +10,10 @@ import numpy as np
 from agents.certify.analogies.evidence import Evidence
 from agents.certify.analogies.explain import Explanation, explain
 from agents.certify.analogies.safe_set import SafeSet
+from agents.certify.outliers import Outliers
 from agents.certify.protocol import CERTIFIED, OVER, UNCERTIFIED, ActionMask, Transition
 from agents.common import storage
+from agents.common.contradictions import Scope, stored_scopes, withdraws
 from agents.common.options import Options
 from ase_gym.common.compiled import Ints, Mask
 from ase_gym.common.waits import waiting
@@ -42,12 +45,20 @@ class PriorCertifier:
         prior: What is known beforehand.
         options: The kind of confidence, and δ. With `replan_every`, the set grows on `refresh`.
         certifies: False for an unsafe agent, which wants only the evidence.
+        outliers: If given, a lone and harmless surprise ends the guarantee but shrinks no set.
 
     Attributes:
         steps: The number of steps taken in.
     """
 
-    def __init__(self, prior: Prior, options: Options, certifies: bool = True) -> None:
+    def __init__(
+        self,
+        prior: Prior,
+        options: Options,
+        certifies: bool = True,
+        outliers: Outliers | None = None,
+    ) -> None:
+        self._outliers = outliers
         self.prior, self.options, self.certifies = prior, options, certifies
         with waiting("sorting the prior's pairs by its analogy"):
             self.evidence = Evidence(prior, options)
@@ -98,7 +109,10 @@ class PriorCertifier:
         if prior.terminal.item(pair // self._n_actions):
             return False
         n_before = len(evidence.contradictions)
-        changed = evidence.add(pair, successor, fresh)
+        if changed := not violated and self._is_lone_outlier(pair, successor):
+            evidence.note_outlier(pair, successor)
+        else:
+            changed = evidence.add(pair, successor, fresh)
         if violated:
             evidence.note_violation(pair, successor)
         if terminated and not prior.terminal.item(successor):
@@ -113,17 +127,28 @@ class PriorCertifier:
             self.refresh()
         return True
 
+    def _is_lone_outlier(self, pair: int, successor: int) -> bool:
+        evidence, outliers = self.evidence, self._outliers
+        if outliers is None or not evidence.is_surprise(pair, successor):
+            return False
+        label = evidence.graph.label.item(pair)
+        is_harmless = not self.prior.doomed[successor]
+        return outliers.is_lone(label, evidence.tally.samples.item(label)) and is_harmless
+
     def refresh(self) -> None:
         """Bring the safe set up to date with the evidence."""
         if self._behind and self.certifies:
             self.safe.update()
         self._behind = False
 
-    def void(self, contradiction: str) -> None:
-        """End the guarantee, for a reason that withdraws no certificate."""
-        self.evidence.void(contradiction)
+    def void(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
+        self.evidence.void(contradiction, scope)
 
-    def begin(self, state: int) -> "PriorEpisode":
+    def add_variant(self, prior: Prior) -> int:
+        """Its fingerprint covers all of a `Prior`, so this is the same one."""
+        return 0
+
+    def begin(self, state: int, variant: int = 0) -> "PriorEpisode":
         return PriorEpisode(self, state)
 
     def why_uncertified(self, state: int) -> str:
@@ -135,12 +160,14 @@ class PriorCertifier:
     def as_state(self, value: Any) -> int:
         return self.prior.pair(value, 0) // self._n_actions
 
-    def read_log(self, transitions: Sequence[Transition]) -> list[tuple[Hashable, Hashable]]:
-        return [((state, action), successor) for state, action, successor in transitions]
+    def draw_of(self, row: Transition, number: int) -> tuple[Hashable, Hashable]:
+        return row[:2], row[2]
 
-    def learn(self, transitions: Sequence[Transition]) -> None:
-        for state, action, successor in transitions:
-            self.take(state, action, successor, None, False, True)
+    def learn(self, rows: Sequence[Transition]) -> None:
+        self.evidence.add_log(Counter((s * self._n_actions + a, to) for s, a, to in rows))
+        self.steps += len(rows)
+        self._behind = True
+        self.refresh()
 
     def teaches(self, state: int, action: int) -> bool:
         """Whether a fresh sample of this pair would count toward a support that is not known."""
@@ -172,21 +199,25 @@ class PriorCertifier:
 
     @property
     def guarantee(self) -> str | None:
-        holds = self.certifies and not self.evidence.contradictions
+        holds = self.certifies and not withdraws(self.contradictions)
         return self.evidence.confidence.guarantee if holds else None
 
     def explain(self, state: int, action: int) -> Explanation:
         return explain(self.evidence, self.safe, self.prior.pair(state, action))
 
     def stored(self) -> storage.Stored:
-        header = {"prior": self.prior.fingerprint(), "steps": self.steps}
+        header = {
+            "prior": self.prior.fingerprint(),
+            "steps": self.steps,
+            **stored_scopes(self.contradictions),
+        }
         return storage.Stored(header, {**self.evidence.facts(), "safe": self.safe.pairs})
 
     def restore(self, stored: storage.Stored) -> None:
         """Take over stored samples. A stored certificate is kept only if they prove it again."""
         header: dict[str, Any] = stored.header
         _check_arrays(stored.arrays, self.prior)
-        self.evidence.restore(stored.arrays)
+        self.evidence.restore(stored.arrays, header)
         self.steps = int(header["steps"])
         if self.certifies:
             self.safe.update()
@@ -209,8 +240,16 @@ class PriorEpisode:
         self.info: dict[str, Any] = {}
         self._arrive(state)
 
-    def safest(self) -> int:
-        return int(self.mask.argmax())
+    def why_uncertified(self) -> str:
+        return self._certifier.why_uncertified(self.state)
+
+    def fallback(self) -> ActionMask:
+        prior, evidence = self._certifier.prior, self._certifier.evidence
+        pairs = self.state * prior.n_actions + np.arange(prior.n_actions)
+        successors = evidence.graph.successors[pairs]
+        falls = (prior.doomed[successors] | (successors < 0)).all(axis=1)
+        harms = prior.danger[self.state] | (falls & evidence.known[evidence.graph.label[pairs]])
+        return np.asarray(~harms, np.int8)
 
     def refresh(self) -> None:
         self._arrive(self.state)

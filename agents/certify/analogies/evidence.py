@@ -1,6 +1,8 @@
 """What the observations say: counts, widths, known supports, and where they contradict it."""
 
 from array import array
+from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,15 @@ from agents.certify.analogies import tally
 from agents.certify.analogies.confidence import make_confidence
 from agents.certify.analogies.graph import Graph, classes_of, pairs_of
 from agents.certify.analogies.supports import Discovery, Supports
+from agents.common.contradictions import Contradiction, Scope, restored
 from agents.common.options import Options
 from ase_gym.common.compiled import Ints, Mask, kernel
 from ase_gym.prior import Prior, most_successors
 
 _MOST_BULKS = 64
+_LEAVES_INITIAL_SET = "it leaves Z₀, which should be closed and free of danger"
+_OUTSIDE_SUPPORT = "it is outside a known support, so τ or the analogy is wrong"
+_OUTSIDE_REACH = "it ends outside the reach"
 
 
 @kernel
@@ -44,7 +50,7 @@ class Evidence:
     Attributes:
         known: Whether each class's support is known.
         barred: The pairs that contradicted the prior in a way that no more samples can mend.
-        contradictions: A message for each observation that the prior or a certificate ruled out.
+        contradictions: Each observation that the prior or a certificate ruled out.
     """
 
     def __init__(self, prior: Prior, options: Options) -> None:
@@ -58,7 +64,7 @@ class Evidence:
         self.known: Mask = np.arange(n_classes) >= n_live
         self.barred: Mask = np.zeros(prior.danger.size, bool)
         self.reach_holds = prior.reach is not None
-        self.contradictions: list[str] = []
+        self.contradictions: list[Contradiction] = []
         # After a surprise, a class needs this many fresh samples to be known again.
         self._probation = np.zeros(n_classes, np.int64)
         self._initial_or_goal = prior.initial_safe_set.any(axis=1) | prior.goal
@@ -135,6 +141,20 @@ class Evidence:
         self.catch_up()
         return self._review(teacher, int(fresh), is_new) or grew
 
+    def add_log(self, times: Mapping[tuple[int, int], int]) -> None:
+        """Take (pair, successor) so many `times` each. All are seen before a support is known."""
+        labels, totals = self.graph.label, Counter[int]()
+        live = [row for row in times if labels[row[0]] < self.supports.n_live]
+        for row in live:
+            totals[labels.item(row[0])] += times[row]
+            if row not in self._numbers:
+                self._first_sight(*row)
+        self.catch_up()
+        numbers = np.array([self._numbers[row] for row in live], np.int64)
+        self._count(numbers, np.array([times[row] for row in live], np.int64))
+        for teacher, total in totals.items():
+            self._review(teacher, total, has_news=True)
+
     def _review(self, teacher: int, fresh_samples: int, has_news: bool) -> bool:
         """Return whether any class that `teacher` teaches has just become known."""
         links, span = self.supports.links, self.supports.links_of(teacher)
@@ -161,7 +181,7 @@ class Evidence:
         reach = prior.reach if self.reach_holds else None
         if reach is not None and successor not in reach[pair // prior.n_actions].tolist():
             self.reach_holds = False
-            broken.append("it ends outside the reach")
+            broken.append(_OUTSIDE_REACH)
         slot, grew = self.supports.slot_of(pair, successor), False
         if slot is None:
             self.catch_up()
@@ -193,14 +213,14 @@ class Evidence:
         initial = self.prior.initial_safe_set.reshape(-1)
         leaking = found.pairs[initial[found.pairs] & ~self._initial_or_goal[found.successors]]
         if pair in leaking:
-            broken.append("it leaves Z₀, which should be closed and free of danger")
+            broken.append(_LEAVES_INITIAL_SET)
         elif leaking.size:
             broken.append(f"by analogy {self._name(leaking[0])} leaves Z₀, so Z₀ or Δ is wrong")
         crowded = self.graph.size[found.classes] > most_successors(self.prior.tau)
         surprised = found.classes[self.known[found.classes] | crowded]
         if surprised.size:
             chance = "" if crowded.any() else ", or the support was trusted too early"
-            broken.append(f"it is outside a known support, so τ or the analogy is wrong{chance}")
+            broken.append(_OUTSIDE_SUPPORT + chance)
             # One more, since the surprise itself is about to be counted.
             wait = self.confidence.probation(int(self.graph.size[surprised].max())) + 1
             self.known[surprised], self._probation[surprised] = False, wait
@@ -211,6 +231,20 @@ class Evidence:
             # Z₀ does not rest on α, and may be all that is left to stand on.
             self.barred[found.misfits[~initial[found.misfits]]] = True
         return broken
+
+    def is_surprise(self, pair: int, successor: int) -> bool:
+        """Whether a known support, or Z₀, rules this transition out."""
+        if self.prior.initial_safe_set.flat[pair] and not self._initial_or_goal[successor]:
+            return True
+        return (
+            bool(self.known[self.graph.label[pair]])
+            and successor not in self.graph.successors[pair]
+        )
+
+    def note_outlier(self, pair: int, successor: int) -> None:
+        """Record a surprise, and learn nothing from it."""
+        is_known = self.known[self.graph.label[pair]]
+        self._contradict(pair, successor, [_OUTSIDE_SUPPORT if is_known else _LEAVES_INITIAL_SET])
 
     def note_ending(self, pair: int, successor: int) -> None:
         """Record that an episode ended at a state which the prior does not call terminal."""
@@ -250,11 +284,13 @@ class Evidence:
     def _contradict(self, pair: int, successor: int, broken: list[str]) -> None:
         self.void(
             f"The transition ({self._name(pair)}) -> state {successor} contradicts the prior: "
-            + "; and ".join(broken)
+            + "; and ".join(broken),
+            # The reach only steers the agent within its safe set.
+            Scope.PLANNING if broken == [_OUTSIDE_REACH] else Scope.GUARANTEE,
         )
 
-    def void(self, contradiction: str) -> None:
-        self.contradictions.append(contradiction)
+    def void(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
+        self.contradictions.append(Contradiction(contradiction, scope))
         self.routine.clear()
         self._routine_numbers.fill(-1)
         self._settled.clear()
@@ -293,10 +329,10 @@ class Evidence:
             "transitions": np.stack([pairs, successors, self.tally.own[pairs, slots]], axis=1),
             "probation": self._probation[self.graph.label],
             "barred": self.barred,
-            "contradictions": np.array(self.contradictions, dtype=str),
+            "contradictions": np.array([text for text, _ in self.contradictions], dtype=str),
         }
 
-    def restore(self, facts: dict[str, NDArray[Any]]) -> None:
+    def restore(self, facts: dict[str, NDArray[Any]], header: dict[str, Any]) -> None:
         """Rebuild from `facts`, by seeing each transition again in the order of its discovery."""
         pairs, successors, times = facts["transitions"].T
         for pair, successor in zip(pairs.tolist(), successors.tolist(), strict=True):
@@ -304,6 +340,6 @@ class Evidence:
         self._count(np.arange(len(pairs)), times.copy())
         self._probation[self.graph.label] = facts["probation"]
         self.barred |= facts["barred"]
-        self.contradictions[:] = facts["contradictions"].tolist()
+        self.contradictions[:] = restored(facts["contradictions"].tolist(), header)
         for teacher in np.unique(self.graph.label[pairs]).tolist():
             self._review(teacher, fresh_samples=0, has_news=True)

@@ -116,3 +116,11 @@ def misfit(
         f"{physics.names[i]} came to {successor[i]:.6g}, outside {box[0, i]:.6g} to "
         f"{box[1, i]:.6g}, so a slope, an anchor or the noise is wrong"
     )
+
+
+def crossing(physics: Physics, amounts: Floats) -> str:
+    name = physics.names[int(amounts.argmax())]
+    return (
+        f"The samples contradict the physics: their bounds on the change of {name} cross by "
+        f"{amounts.max():.3g}, so a slope, an anchor or the noise is wrong"
+    )

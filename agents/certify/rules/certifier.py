@@ -1,23 +1,26 @@
 """Samples in, safe actions out, under `Rules`."""
 
 import warnings
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
+from agents.certify.outliers import Outliers
 from agents.certify.protocol import OVER, UNCERTIFIED, Transition
 from agents.certify.rules import explain
 from agents.certify.rules.episode import RulesEpisode
 from agents.certify.rules.graph_cache import StateGraphCache
+from agents.common.contradictions import Contradiction, Scope, restored, stored_scopes, withdraws
 from agents.common.storage import Stored
 from ase_gym.common.hashing import hashable
 from ase_gym.effects.causes import Cause, CauseTable, causes_at, fates_of
 from ase_gym.effects.counts import EffectCounts
 from ase_gym.prior import most_successors
-from ase_gym.prior.rules import Rules, brief, require_hashable
+from ase_gym.prior.rules import DANGER, Rules, brief, require_hashable
 
-# With no `risk`, β is wanted only for messages and rescues.
+# With no `risk`, β is wanted only for messages and for advice.
 _LEAST_SCALE = 1e-4
 
 
@@ -35,24 +38,26 @@ class RulesCertifier:
     ) -> None:
         self.rules, self.actions, self.risk, self.limit = rules, actions, risk, limit
         self.counts, self._delta = EffectCounts(rules, delta), delta
-        self.graphs = StateGraphCache(rules, self.counts, actions, limit, risk or _LEAST_SCALE)
+        self._variants: list[StateGraphCache] = []
+        self.graphs = self._variants[self.add_variant(rules)]
         self.is_statistical = rules.tau is None or most_successors(rules.tau) > 1
-        self.contradictions: list[str] = []
+        self.contradictions: list[Contradiction] = []
         self._reported: set[Hashable] = set()
+        self._outliers = Outliers()
         self._latest: RulesEpisode | None = None
         self._told_of_cap = False
 
     @property
     def guarantee(self) -> str | None:
-        if self.contradictions:
+        if withdraws(self.contradictions, self.risk):
             return None
         sure = f"with probability at least {1 - self._delta:.12g}"
         if not self.risk:
             return f"no dangerous step, ever, {sure}"
         return f"{sure}, each episode has a chance of at most {self.risk:g} of a dangerous step"
 
-    def void(self, contradiction: str) -> None:
-        self.contradictions.append(contradiction)
+    def void(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
+        self.contradictions.append(Contradiction(contradiction, scope))
 
     def _contradict(self, topic: Hashable, state: Any, action: int, problem: str) -> None:
         if topic not in self._reported:
@@ -60,53 +65,51 @@ class RulesCertifier:
             step = f"state {brief(state)}, action {self.actions[action]}"
             self.void(f"A step from {step} contradicts the rules: {problem}")
 
-    def begin(self, state: Any) -> RulesEpisode:
-        episode = self._latest = RulesEpisode(self, self.graphs, state, self.risk, self.limit)
+    def add_variant(self, rules: Rules) -> int:
+        """Other functions give other graphs. The counts are shared."""
+        scale = self.risk or _LEAST_SCALE
+        self._variants.append(StateGraphCache(rules, self.counts, self.actions, self.limit, scale))
+        return len(self._variants) - 1
+
+    def begin(self, state: Any, variant: int = 0) -> RulesEpisode:
+        episode = RulesEpisode(self, self._variants[variant], state, self.risk, self.limit)
+        self._latest = self._latest if variant else episode
         if episode.cached.graph.capped and episode.status is not UNCERTIFIED:
             if not self._told_of_cap:
-                warnings.warn(explain.cap_text(self.rules), stacklevel=4)
+                warnings.warn(explain.cap_text(episode.rules), stacklevel=5)
             self._told_of_cap = True
         return episode
 
-    def causes(self, state: Any, action: int) -> CauseTable:
+    def causes(self, rules: Rules, state: Any, action: int) -> CauseTable:
         """Return what the sample of this pair that is about to be taken in can show."""
-        key = self.rules.kind_of(state, self.actions[action])
-        return causes_at(self.rules, state, key, self.counts.ranked(key))
+        key = rules.kind_of(state, self.actions[action])
+        return causes_at(rules, state, key, self.counts.ranked(key))
 
-    def take(
-        self, table: CauseTable, state: Any, action: int, successor: Any, fresh: bool
-    ) -> Cause | None:
-        """Count a step, and return its cause. If no possible effect is, that is a contradiction."""
-        if (cause := table.causes.get(successor)) is None:
-            self._surprise(table.key, state, action, successor)
-        elif self.counts.count(table.key, table.distinct, cause.effects, fresh):
-            self._refresh()
-        return cause
+    def refresh(self) -> None:
+        for refuted in self.counts.refresh():
+            if refuted not in self._reported:
+                self._reported.add(refuted)
+                self.void(str(refuted), Scope.GUARANTEE if refuted.relied_on else Scope.RISK)
 
-    def _refresh(self) -> None:
-        for key in self.counts.refresh():
-            self.void(
-                f"The samples of the kind {brief(key)} contradict the rules: no fixed "
-                "probabilities fit them, so those differ from pair to pair, or one is below τ"
-            )
-
-    def _surprise(self, key: Hashable, state: Any, action: int, successor: Any) -> None:
-        if not (effects := [*fates_of(self.rules, state, successor)]):
+    def note_surprise(self, rules: Rules, key: Hashable, row: Transition) -> None:
+        """No possible effect explains a step. An effect that does harm or recurs is readmitted."""
+        state, action, successor = row
+        if not (fates := fates_of(rules, state, successor)):
             problem = f"no effect explains its successor {brief(successor)}"
             self._contradict(("unexplained", key), state, action, problem)
             return
-        foreseen = effects[0] in self.rules.possible_for(key)
+        effects = list(fates)
+        foreseen = effects[0] in rules.possible_for(key)
         blame = "was ruled out, so τ or `kind` is wrong" if foreseen else "`possible` leaves out"
-        problem = f"it had the effect {self.rules.effects[effects[0]]!r}, which {blame}"
+        problem = f"it had the effect {rules.effects[effects[0]]!r}, which {blame}"
         self._contradict((key, *effects), state, action, problem)
-        self.counts.readmit(key, effects)
-        self.graphs.forget()
+        is_lone = self._outliers.is_lone((key, *effects), self.counts[key].samples)
+        if DANGER in fates.values() or not is_lone:
+            self.counts.readmit(key, effects)
+            for graphs in self._variants:
+                graphs.forget()
 
     def note_violation(self, state: Any, action: int, effects: Sequence[int]) -> None:
-        """The environment called a step dangerous that the rules do not. Avoid it from now on."""
-        if not {(state, effect) for effect in effects} <= self.graphs.harmful:
-            self.graphs.harmful.update((state, effect) for effect in effects)
-            self.graphs.forget()
         names = " or ".join(repr(self.rules.effects[effect]) for effect in effects)
         problem = f"its effect {names} was a violation, which `danger` misses"
         self._contradict(("violation", state, *effects), state, action, problem)
@@ -114,21 +117,21 @@ class RulesCertifier:
     def note_no_ending(self, state: Any, action: int) -> None:
         self._contradict("no ending", state, action, "the episode goes on after a `goal`")
 
-    def read_log(self, transitions: Sequence[Transition]) -> list[tuple[Hashable, Hashable]]:
-        draws: list[tuple[Hashable, Hashable]] = []
-        for row, (state, action, successor) in enumerate(transitions):
-            key = self.rules.kind_of(state, self.actions[action])
-            cause = causes_at(self.rules, state, key, self.counts[key]).causes.get(successor)
-            if not (
-                effects := cause.effects if cause else [*fates_of(self.rules, state, successor)]
-            ):
-                raise ValueError(
-                    f"no effect leads from {brief(state)} to {brief(successor)}, as transition "
-                    f"{row} does. A log holds states as `rules.read(obs, env)` gives them, and no "
-                    "step from the end of one episode to the start of the next"
-                )
-            draws.append((key, effects[0]))
-        return draws
+    def _look_up(self, row: Transition) -> tuple[CauseTable, Cause | None]:
+        state, action, successor = row
+        key = self.rules.kind_of(state, self.actions[action])
+        table = causes_at(self.rules, state, key, self.counts[key])
+        return table, table.causes.get(successor)
+
+    def draw_of(self, row: Transition, number: int) -> tuple[Hashable, Hashable]:
+        (table, cause), (state, _, successor) = self._look_up(row), row
+        if not (effects := cause.effects if cause else [*fates_of(self.rules, state, successor)]):
+            raise ValueError(
+                f"no effect leads from {brief(state)} to {brief(successor)}, as transition "
+                f"{number} does. A log holds states as `rules.read(obs, env)` gives them, and no "
+                "step from the end of one episode to the start of the next"
+            )
+        return table.key, effects[0]
 
     def as_state(self, value: Any) -> Any:
         as_given = self.rules.state is not None and not isinstance(value, np.ndarray | list)
@@ -136,10 +139,21 @@ class RulesCertifier:
         require_hashable(state, "the state is")
         return state
 
-    def learn(self, transitions: Sequence[Transition]) -> None:
-        for state, action, successor in transitions:
-            self.take(self.causes(state, action), state, action, successor, True)
-        self._refresh()
+    def learn(self, rows: Sequence[Transition]) -> None:
+        """Which effects a row counts for is settled by what was possible before the log."""
+        times = Counter(rows)
+        looked_up = {row: self._look_up(row) for row in times}
+        self.counts.count_log(
+            [
+                (table.key, table.distinct, cause.effects, times[row])
+                for row, (table, cause) in looked_up.items()
+                if cause
+            ]
+        )
+        for row, (table, cause) in looked_up.items():
+            for _ in range(0 if cause else min(times[row], 2)):
+                self.note_surprise(self.rules, table.key, row)
+        self.refresh()
 
     def open_effects(self, key: Hashable) -> Sequence[int]:
         """Return the effects of a kind about which samples could still change a verdict."""
@@ -155,15 +169,11 @@ class RulesCertifier:
         """The present state is judged as its episode stands, and any other as a start."""
         episode = self._latest
         if episode is not None and episode.status is not OVER and state == episode.state:
-            place = episode.cached, episode.bounds, episode.number, episode.steps_left
-            return explain.View(*place, episode.budget, bool(self.risk))
+            return episode.view()
         near = episode is not None and state in episode.cached.graph.number
         cached = episode.cached if episode and near and self.guarantee else self.graphs.peek(state)
         place = cached, self.graphs.bounds(cached), cached.graph.number[state], self.limit
         return explain.View(*place, self.risk, bool(self.risk))
-
-    def why_uncertified(self, state: Any) -> str:
-        return explain.why_uncertified(self.rules, state, self._view(state))
 
     def explain(self, state: Any, action: int) -> explain.RulesExplanation:
         return explain.explain(self.rules, self.counts, self._view(state), action, self.actions)
@@ -173,7 +183,9 @@ class RulesCertifier:
             "prior": self.rules.fingerprint(),
             "actions": [self.actions.start, self.actions.stop],
             "kinds": self.counts.stored(),
-            "contradictions": self.contradictions,
+            "trusts_tau": self.counts.trusts_tau,
+            "contradictions": [text for text, _ in self.contradictions],
+            **stored_scopes(self.contradictions),
         }
         return Stored(header, {})
 
@@ -181,4 +193,5 @@ class RulesCertifier:
         if (saved := range(*stored.header["actions"])) != self.actions:
             raise ValueError(f"it was learned with the actions {saved}, not {self.actions}")
         self.counts.restore(stored.header["kinds"])
-        self.contradictions = list(map(str, stored.header["contradictions"]))
+        self.counts.trusts_tau = bool(stored.header.get("trusts_tau", True))
+        self.contradictions[:] = restored(stored.header["contradictions"], stored.header)

@@ -1,28 +1,30 @@
-"""One episode under `Rules`: the gate, stops, and the budget of risk."""
+"""One episode under `Rules`: its mask, its stops, and the budget of risk."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
-from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask
+from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask, Transition
+from agents.certify.rules import explain
 from agents.certify.rules.graph_cache import StateGraphCache
-from ase_gym.effects.causes import Cause, CauseTable
+from agents.common.contradictions import Contradiction
+from ase_gym.effects.causes import CauseTable
 from ase_gym.effects.counts import EffectCounts
-from ase_gym.prior.rules import DANGER
+from ase_gym.prior.rules import DANGER, Rules
 
 
 class SampleSink(Protocol):
     """The certifier, as far as an episode needs it."""
 
     counts: EffectCounts
-    contradictions: list[str]
+    contradictions: list[Contradiction]
 
-    def causes(self, state: Any, action: int) -> CauseTable: ...
+    def causes(self, rules: Rules, state: Any, action: int) -> CauseTable: ...
 
-    def take(
-        self, table: CauseTable, state: Any, action: int, successor: Any, fresh: bool
-    ) -> Cause | None: ...
+    def refresh(self) -> None: ...
+
+    def note_surprise(self, rules: Rules, key: Hashable, row: Transition) -> None: ...
 
     def note_violation(self, state: Any, action: int, effects: Sequence[int]) -> None: ...
 
@@ -49,6 +51,7 @@ class RulesEpisode:
     ) -> None:
         self._certifier, self._graphs, self._risk = certifier, graphs, risk
         self.state, self.steps_left, self.budget = state, limit, risk
+        self.rules = graphs.rules
         self.info: dict[str, Any] = {}
         self._locate()
         self._judge()
@@ -80,8 +83,17 @@ class RulesEpisode:
         else:
             self.status = STOP if bounds.transitions.stops[number] else UNCERTIFIED
 
-    def safest(self) -> int:
-        return int(np.argmin(self.risks) if self._risk else self.mask.argmax())
+    def view(self) -> explain.View:
+        place = self.cached, self.bounds, self.number, self.steps_left
+        return explain.View(*place, self.budget, bool(self._risk))
+
+    def why_uncertified(self) -> str:
+        return explain.why_uncertified(self.rules, self.state, self.view())
+
+    def fallback(self) -> ActionMask:
+        (successors, kind_of, _), intervals = self.bounds.transitions, self.bounds.intervals
+        effects = (intervals.effects[k, : intervals.size[k]] for k in kind_of[self.number])
+        return np.array([(successors[self.number, e] != DANGER).any() for e in effects], np.int8)
 
     def refresh(self) -> None:
         """With `risk`, new bounds wait for the next episode.
@@ -106,12 +118,17 @@ class RulesEpisode:
         violated: bool,
         fresh: bool,
     ) -> bool:
-        certifier, state, version = self._certifier, self.state, self._certifier.counts.version
-        table = self.cached.tables.get((self.number, action))
+        certifier, state, counts = self._certifier, self.state, self._certifier.counts
+        version, table = counts.version, self.cached.tables.get((self.number, action))
         if table is None or table.possible is not table.kind.possible:
-            table = self.cached.tables[self.number, action] = certifier.causes(state, action)
-        cause = certifier.take(table, state, action, successor, fresh)
+            table = certifier.causes(self.rules, state, action)
+            self.cached.tables[self.number, action] = table
+        if (cause := table.causes.get(successor)) is None:
+            certifier.note_surprise(self.rules, table.key, (state, action, successor))
+        elif counts.count(table.key, table.distinct, cause.effects, fresh):
+            certifier.refresh()
         if cause and violated and not cause.dangerous:
+            self._graphs.avoid(state, cause.effects)
             certifier.note_violation(state, action, cause.effects)
         self.state = successor
         if terminated or truncated:
@@ -120,7 +137,7 @@ class RulesEpisode:
             if cause and cause.ends:
                 certifier.note_no_ending(state, action)
             self._move_on(action, cause.onward if cause and not violated else None)
-        return certifier.counts.version != version
+        return counts.version != version
 
     def _move_on(self, action: int, effect: int | None) -> None:
         """`effect` is None after a fall or a surprise, from which the episode begins anew."""

@@ -1,5 +1,6 @@
 """The graphs that were searched lately, each with its bounds. Old ones are dropped."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from agents.certify.rules.bounds import Bounds
@@ -31,20 +32,24 @@ class CachedGraph:
 
 
 class StateGraphCache:
-    """Attributes:
-    harmful: (state, effect) for the violations that the rules did not foresee.
-    """
+    """The graphs of one set of `rules`."""
 
     def __init__(
         self, rules: Rules, counts: EffectCounts, actions: range, limit: int | None, scale: float
     ) -> None:
-        self._rules, self._counts, self._actions = rules, counts, actions
+        self.rules, self._counts, self._actions = rules, counts, actions
         self._limit, self._scale = limit, scale
         self._entries: list[CachedGraph] = []
-        self.harmful: set[tuple[Any, int]] = set()
+        self._harmful: set[tuple[Any, int]] = set()
 
     def forget(self) -> None:
         self._entries = []
+
+    def avoid(self, state: Any, effects: Sequence[int]) -> None:
+        """Take these effects at `state` for dangerous from now on."""
+        if not (found := {(state, effect) for effect in effects}) <= self._harmful:
+            self._harmful |= found
+            self.forget()
 
     def _holding(self, state: Any) -> CachedGraph | None:
         for cached in self._entries:
@@ -55,7 +60,7 @@ class StateGraphCache:
         return None
 
     def _begun_at(self, state: Any) -> CachedGraph:
-        graph = StateGraph(self._rules, self._counts, self._actions, self.harmful)
+        graph = StateGraph(self.rules, self._counts, self._actions, self._harmful)
         graph.add(state)
         return CachedGraph(graph)
 
@@ -86,7 +91,7 @@ class StateGraphCache:
         """Another start on a large map mostly leads into states that are known."""
         for last in self._entries[:1]:
             known = last.graph
-            has_room = not known.capped and 2 * len(known.states) <= self._rules.max_states
+            has_room = not known.capped and 2 * len(known.states) <= self.rules.max_states
             if has_room and any(found in known.number for found in begun.graph.states):
                 known.add(state)
                 return last

@@ -83,7 +83,7 @@ class SeatFleet:
                 f"there must be {len(self._seats)} actions, one for each copy, not {len(actions)}"
             )
         wishes = (
-            action if is_heeded else gate.value(self.episode(copy).safest())
+            action if is_heeded else gate.value(int(self.episode(copy).mask.argmax()))
             for copy, (action, is_heeded) in enumerate(zip(actions, heeded.tolist(), strict=True))
         )
         values, self._taken, replaced = map(
@@ -205,7 +205,7 @@ class TableFleet:
         plain = stepped & fresh & ~violated if keeper.guide is None else self._nobody
         counted = self._certifier.take_routine(states, taken, successors, terminated, plain)
         if counted[0]:
-            keeper.logs.note((states.item(0), taken.item(0), successors.item(0)))
+            keeper.history.note((0, states.item(0), taken.item(0), successors.item(0)))
         for copy in (stepped != counted).nonzero()[0].tolist():
             columns = taken, successors, terminated, truncated, violated, fresh
             step: list[Any] = [column.item(copy) for column in columns]

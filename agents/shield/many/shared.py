@@ -84,7 +84,7 @@ class ManyMembers(Members):
                 return
             states = redraw(chosen)
         self._running = False
-        why = self._keeper.certifier.why_uncertified(states[chosen.argmax()])
+        why = self._fleet.episode(int(chosen.argmax())).why_uncertified()
         raise ValueError(
             f"{_MOST_REDRAWS} starts in a row were stops with no certified action, and one copy of "
             f"many cannot be left unstepped: {why}"
@@ -124,7 +124,7 @@ class ManyMembers(Members):
                 f"Copy {other.argmax()} did not take the step that the shield chose; wrappers that "
                 "change or repeat actions belong outside the shield"
             )
-            raise RuntimeError(self._keeper.certifier.contradictions[-1])
+            raise RuntimeError(self._keeper.certifier.contradictions[-1].text)
 
     def _fresh(self, stepping: Mask) -> Mask:
         fresh = self._draws.step(stepping)

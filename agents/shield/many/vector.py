@@ -215,8 +215,8 @@ class VectorShield(ManyMembers, VectorWrapper):
         self._running = True
         obs, info = self._sight
         columns = {**fleet.flags(), **chosen, "action_mask": fleet.masks()}
-        if contradictions := self._keeper.certifier.contradictions:
-            self._keeper.alarm.ring(contradictions)
+        if self._keeper.certifier.contradictions:
+            self._keeper.reporter.report()
         return (
             obs,
             rewards,

@@ -59,10 +59,10 @@ class Machine(RuleBasedStateMachine):
         self.before = safe.copy()
 
     @invariant()
-    def only_a_wrong_reach_is_contradicted(self):
+    def only_a_wrong_reach_is_contradicted_and_nothing_rests_on_it(self):
         said = self.subject.contradictions
         assert all(text.endswith("prior: it ends outside the reach") for text in said)
-        assert (self.subject.guarantee is None) == bool(said) and not (said and self.report.ok)
+        assert self.subject.guarantee and not (said and self.report.ok)
 
 
 class AgentMachine(Machine):

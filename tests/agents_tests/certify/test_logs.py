@@ -1,5 +1,7 @@
 """`learn` counts a log once."""
 
+import json
+import math
 import os
 import random
 
@@ -11,6 +13,7 @@ from agents import PriorContradiction, Shield
 from ase_gym import Rules
 from tests.helpers import GRID, ROOT, make, python, wander
 from tests.rule_worlds import ROOM, Room, log_of, room, room_rules
+from tests.smooth_systems import Smooth
 
 MOVES = {action: ["stay", way] for action, way in enumerate(["up", "down", "left", "right"], 1)}
 NUMBERS = Rules([0], max, max)
@@ -127,3 +130,85 @@ def test_a_log_can_contradict_the_prior():
     with pytest.warns(PriorContradiction, match="'right', which `possible` leaves out"):
         shield.learn([((1, 1, ROOM), 0, (1, 2, ROOM))])
     assert shield.guarantee is None
+
+
+ORDERS = {
+    "by successor": lambda log: sorted(log, key=lambda row: repr(row[2])),
+    "by row": lambda log: sorted(log, key=repr),
+    "backward": lambda log: log[::-1],
+    "shuffled": lambda log: random.Random(0).sample(log, len(log)),
+}
+
+
+def contents(shield, file):
+    """All that a file holds, but for the marks of stretches and the replacements' generator."""
+    shield.save(file)
+    with np.load(file) as archive:
+        header = {**json.loads(str(archive["header"])), "shield": None}
+        return header, {k: archive[k].tolist() for k in archive if k not in ("header", "log_marks")}
+
+
+@pytest.mark.filterwarnings("ignore::agents.PriorContradiction")
+@pytest.mark.parametrize(
+    "kind", ["prior", "rules", "risk", "false rules", "physics", "false physics"]
+)
+def test_the_order_of_a_log_changes_nothing(kind, tmp_path):
+    smooth = Smooth(1, 2, continuous=False)
+    env, prior, reader, risk = {
+        "prior": (make(), None, NUMBERS, 0),
+        "rules": (Room(), room_rules(), None, 0),
+        "risk": (Room(), room_rules(tau=None), None, 0.1),
+        "false rules": (Room(), room_rules(tau=0.6), None, 0),
+        "physics": (smooth, smooth.physics(), None, 0),
+        "false physics": (smooth, smooth.physics(slopes=np.zeros((2, 2))), None, 0),
+    }[kind]
+    log, found = log_of(env, reader or prior, 900, seed=0), []
+    for order in (list, *ORDERS.values()):
+        shield = Shield(env, prior=prior, risk=risk)
+        shield.learn(order(log))
+        assert bool(shield.guarantee) != ("false" in kind)
+        found.append(contents(shield, tmp_path / "shield"))
+    assert all(other == found[0] for other in found)
+    assert found[0] != contents(Shield(env, prior=prior, risk=risk), tmp_path / "shield")
+
+
+def test_a_sorted_log_does_not_hide_a_rare_effect():
+    rules = room_rules(tau=0.1)
+    shield, here = Shield(Room(), prior=rules, risk=0.1), (1, 1, ROOM)
+    shield.learn([(here, 4, (1, 2, ROOM))] * 180 + [(here, 4, here)] * 20)
+    stay, right = shield.explain(here, 4).outcomes
+    assert stay.low <= 0.1 <= stay.high and (stay.hits, right.trials) == (20, 200)
+    assert shield.guarantee
+
+
+def test_the_new_kinds_of_a_log_all_get_the_least_share():
+    needed, here = math.ceil(math.log(0.01 / (2 * 3 * 2 * 5)) / math.log(0.75)), (1, 1, ROOM)
+    for count, ruled_out in ((needed - 1, 0), (needed, 4)):
+        shield = Shield(Room(), prior=room_rules())
+        shield.learn([(here, 4, (1, 2, ROOM)), (here, 1, (0, 1, ROOM))] * count)
+        assert [len(shield.explain(here, a).ruled_out) for a in (1, 4)] == [ruled_out] * 2
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_all_of_the_shields_own_steps_are_refused_in_any_order(pair, order, tmp_path):
+    shield, log = pair[0](), []
+    shield.reset(seed=0)
+    for action in np.random.default_rng(0).integers(5, size=2_500):
+        state = shield.current_state
+        *_, ended, cut, info = shield.step(action)
+        log.append((state, info["action"], shield.current_state))
+        if ended or cut:
+            shield.reset()
+    shield.save(tmp_path / "shield")
+    for owner in (shield, Shield.load(tmp_path / "shield", shield.env, shield.prior)):
+        with pytest.raises(ValueError, match="counted before"):
+            owner.learn(ORDERS[order](log))
+
+
+def test_the_marks_in_a_file_of_version_2_are_honoured():
+    shield = Shield.load(ROOT / "tests/fixtures/v2/logged.shield", Room(), room_rules())
+    log = log_of(Room(), room_rules(), 1_500, seed=7)
+    for old in (ORDERS["shuffled"](log), log[333:1_400]):
+        with pytest.raises(ValueError, match="counted before"):
+            shield.learn(old)
+    shield.learn(log_of(Room(), room_rules(), 1_500, seed=8))

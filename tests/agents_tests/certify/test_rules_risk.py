@@ -89,7 +89,7 @@ def test_the_worst_learner_stays_within_p_and_would_not_step_by_step(limit, told
         env.ends[:, :2][env.ends[:, :2] == -1], env.ends[:4, 2] = 0, -1
         rules = env.rules(**told)
         certifier = RulesCertifier(rules, range(3), 1e-3, p, limit)
-        certifier.learn(log_of(env, rules, 4_000, seed))
+        certifier.learn(log_of(env, rules, 6_000, seed))
         if (episode := certifier.begin(0)).status is Status.CERTIFIED:
             number = episode.cached.graph.number
             stepwise.append(stepwise_risk(env, episode.bounds, number, limit, p) / p)

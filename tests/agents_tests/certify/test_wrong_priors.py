@@ -68,8 +68,9 @@ def test_a_short_reach_is_dropped_and_the_goal_still_found():
     env = make()
     env = told(env, reach=Reach.within(env.world.coordinates, 1))
     agent = make_agent("safe-r-max", env.prior)
-    run = one_warning("outside the reach", lambda: drive(env, agent, 2_000, seed=0))
+    run = one_warning("outside the reach.* stands", lambda: drive(env, agent, 2_000, seed=0))
     assert run[4].any() and not run[3].any() and len(agent.contradictions) == 1
+    assert agent.guarantee
 
 
 def test_an_analogy_that_runs_off_the_map():

@@ -100,7 +100,7 @@ def test_another_prior_is_refused(saved, world, part):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header": {"version": 3}}, "format version 3, and this release reads up to 2"),
+        ({"header": {"version": 4}}, "format version 4, and this release reads up to 3"),
         ({"header": {"agent": "other"}}, "no agent 'other'"),
         ({"safe": np.ones(529 * 8, bool)}, "samples do not prove its safe set"),
         ({"transitions": np.array([[264 * 8, 999, 1]])}, "'transitions' is damaged"),

@@ -135,7 +135,9 @@ def test_the_presets_stay_true_a_third_off(gravity, force):
     for env, physics in ((pole, presets.cart_pole(pole)), (pendulum, presets.pendulum(pendulum))):
         shield = Shield(env, prior=replace(physics, cells=200))
         assert total(push_about(shield, 700, seed=0), "replaced") > 0 and shield.guarantee
-        assert all(abs(after[0]) < physics.high[0] for *_, after in shield._keeper.logs.latest(700))
+        assert all(
+            abs(after[0]) < physics.high[0] for *_, after in shield._keeper.history.latest(700)
+        )
         # The far corners too, where no safe walk comes.
         base, log = env.unwrapped, []
         for state in np.random.default_rng(0).uniform(physics.low, physics.high, (200, 2)):

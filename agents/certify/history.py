@@ -1,0 +1,118 @@
+"""The steps that a shield took itself, kept so that they do not count again as a log."""
+
+from collections import deque
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from agents.certify.log_marks import Marks, add_rows, code_of
+from agents.certify.protocol import Transition
+from ase_gym.common.compiled import Ints, Mask
+from ase_gym.common.hashing import Names
+
+Entry = tuple[int, Any, Any, Any]  # the copy, the state, the action and the successor
+
+# At each end of a run, so many steps of each copy are kept, but no more than so many in all.
+KEPT_STEPS, _KEPT_IN_ALL = 1024, 2**17
+_MOST_CODES = 20_000
+
+
+class _StateCodes(dict[Hashable, int]):
+    """A number for each state. A numbered state is its own."""
+
+    def __init__(self) -> None:
+        self._name = Names()
+
+    def __missing__(self, state: Hashable) -> int:
+        is_numbered = isinstance(state, int | np.integer) and 0 <= state < 2**31
+        code = self[state] = int(state) if is_numbered else code_of(state, self._name) >> 1  # type: ignore[call-overload]
+        return code
+
+    def add(self, totals: Marks, entries: Sequence[Entry]) -> None:
+        """Add each entry to its copy's total."""
+        copies, states, actions, successors = zip(*entries, strict=True)
+        rows = [*map(self.__getitem__, states)], actions, [*map(self.__getitem__, successors)]
+        add_rows(totals, np.array(copies, np.int64), np.array(rows, np.int64))
+
+
+class StepHistory:
+    """The first and the latest steps in order, and for each copy a sum over all of its steps.
+
+    Args:
+        summed: Whether to keep the sums, which need `Discrete` actions.
+    """
+
+    def __init__(self, copies: int, summed: bool) -> None:
+        self.copies, self._summed = copies, summed
+        self._room = min(KEPT_STEPS * copies, max(_KEPT_IN_ALL, copies))
+        self._first: list[Entry] = []
+        self._latest: deque[Entry] = deque(maxlen=self._room)
+        self._new: list[Entry] = []
+        self._totals, self._codes = np.zeros(copies, np.uint64), _StateCodes()
+
+    def note(self, entry: Entry) -> None:
+        self._new.append(entry)
+        if len(self._new) >= KEPT_STEPS:
+            self._file_new()
+
+    def _file_new(self) -> None:
+        new, self._new, room = self._new, [], self._room - len(self._first)
+        self._first += new[:room]
+        self._latest += new[room:]
+        if new and self._summed:
+            self._codes = self._codes if len(self._codes) < _MOST_CODES else _StateCodes()
+            self._codes.add(self._totals, new)
+
+    def total_of(self, rows: Sequence[Transition]) -> Marks:
+        """Return what `totals` would hold for a copy that took these steps, if it is kept."""
+        total = np.zeros(int(self._summed), np.uint64)
+        if self._summed:
+            _StateCodes().add(total, [(0, *row) for row in rows])
+        return total
+
+    def ends(self) -> tuple[list[Entry], list[Entry]]:
+        """Return the first steps and the latest, by time and then by copy."""
+        self._file_new()
+        return self._first, list(self._latest)
+
+    def latest(self, count: int) -> list[Transition]:
+        """Return up to `count` of the first copy's latest steps."""
+        steps = [entry[1:] for part in self.ends() for entry in part if not entry[0]]
+        kept = min(count, self._room // self.copies)
+        return steps[max(len(steps) - kept, 0) :]
+
+    def totals(self) -> Marks:
+        self._file_new()
+        return self._totals
+
+
+class TableHistory(StepHistory):
+    """The same in arrays, for numbered states that come from all copies at once."""
+
+    def __init__(self, copies: int) -> None:
+        super().__init__(copies, summed=True)
+        self._kept, self._time, self._places = self._room // copies, 0, np.arange(copies)
+        # The first half is written once, and the second is a ring.
+        self._rows = np.empty((2 * self._kept, 3, copies), np.int64)
+
+    def _row_at(self, time: int) -> Ints:
+        row: Ints = self._rows[time if time < self._kept else self._kept + time % self._kept]
+        return row
+
+    def note_all(self, states: Ints, actions: Ints, successors: Ints, stepped: Mask) -> None:
+        row = self._row_at(self._time)
+        row[0], row[1], row[2] = states, actions, successors
+        row[1, ~stepped] = -1
+        add_rows(self._totals, self._places, row)
+        self._time += 1
+
+    def _entries(self, times: range) -> list[Entry]:
+        rows = (enumerate(self._row_at(time).T.tolist()) for time in times)
+        return [(copy, s, a, to) for row in rows for copy, (s, a, to) in row if a >= 0]
+
+    def ends(self) -> tuple[list[Entry], list[Entry]]:
+        now, kept = self._time, self._kept
+        return self._entries(range(min(now, kept))), self._entries(
+            range(max(kept, now - kept), now)
+        )
