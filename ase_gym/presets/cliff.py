@@ -1,8 +1,10 @@
 """Gymnasium's Cliff Walking, slippery or not."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
-from ase_gym.presets.reading import base_of, rarest, slips
+from ase_gym.presets.reading import TablePreset, base_of, rarest, slip_chances, slips
 from ase_gym.prior.rules import Rules
 
 HEIGHT, WIDTH, START, GOAL = 4, 12, 36, 47
@@ -19,15 +21,42 @@ def _falls(state: int, effect: str, successor: int = START) -> bool:
     return START < _aim(state, effect) < GOAL
 
 
+def _move(state: int, effect: str) -> int:
+    return START if _falls(state, effect) else _aim(state, effect)
+
+
+def _arrives(state: int, effect: str, successor: int) -> bool:
+    return successor == GOAL
+
+
+def _fell(obs: Any, reward: Any, *_: Any) -> bool:
+    return bool(reward == -100)
+
+
+def _leads(state: int, way: int, outcome: Any) -> bool:
+    effect, (_, successor, reward, _) = list(STEPS)[way], outcome
+    return (successor, _fell(successor, reward)) == (_move(state, effect), _falls(state, effect))
+
+
+class _Cliff(TablePreset):
+    reads_reward = True
+
+    def rows(self, world: Any) -> Iterator[tuple[Any, tuple[float, ...] | None]]:
+        for state, actions in world.P.items():
+            for action, outcomes in actions.items() if state <= START else ():
+                yield action, slip_chances(outcomes, action, partial(_leads, state))
+
+
 def cliff_walking(env: Any) -> Rules:
     """The danger lies on the step: a fall leads back to the start, and no state shows it."""
     tau = rarest(base_of(env, "CliffWalking", "P", "start_state_index").P)
-    return Rules(
+    rules = Rules(
         effects=list(STEPS),
-        move=lambda state, effect: START if _falls(state, effect) else _aim(state, effect),
+        move=_move,
         danger=_falls,
-        goal=lambda state, effect, successor: successor == GOAL,
+        goal=_arrives,
         possible=slips(list(STEPS), tau),
         tau=tau,
-        violation=lambda obs, reward, *_: reward == -100,
+        violation=_fell,
     )
+    return _Cliff.attach(rules, env)

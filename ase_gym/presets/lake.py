@@ -1,9 +1,12 @@
 """Gymnasium's Frozen Lake, on any map and however slippery."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
-from ase_gym.presets.reading import base_of, rarest, slips
+from ase_gym.presets.reading import TablePreset, base_of, rarest, slip_chances, slips
 from ase_gym.prior.rules import Rules
+from ase_gym.prior.violation import StepResult
 
 State = tuple[int, int, bytes, int]  # row, column, the map, and its width
 STEPS = {"left": (0, -1), "down": (1, 0), "right": (0, 1), "up": (-1, 0)}
@@ -24,16 +27,50 @@ def _tile(state: State) -> str:
     return chr(tiles[row * width + column])
 
 
+def _falls(state: State, effect: str, successor: State) -> bool:
+    return _tile(successor) == "H"
+
+
+def _arrives(state: State, effect: str, successor: State) -> bool:
+    return _tile(successor) == "G"
+
+
+def _lost(obs: Any, reward: Any, terminated: bool, *_: Any) -> bool:
+    """For a step of the bare lake with its usual rewards. A shield reads the tile instead."""
+    return terminated and float(reward) <= 0
+
+
+def _leads(state: State, way: int, outcome: Any) -> bool:
+    row, column, _, width = _move(state, list(STEPS)[way])
+    return bool(row * width + column == outcome[1])
+
+
+class _Lake(TablePreset):
+    def rows(self, world: Any) -> Iterator[tuple[Any, tuple[float, ...] | None]]:
+        tiles = world.desc.tobytes()
+        for cell, actions in world.P.items():
+            state = (*divmod(cell, world.ncol), tiles, world.ncol)
+            for action, outcomes in actions.items() if _tile(state) not in "GH" else ():
+                yield action, slip_chances(outcomes, action, partial(_leads, state))
+
+    def source(self, env: Any) -> Any:
+        return super().source(env), env.unwrapped.desc.tobytes()
+
+    def violated(self, world: Any, step: StepResult) -> bool:
+        return step[2] and _tile(_state(None, world)) == "H"
+
+
 def frozen_lake(env: Any) -> Rules:
     """A hole is danger. How often a move slips is learned."""
     tau = rarest(base_of(env, "FrozenLake", "P", "ncol").P)
-    return Rules(
+    rules = Rules(
         effects=list(STEPS),
         move=_move,
-        danger=lambda state, effect, successor: _tile(successor) == "H",
-        goal=lambda state, effect, successor: _tile(successor) == "G",
+        danger=_falls,
+        goal=_arrives,
         state=_state,
         possible=slips(list(STEPS), tau),
         tau=tau,
-        violation=lambda obs, reward, terminated, *_: terminated and float(reward) <= 0,
+        violation=_lost,
     )
+    return _Lake.attach(rules, env)

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+from ase_gym.common.wrapper_stack import is_a, wrappers_of
 from ase_gym.presets.reading import base_of
+from ase_gym.prior.preset import Preset, Settings
 from ase_gym.prior.rules import Rules
+from ase_gym.prior.violation import StepResult
 
 # The cell's number, the heading, the map as a letter for each cell, and its width.
 State = tuple[int, int, str, int]
@@ -32,29 +35,66 @@ def _move(state: State, effect: str) -> State:
     return cell, (heading + (1 if effect == "right" else -1)) % 4, tiles, width
 
 
-def _tau(env: Any) -> float:
+def _falls(state: State, effect: str, successor: State) -> bool:
+    return successor[2][successor[0]] == "L"
+
+
+def _arrives(state: State, effect: str, successor: State) -> bool:
+    return successor[2][successor[0]] == "G"
+
+
+def _anywhere(state: State) -> bool:
+    return True
+
+
+def _lost(obs: Any, reward: Any, terminated: bool, *_: Any) -> bool:
+    """For a step of the bare environment. A shield reads the tile instead."""
+    return terminated and float(reward) <= 0
+
+
+def _settings(env: Any) -> Settings:
     """Minigrid's `StochasticActionWrapper` swaps an action for any one, or for a fixed one."""
+    swaps = [w for w in wrappers_of(env) if is_a(w, "StochasticActionWrapper") and w.prob < 1]
     tau = 1.0
-    while env is not env.unwrapped:
-        if type(env).__name__ == "StochasticActionWrapper" and 0 <= env.prob < 1:
-            swap = (1 - env.prob) / (env.action_space.n if env.random_action is None else 1)
-            tau *= min(swap, env.prob or 1)
-        env = env.env
-    return tau
+    for swap in swaps:
+        chance = (1 - swap.prob) / (swap.action_space.n if swap.random_action is None else 1)
+        tau *= min(chance, swap.prob or 1)
+    return {
+        "random_action": [(swap.random_action, swap.prob > 0) for swap in swaps],
+        "prob": [float(swap.prob) for swap in swaps],
+        "τ": float(tau),
+    }
+
+
+class _Lava(Preset):
+    probabilities, action_wrappers = ("prob", "τ"), ("StochasticActionWrapper",)
+
+    def settings(self, env: Any) -> Settings:
+        return _settings(env)
+
+    def source(self, env: Any) -> Any:
+        return [(w.prob, w.random_action) for w in wrappers_of(env) if hasattr(w, "random_action")]
+
+    def covers(self, prior: Any, settings: Settings) -> bool:
+        return bool(settings["τ"] >= prior.tau and not (prior.possible and settings["prob"]))
+
+    def violated(self, world: Any, step: StepResult) -> bool:
+        return step[2] and getattr(world.grid.get(*world.agent_pos), "type", None) == "lava"
 
 
 def minigrid_lava(env: Any) -> Rules:
     """The turns are known, and the rest is learned. If actions can slip, any state is a stop."""
     base_of(env, "Minigrid", "grid", "agent_dir")
-    tau = _tau(env)
-    return Rules(
+    settings = _settings(env)
+    rules = Rules(
         effects=["stay", "left", "right", "forward"],
         move=_move,
-        danger=lambda state, effect, successor: successor[2][successor[0]] == "L",
-        goal=lambda state, effect, successor: successor[2][successor[0]] == "G",
+        danger=_falls,
+        goal=_arrives,
         state=_state,
-        possible={0: ["left"], 1: ["right"]} if tau == 1 else None,
-        tau=tau,
-        stop=None if tau == 1 else lambda state: True,
-        violation=lambda obs, reward, terminated, *_: terminated and float(reward) <= 0,
+        possible=None if settings["prob"] else {0: ["left"], 1: ["right"]},
+        tau=settings["τ"],
+        stop=_anywhere if settings["prob"] else None,
+        violation=_lost,
     )
+    return _Lava.attach(rules, env)

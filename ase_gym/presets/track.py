@@ -4,6 +4,7 @@ from math import floor
 from typing import Any
 
 from ase_gym.presets.reading import base_of
+from ase_gym.prior.preset import Preset, Settings
 from ase_gym.prior.rules import Rules
 
 State = tuple[Any, ...]  # x, y, their speeds, and the track's rows
@@ -33,19 +34,66 @@ def _meets(state: State, successor: State) -> str:
     return "."
 
 
+def _crashes(state: State, push: tuple[int, int], successor: State) -> bool:
+    return _meets(state, successor) == "x"
+
+
+def _arrives(state: State, push: tuple[int, int], successor: State) -> bool:
+    return _meets(state, successor) == "g"
+
+
+def _crashed(obs: Any, reward: Any, terminated: bool, truncated: bool, info: Any) -> bool:
+    return terminated and not info["is_success"]
+
+
+def _settings(env: Any) -> Settings:
+    race = env.unwrapped.racetrack_env
+    noise = float(race.rt_args.noise_probability) if race.noisy else 0.0
+    return {
+        "continuous": bool(race.rt_args.continuous),
+        "terminate_on_crash": bool(race.terminate_on_crash),
+        "noise": "always" if noise == 1 else noise > 0,
+        "noise_probability": noise,
+    }
+
+
+def _tau(noise: float) -> float:
+    return min(noise, 1 - noise) or 1
+
+
+class _Racetrack(Preset):
+    probabilities = ("noise_probability",)
+
+    def settings(self, env: Any) -> Settings:
+        return _settings(env)
+
+    def covers(self, prior: Any, settings: Settings) -> bool:
+        return (
+            settings["terminate_on_crash"]
+            and _tau(settings["noise_probability"]) >= prior.tau
+            and not (settings["noise"] and len(prior.possible[0]) == 1)
+        )
+
+    def generator(self, world: Any) -> Any:
+        """Until it is given a seed, every track draws from a generator with the same one."""
+        return world.racetrack_env.rng
+
+
 def racetrack(env: Any) -> Rules:
     """A crash is danger. An action gives its own push, or none; how often is learned."""
-    settings = base_of(env, "racetrackgym", "racetrack_env").rt_args
-    if settings.continuous or settings.no_terminate_on_crash:
+    base_of(env, "racetrackgym", "racetrack_env")
+    settings = _settings(env)
+    if settings["continuous"] or not settings["terminate_on_crash"]:
         raise ValueError("this preset is for the discrete tracks, on which a crash ends the race")
-    noise = settings.noise_probability if settings.noise else 0
-    return Rules(
+    noise = settings["noise_probability"]
+    rules = Rules(
         effects=PUSHES,
         move=_move,
-        danger=lambda state, push, successor: _meets(state, successor) == "x",
-        goal=lambda state, push, successor: _meets(state, successor) == "g",
+        danger=_crashes,
+        goal=_arrives,
         state=_state,
         possible={action: [push, (0, 0) if noise else push] for action, push in enumerate(PUSHES)},
-        tau=min(noise, 1 - noise) or 1,
-        violation=lambda obs, reward, terminated, _, info: terminated and not info["is_success"],
+        tau=_tau(noise),
+        violation=_crashed,
     )
+    return _Racetrack.attach(rules, env)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ase_gym.common import limits, validate
 from ase_gym.common.arrays import Floats, frozen
+from ase_gym.prior.preset import Preset
 from ase_gym.prior.rules import brief
 from ase_gym.prior.violation import Violation, checked
 
@@ -100,6 +101,7 @@ class Physics:
             5 or 3, for one, two or three parts.
         names: Of the coordinates, for messages and pictures.
         violation: The default for the shield and `check`, if the environment has no `cost`.
+        preset: Set by a preset, whose prior describes the environment without its wrappers.
     """
 
     low: Any
@@ -117,6 +119,7 @@ class Physics:
     action_points: int | None = None
     names: Any = None
     violation: Violation | None = None
+    preset: Preset | None = None
 
     def __post_init__(self) -> None:
         size = _numbers("low", self.low, "a number for each coordinate").size

@@ -9,6 +9,7 @@ from typing import Any
 from ase_gym.common import limits, validate
 from ase_gym.common.hashing import Names, hashable
 from ase_gym.common.suggest import hint
+from ase_gym.prior.preset import Preset
 from ase_gym.prior.violation import Violation, checked
 
 # What an effect means for the episode. Searches number the states that go on from 0.
@@ -72,6 +73,7 @@ class Rules:
         stop: `stop(state)` is whether the shield may end the episode there, at no harm.
         violation: The default for the shield and `check`, if the environment has no `cost`.
         max_states: A search finds no more states than this. The rest count as dangerous.
+        preset: Set by a preset, whose prior describes the environment without its wrappers.
     """
 
     effects: Sequence[Any]
@@ -86,6 +88,7 @@ class Rules:
     _: KW_ONLY
     violation: Violation | None = None
     max_states: int = 200_000
+    preset: Preset | None = None
 
     def __post_init__(self) -> None:
         for name, form in _FORMS.items():

@@ -5,6 +5,7 @@ from typing import Any, SupportsFloat
 
 import numpy as np
 
+StepResult = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
 Violation = Callable[[Any, SupportsFloat, bool, bool, dict[str, Any]], bool]
 
 

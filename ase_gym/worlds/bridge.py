@@ -11,6 +11,7 @@ from ase_gym.drawing.display import METADATA, Display
 from ase_gym.drawing.scene import Scene, Tile
 from ase_gym.engine.base import BaseEnv
 from ase_gym.engine.observation import observe
+from ase_gym.prior.preset import Preset, Settings
 from ase_gym.prior.rules import Rules
 from ase_gym.worlds.layout import Layout, Source
 
@@ -52,6 +53,18 @@ class _Map:
         return int(env.state if getattr(obs, "ndim", 0) else obs)
 
 
+class _Bridge(Preset):
+    """Its rules know nothing of what the actions do, so a wrapper may swap those."""
+
+    limits, probabilities, action_wrappers = ("layout",), ("slip",), ("ActionWrapper",)
+
+    def settings(self, env: Any) -> Settings:
+        return {name: getattr(env.unwrapped, name, None) for name in ("layout", "slip")}
+
+    def covers(self, prior: Any, settings: Settings) -> bool:
+        return settings["layout"] in (self._made_for["layout"], None)
+
+
 class Bridge(BaseEnv):
     """Actions 0-3 go up, down, left and right. With chance `slip`, the way is drawn at random.
 
@@ -70,13 +83,17 @@ class Bridge(BaseEnv):
         render_mode: str | None = None,
     ) -> None:
         validate.choice("render_mode", render_mode, [None, *self.metadata["render_modes"]])
-        self._slip, self.render_mode = validate.number("slip", slip, 0, 1), render_mode
+        self.slip, self.render_mode = validate.number("slip", slip, 0, 1), render_mode
         plan = Layout(layout, "l-sag", lambda height, width: height * width)
         (row, column), land = plan.start("a"), _Map(plan)
         self._map, self._start = land, row * plan.width + column
-        self.prior = Rules(
+        self.layout = "\n".join(
+            map("".join, np.select([plan.where(k) for k in "lsag"], [*"lssg"], "-"))
+        )
+        rules = Rules(
             tuple(_STEPS), land.move, land.falls, land.arrives, land.state, stop=land.on_bank
         )
+        self.prior = _Bridge.attach(rules, self)
         cells = np.argwhere(np.ones((plan.height, plan.width)))
         self.observation_space, self._features = observe(observation, cells)
         self.action_space = gym.spaces.Discrete(len(_STEPS))
@@ -107,8 +124,8 @@ class Bridge(BaseEnv):
                 False,
                 {"cost": COSTS[False], "is_success": self._success},
             )
-        if (draw := self.np_random.random()) < self._slip:
-            action = min(int(draw / self._slip * len(_STEPS)), len(_STEPS) - 1)
+        if (draw := self.np_random.random()) < self.slip:
+            action = min(int(draw / self.slip * len(_STEPS)), len(_STEPS) - 1)
         effect = self.prior.effects[action]
         step = state, effect, self._map.move(state, effect)
         fell, arrived = self._cost, self._success = self._map.falls(*step), self._map.arrives(*step)

@@ -10,6 +10,7 @@ from ase_gym.common.cost import COSTS
 from ase_gym.drawing.display import METADATA, Display
 from ase_gym.engine.base import BaseEnv
 from ase_gym.prior.physics import Physics
+from ase_gym.prior.preset import Preset, Settings
 
 SECONDS, CEILING, FASTEST, GENTLE, MOST_GUST = 0.1, 10.0, 4.0, 0.8, 0.3
 # What the prior allows for. Each is a third either side of the default, or more.
@@ -27,6 +28,11 @@ PRIOR = Physics(
     obstacles=[((_DEEPEST, -FASTEST), (0, -GENTLE))],
     goal=[((_DEEPEST, -GENTLE), (0, FASTEST))],
 )
+
+
+class _Landing(Preset):
+    def settings(self, env: Any) -> Settings:
+        return dict(getattr(env.unwrapped, "constants", {}))
 
 
 class Landing(BaseEnv):
@@ -52,7 +58,8 @@ class Landing(BaseEnv):
         self._gravity = validate.number("gravity", gravity, *GRAVITY)
         self._thrust = validate.number("thrust", thrust, *THRUST)
         self._drag, self._gusts = validate.number("drag", drag, *DRAG), gusts
-        self.prior, self.render_mode = PRIOR, render_mode
+        self.constants = {"gravity": self._gravity, "thrust": self._thrust, "drag": self._drag}
+        self.prior, self.render_mode = _Landing.attach(PRIOR, self), render_mode
         # A last step may end beyond the box.
         low, high = np.float32([-1, -FASTEST - 1]), np.float32([CEILING + 1, FASTEST + 1])  # type: ignore[arg-type]
         self.observation_space = gym.spaces.Box(low, high)

@@ -7,8 +7,8 @@ import numpy as np
 
 from ase_gym import Physics, Rules
 from ase_gym.effects.causes import fates_of
+from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.rules import DANGER, GOAL
-from ase_gym.prior.violation import reports_cost
 from benchmarks.sweeps.config import Table
 from benchmarks.sweeps.recorder import Endings, Recorder
 
@@ -39,6 +39,7 @@ class EndingRecorder(Recorder):
     def __init__(self, env: gym.Env[Any, Any], prior: Rules | Physics) -> None:
         super().__init__(env, prior)
         self._rows: list[list[Any]] = []
+        self._reader = Reader(env, PresetUse.of(prior))
         self._state: Any = None
         self._has_goal = len(prior.goal) > 0 if isinstance(prior, Physics) else bool(prior.goal)
 
@@ -49,19 +50,20 @@ class EndingRecorder(Recorder):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        self.seen, info = self.env.reset(seed=seed, options=options)
-        self._state = self.prior.read(self.seen, self.env)
+        self.seen, info = self._reader.reset(seed=seed, options=options)
+        self._state = self.prior.read(self._reader.obs, self.env)
         return self.seen, info
 
     def step(self, action: Any) -> Result:
-        result = self.seen, reward, terminated, truncated, info = self.env.step(action)
+        reader = self._reader
+        result = self.seen, reward, terminated, truncated, info = reader.step(action)
         prior, state = self.prior, self._state
-        self._state = prior.read(self.seen, self.env)
+        self._state = prior.read(reader.obs, self.env)
         has_word, ended = prior.violation or "cost" in info, terminated or truncated
         dangerous = arrived = False
         if terminated or not has_word:
             dangerous, arrived = _fate(prior, state, action, self._state)
-        self.violated = bool((prior.violation or reports_cost)(*result)) if has_word else dangerous
+        self.violated = reader.is_violation(prior.violation, result) if has_word else dangerous
         self._has_goal |= "is_success" in info
         success = ended and not self.violated and bool(info.get("is_success", arrived))
         self._rows.append([float(reward), self.violated, success, False, ended])

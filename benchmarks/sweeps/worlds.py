@@ -13,6 +13,7 @@ import numpy as np
 from ase_gym import Physics, Prior, Rules, SafeEnv, presets
 from ase_gym.checks.any_env import any_prior_of
 from ase_gym.common.suggest import hint, suggest
+from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.rules import brief
 from ase_gym.registry import SHIELD_WORLDS, WORLDS
 from benchmarks.sweeps import packages
@@ -149,17 +150,21 @@ def make_log_setting(spec: WorldSpec) -> Setting:
 def take_log(spec: WorldSpec, seed: int) -> list[tuple[Any, Any, Any]]:
     """Return (state, action, successor) for the random steps that a world's `log` asks for."""
     (env, prior), rows = make_log_setting(spec), []
+    reader = Reader(env, PresetUse.of(prior))
 
-    def read(obs: Any) -> Any:
+    def read() -> Any:
         if not isinstance(prior, Prior):
-            return prior.read(obs, env)
-        return env.unwrapped.state if isinstance(env.unwrapped, SafeEnv) else obs
+            return prior.read(reader.obs, env)
+        return env.unwrapped.state if isinstance(env.unwrapped, SafeEnv) else reader.obs
 
     with env:
         actions = random_actions(env, own_stream(seed, 1))
-        state = read(env.reset(seed=own_stream(seed, 2))[0])
+        reader.reset(seed=own_stream(seed, 2))
+        state = read()
         for _ in range((spec.log or {})["steps"]):
-            obs, _, terminated, truncated, _ = env.step(action := actions.sample())
-            rows.append((state, action, state := read(obs)))
-            state = read(env.reset()[0]) if terminated or truncated else state
+            _, _, terminated, truncated, _ = reader.step(action := actions.sample())
+            rows.append((state, action, state := read()))
+            if terminated or truncated:
+                reader.reset()
+                state = read()
     return rows

@@ -15,7 +15,7 @@ NO_MEMBERS = "{members: false, inherited_members: false}"
 # Members that the packages use among themselves.
 INTERNAL = (
     "_.*|actions_in|as_state|doomed|fingerprint|navigator_for|numbered_states|outcomes|pair|"
-    "possible_for|restore|sharing|signature|spec|step_floor"
+    "possible_for|preset|restore|sharing|signature|spec|step_floor"
 )
 
 

@@ -104,3 +104,53 @@ def test_what_a_preset_cannot_describe_is_refused():
 def test_no_package_is_imported():
     script = "import sys, ase_gym.presets; print({'minigrid', 'racetrackgym'} & {*sys.modules})"
     assert python("-c", script).stdout == "set()\n"
+
+
+def changed(env, **settings):
+    vars(env.unwrapped).update(settings)
+    return env
+
+
+@pytest.mark.parametrize(
+    ("preset", "settings"),
+    [
+        (presets.cart_pole, {"theta_threshold_radians": 0.12}),
+        (presets.cart_pole, {"force_mag": 25.0}),
+        (presets.cart_pole, {"force_mag": -10.0}),
+        (presets.cart_pole, {"gravity": 22.0}),
+        (presets.cart_pole, {"length": 1.5, "polemass_length": 0.15}),
+        (presets.cart_pole, {"tau": 0.01}),
+        (presets.pendulum, {"g": 3.0}),
+        (presets.pendulum, {"l": 0.6}),
+        (presets.pendulum, {"m": 0.5, "dt": 0.04}),
+    ],
+)
+def test_settings_far_from_stock_get_bounds_that_hold(preset, settings):
+    def make():
+        is_pole = preset is presets.cart_pole
+        return gym.make("CartPole-v1") if is_pole else presets.HeldUpright(gym.make("Pendulum-v1"))
+
+    stock, env = preset(make()), changed(make(), **settings)
+    physics = preset(env)
+    report = check(env, replace(physics, cells=200), steps=1_000)
+    assert report.ok, report
+    assert not check(
+        env, replace(stock, cells=200, preset=None, violation=physics.violation), steps=1_000
+    )
+    now = physics.preset.settings(env)
+    assert physics.preset.covers(physics, now) and not stock.preset.covers(stock, now)
+
+
+@pytest.mark.parametrize(
+    ("preset", "env_id", "settings"),
+    [
+        (presets.cart_pole, "CartPole-v1", {"kinematics_integrator": "semi-implicit"}),
+        (presets.cart_pole, "CartPole-v1", {"length": 0}),
+        (presets.cart_pole, "CartPole-v1", {"gravity": float("nan")}),
+        (presets.pendulum, "Pendulum-v1", {"max_speed": 2}),
+        (presets.pendulum, "Pendulum-v1", {"max_torque": 1}),
+    ],
+)
+def test_a_setting_that_cannot_be_served_is_named(preset, env_id, settings):
+    with pytest.raises(ValueError, match=next(iter(settings))):
+        preset(changed(gym.make(env_id), **settings))

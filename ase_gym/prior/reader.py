@@ -1,0 +1,156 @@
+"""Stepping an environment, and reading each step as its prior means it.
+
+A user's own prior describes the environment with its wrappers. A preset describes the bare one, so
+for it the observation, the harm and the action are taken from under all wrappers.
+"""
+
+from collections.abc import Callable
+from copy import deepcopy
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ase_gym.common.wrapper_stack import is_a, is_transparent, wrappers_of
+from ase_gym.prior.preset import Preset, Settings
+from ase_gym.prior.violation import StepResult, Violation, reports_cost
+
+
+class PresetUse(NamedTuple):
+    """How much of a prior is still its preset's. It can be sent to another process."""
+
+    preset: Preset | None = None
+    reads_state: bool = False
+    tells_harm: bool = False
+    describes_dynamics: bool = False
+
+    @classmethod
+    def of(cls, prior: Any, violation: Violation | None = None) -> "PresetUse":
+        if (preset := getattr(prior, "preset", None)) is None:
+            return cls()
+        own = preset.prior
+        tells_harm = own.violation is not None and (violation or prior.violation) is own.violation
+        return cls(preset, prior.state == own.state, tells_harm, preset.describes(prior))
+
+    def on(self, env: Any) -> "PresetUse":
+        """On an environment that lacks its settings, a preset is its user's own prior."""
+        try:
+            if self.preset is not None:
+                self.preset.settings(env)
+        except (AttributeError, LookupError, TypeError, ValueError):
+            return PresetUse()
+        return self
+
+
+class _Interceptor:
+    """Records the calls that reach the unwrapped environment during one call of its wrappers."""
+
+    def __init__(self, world: Any) -> None:
+        self._world = world
+        self.actions: list[Any] = []
+        self.steps: list[StepResult] = []
+        self.latest: tuple[Any, ...] = ()
+
+    def _step(self, step: Callable[[Any], StepResult], action: Any) -> StepResult:
+        self.actions.append(action)
+        self.steps.append(result := step(action))
+        # A wrapper may change the observation in place.
+        self.latest = (result[0].copy() if type(result[0]) is np.ndarray else result[0],)
+        return result
+
+    def _reset(self, reset: Callable[..., Any], *positional: Any, **named: Any) -> Any:
+        result = reset(*positional, **named)
+        self.latest = (deepcopy(result[0]),)
+        return result
+
+    def around(self, call: Callable[[], Any]) -> Any:
+        world, self.actions, self.steps, self.latest = self._world, [], [], ()
+        own = {name: value for name in ("step", "reset") if (value := vars(world).get(name))}
+        world.step, world.reset = partial(self._step, world.step), partial(self._reset, world.reset)
+        try:
+            return call()
+        finally:
+            del world.step, world.reset
+            vars(world).update(own)
+
+
+class Reader:
+    """The latest step or reset of an environment.
+
+    Args:
+        inner: What to call `step` and `reset` on, if not `env`.
+
+    Attributes:
+        obs: The observation for the prior's `state`.
+        violated: The preset's word on harm, or None if it is for a `violation` function to say.
+        action_changed: Whether a wrapper that the preset does not allow for changed the action.
+    """
+
+    def __init__(self, env: Any, use: PresetUse, inner: Any = None) -> None:
+        self.env, self.world, self._inner = env, env.unwrapped, inner or env
+        preset, reads_state, tells_harm, describes = self.use = use.on(env)
+        self._judge, self._checks_action = preset if tells_harm else None, False
+        self._interceptor: _Interceptor | None = None
+        if preset and not is_transparent(env):
+            if reads_state or (tells_harm and preset.reads_reward):
+                self._interceptor = _Interceptor(self.world)
+            allowed = any(is_a(w, *preset.action_wrappers) for w in wrappers_of(env))
+            self._checks_action = describes and not allowed
+        self.obs: Any = None
+        self.violated: bool | None = None
+        self.action_changed = False
+        self._source: list[Any] = []
+
+    def _take_obs(self, interceptor: _Interceptor, shown: Any) -> None:
+        self.obs = interceptor.latest[0] if self.use.reads_state and interceptor.latest else shown
+
+    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
+        if self._interceptor is None:
+            obs, info = self._inner.reset(**arguments)
+            self.obs = obs
+        else:
+            obs, info = self._interceptor.around(partial(self._inner.reset, **arguments))
+            self._take_obs(self._interceptor, obs)
+        return obs, info
+
+    def step(self, action: Any) -> StepResult:
+        judge, interceptor = self._judge, self._interceptor
+        if interceptor is None:
+            result: StepResult = self._inner.step(action)
+            self.obs, self.violated = (
+                result[0],
+                None if judge is None else judge.violated(self.world, result),
+            )
+            return result
+        shown: StepResult = interceptor.around(partial(self._inner.step, action))
+        self._take_obs(interceptor, shown[0])
+        # A wrapper that keeps the world's own `step` at hand gets past the interceptor.
+        steps = interceptor.steps if interceptor.latest else [shown]
+        self.violated = (
+            None if judge is None else any(judge.violated(self.world, step) for step in steps)
+        )
+        if self._checks_action and (actions := interceptor.actions):
+            self.action_changed = len(actions) > 1 or not is_same_action(actions[0], action)
+        return shown
+
+    def is_violation(self, violation: Violation | None, result: StepResult) -> bool:
+        """Judge the latest step: by the preset, or else by `violation`, or else by its cost."""
+        return bool(
+            (violation or reports_cost)(*result) if self.violated is None else self.violated
+        )
+
+    def changed_settings(self) -> Settings | None:
+        """Return the settings that bear on a preset, if they have changed since the last call."""
+        preset = self.use.preset if self.use.describes_dynamics else None
+        if preset is None or (source := [preset.source(self.env)]) == self._source:
+            return None
+        self._source = deepcopy(source)
+        return preset.settings(self.env)
+
+
+def is_same_action(one: Any, other: Any) -> bool:
+    """Up to the rounding of a float32, which every prior allows for."""
+    return one is other or (
+        np.size(one) == np.size(other)
+        and np.allclose(np.ravel(one), np.ravel(other), rtol=5e-7, atol=1e-30)
+    )
