@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping
 from copy import deepcopy
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from agents.shield.datasets import row_of
-from agents.shield.kinds import AnyPrior
-from agents.shield.many.copies import Copies
-from agents.shield.many.fleets import Outcomes
-from agents.shield.many.shared import ManyMembers
-from agents.shield.members import Settings
+from agents.shield.adapters import AnyPrior
+from agents.shield.core import Settings
+from agents.shield.logs import row_of
+from agents.shield.many.base import VectorShieldBase
+from agents.shield.many.copies import Copies, Observations, ProbedCopies, Starts
+from agents.shield.many.workers import InProcess, InWorkers
 from ase_gym.common.compiled import Mask
 from ase_gym.prior.violation import Violation
 
@@ -33,7 +34,12 @@ def _put(batch: Any, copy: int, obs: Any) -> None:
         batch[key][copy] = obs[key]
 
 
-class VecShield(ManyMembers, VecEnvWrapper):
+def _set_each(envs: VecEnv, name: str, values: list[Any]) -> None:
+    for copy, value in enumerate(values):
+        envs.set_attr(name, value, copy)
+
+
+class VecShield(VectorShieldBase, VecEnvWrapper):
     """`Shield` for a `DummyVecEnv` or `SubprocVecEnv`: one certificate and one δ serve all copies.
 
     It takes `Shield`'s arguments, and has its members and its file. MaskablePPO finds its masks.
@@ -51,12 +57,10 @@ class VecShield(ManyMembers, VecEnvWrapper):
         violation: Violation | None = None,
         on_contradiction: str = "warn",
     ) -> None:
-        self._copies_of(envs)
+        settings = Settings.of(delta, practice, risk, penalty, violation, on_contradiction)
+        copies = self._copies_of(envs)
         VecEnvWrapper.__init__(self, envs)
-        self._set_up(
-            envs, prior, Settings.of(delta, practice, risk, penalty, violation, on_contradiction)
-        )
-        self._everyone = np.ones(self.num_envs, bool)
+        self._set_up(copies, (envs.observation_space, envs.action_space), [], prior, settings)
         self._given: list[int | None] = [None] * self.num_envs
         self._obs: Any = None
 
@@ -67,89 +71,81 @@ class VecShield(ManyMembers, VecEnvWrapper):
                 f"VecShield goes straight around a DummyVecEnv or SubprocVecEnv, not {envs!r}; put "
                 "wrappers such as VecNormalize outside it, and use VectorShield for Gymnasium's"
             )
-        local = envs.envs if isinstance(envs, DummyVecEnv) else None
-        spaces = envs.observation_space, envs.action_space
-        return Copies(envs.num_envs, *spaces, local, None, envs.env_method, envs.get_attr)
+        size = envs.num_envs
+        if isinstance(envs, DummyVecEnv):
+            return ProbedCopies(size, InProcess(envs.envs))
+        return ProbedCopies(size, InWorkers(size, envs.env_method, partial(_set_each, envs)))
 
     def seed(self, seed: int | None = None) -> Any:
         self._given = list(self.venv.seed(seed))
         return self._given
 
-    def _read(self, finals: dict[int, Any]) -> tuple[Any, Any]:
-        return self._states((row_of(self._obs, copy) for copy in range(self.num_envs)), finals)
+    def _shown(self) -> Observations:
+        return cache(lambda: [row_of(self._obs, copy) for copy in range(self.num_envs)])
 
-    def _reset_some(self, chosen: Mask) -> Any:
+    def _reset_some(self, chosen: Mask) -> Starts:
         copies = np.flatnonzero(chosen).tolist()
         for copy, (obs, info) in zip(
             copies, self.venv.env_method("reset", indices=copies), strict=True
         ):
             _put(self._obs, copy, obs)
             self.reset_infos[copy] = info
-        return self._read({})[0]
+        return self._copies.after_reset(chosen, [None] * self.num_envs, self._shown())
+
+    def _reset_all(self) -> Observations:
+        self._obs, self.reset_infos = self.venv.reset(), list(self.venv.reset_infos)
+        return self._shown()
 
     def reset(self) -> Any:
         # Seeds that were given to the inner env wait there, under a private name, for this reset.
         given = list(getattr(self.venv, "_seeds", self._given))
-        self._running, self._given = False, [None] * self.num_envs
-        self._obs, self.reset_infos = self.venv.reset(), list(self.venv.reset_infos)
-        self._note_reset(given, self._everyone)
-        self._begin(self._everyone, self._read({})[0], self._reset_some, strict=True)
-        self._running = True
-        for copy, mask in enumerate(self._fleet.masks()):
+        self._given = [None] * self.num_envs
+        self._reset(self._everyone, given, self._reset_all)
+        for copy, mask in enumerate(self._gates.masks()):
             self.reset_infos[copy] = {**self.reset_infos[copy], "action_mask": mask}
+        self._core.reporter.report()
         return self._obs
 
     def step_async(self, actions: Any) -> None:
-        fleet = self._live()
-        before = self._flags_before_a_step(self._everyone)
-        values, replaced = fleet.admit(actions, self._everyone)
-        self._chosen = {"action": values, "replaced": replaced}
-        self._chosen.update({key: before[key] for key in ("practising", "rescuing")})
-        self._intended = self._intended_pairs(values)
-        self._fresh_now, self._running = self._fresh(self._everyone), False
-        self.venv.step_async(values)
+        self._step = self._filter(actions)
+        self.venv.step_async(self._step.actions)
 
     def step_wait(self) -> Any:
-        fleet = self._fleet
         self._obs, rewards, over, infos = self.venv.step_wait()
-        self.reset_infos = list(self.venv.reset_infos)
-        finals = {
-            copy: infos[copy]["terminal_observation"] for copy in np.flatnonzero(over).tolist()
-        }
+        self.reset_infos, step, shown = list(self.venv.reset_infos), self._step, self._shown()
+        finals = {c: infos[c]["terminal_observation"] for c in np.flatnonzero(over).tolist()}
         truncated = np.array([bool(info.get("TimeLimit.truncated")) for info in infos])
         terminated = over & ~truncated
-        steps = zip(rewards.tolist(), terminated.tolist(), truncated.tolist(), infos, strict=True)
-        violated = np.array(
-            [
-                bool(self._violation(finals.get(copy, row_of(self._obs, copy)), *step))
-                for copy, step in enumerate(steps)
-            ]
-        )
-        present, successors = self._read(finals)
-        self._check_pairs(self._intended, self._everyone)
-        fleet.advance(
-            Outcomes(self._everyone, successors, terminated, truncated, violated, self._fresh_now)
-        )
-        columns = {**fleet.flags(), **self._chosen}
-        stops = columns["stopped"]
-        for copy in np.flatnonzero(stops).tolist():
-            infos[copy]["terminal_observation"] = deepcopy(row_of(self._obs, copy))
-            infos[copy]["TimeLimit.truncated"] = True
-        present = self._reset_some(stops) if stops.any() else present
-        self._begin(over | stops, present, self._reset_some, strict=False)
-        self._running, columns["action_mask"] = True, fleet.masks()
+
+        def violated(stepped: Mask) -> Mask:
+            lasts = [finals.get(copy, obs) for copy, obs in enumerate(shown())]
+            steps = zip(
+                lasts, rewards.tolist(), terminated.tolist(), truncated.tolist(), infos, strict=True
+            )
+            return np.array(
+                [bool(test(*s)) for test, s in zip(self._violations, steps, strict=True)]
+            )
+
+        stops, starts = self._take(step, shown, finals, (terminated, truncated), violated)
+        columns = {**self._gates.flags(), **step.columns, "stopped": stops}
+        if stops.any():
+            added = self._copies.stop(stops, resets_next=False)
+            for copy in np.flatnonzero(stops).tolist():
+                infos[copy].update(
+                    added.get(copy, {}), terminal_observation=deepcopy(shown()[copy])
+                )
+                infos[copy]["TimeLimit.truncated"] = True
+            starts = self._restarted(starts, stops)
+        self._start(starts, may_refuse=False)
+        columns["action_mask"] = self._gates.masks()
         infos = [
             {**info, **{key: value[copy] for key, value in columns.items()}}
             for copy, info in enumerate(infos)
         ]
-        fined = columns["replaced"] & ~columns["practising"]
-        self._keeper.reporter.report()
-        return (
-            self._obs,
-            (rewards - self._settings.penalty * fined).astype(rewards.dtype),
-            over | stops,
-            infos,
-        )
+        self._core.reporter.report()
+        if step.penalties is not None:
+            rewards = (rewards - step.penalties).astype(rewards.dtype)
+        return self._obs, rewards, over | stops, infos
 
     def has_attr(self, attr_name: str) -> bool:
         return attr_name == "action_masks" or self.venv.has_attr(attr_name)
@@ -168,7 +164,13 @@ class VecShield(ManyMembers, VecEnvWrapper):
             raise ValueError(
                 f"{method_name} the copies through the shield, and not behind its back"
             )
-        return self.venv.env_method(method_name, *args, indices=indices, **kwargs)
+        found = self.venv.env_method(method_name, *args, indices=indices, **kwargs)
+        self._after_call()
+        return found
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        self.venv.set_attr(attr_name, value, indices)
+        self._after_call()
 
 
 class StoreTakenAction(BaseCallback):

@@ -56,6 +56,10 @@ class StepHistory:
         if len(self._new) >= KEPT_STEPS:
             self._file_new()
 
+    @property
+    def has_steps(self) -> bool:
+        return bool(self._first or self._new)
+
     def _file_new(self) -> None:
         new, self._new, room = self._new, [], self._room - len(self._first)
         self._first += new[:room]
@@ -90,7 +94,7 @@ class StepHistory:
 class TableHistory(StepHistory):
     """The same in arrays, for numbered states that come from all copies at once."""
 
-    def __init__(self, copies: int) -> None:
+    def __init__(self, copies: int, summed: bool) -> None:
         super().__init__(copies, summed=True)
         self._kept, self._time, self._places = self._room // copies, 0, np.arange(copies)
         # The first half is written once, and the second is a ring.

@@ -1,15 +1,29 @@
-"""Telling a lone outlier from a false prior. No guarantee rests on this: either one ends it."""
+"""Telling outliers from a model that is mostly wrong. No guarantee rests on this: both end it.
 
+An outlier is ignored, so the last safe set stays in use. Allowing for it would shrink the set,
+often to where the learner can no longer do its task.
+"""
+
+from collections import Counter
 from collections.abc import Hashable
 
+# A surprise is the rule once it leads all other samples by this much. Harm weighs more.
+_LEAD, _HARM_WEIGHT = 8, 2
+# After so many samples without it, the count begins again.
 _QUIET_SAMPLES = 500
 
 
 class Outliers:
     def __init__(self) -> None:
-        self._latest: dict[Hashable, int] = {}
+        self._ignored = Counter[Hashable]()
+        self._leads: dict[Hashable, tuple[int, int]] = {}
 
-    def is_lone(self, topic: Hashable, samples: int) -> bool:
-        """Note one. It is lone unless the last of its topic was only some `samples` ago."""
-        latest, self._latest[topic] = self._latest.get(topic), samples
-        return latest is None or samples - latest > _QUIET_SAMPLES
+    def is_the_rule(self, source: Hashable, outcome: Hashable, counted: int, harmful: bool) -> bool:
+        """Note a surprising outcome of a `source`, of which so many samples were `counted`."""
+        now = counted + self._ignored[source]
+        self._ignored[source] += 1
+        lead, then = self._leads.get((source, outcome), (0, now))
+        lead = lead - (now - then) if now - then <= _QUIET_SAMPLES else 0
+        lead += _HARM_WEIGHT if harmful else 1
+        self._leads[source, outcome] = lead, now + 1
+        return lead >= _LEAD

@@ -54,11 +54,14 @@ class Episode(Protocol):
     def info(self) -> dict[str, Any]:
         """What it adds to the environment's `info`."""
 
+    def safest(self) -> int:
+        """Return the place in the mask of the action with the least risk."""
+
     def why_uncertified(self) -> str:
         """Say why no action is certified, and what would help."""
 
     def fallback(self) -> ActionMask:
-        """Where nothing is certified, return the actions that are not sure to do harm."""
+        """Where nothing is certified, leave out only the actions that are likely to be worse."""
 
     def refresh(self) -> None:
         """Take up what the certifier has learned from elsewhere."""
@@ -79,13 +82,8 @@ class Episode(Protocol):
 
 
 class Certifier(Protocol):
-    """Samples in, safe actions out.
+    """Samples in, safe actions out."""
 
-    Attributes:
-        is_statistical: Whether its proof rests on counts, and so on fresh draws.
-    """
-
-    is_statistical: bool
     contradictions: list[Contradiction]
 
     def add_variant(self, prior: Any) -> int:

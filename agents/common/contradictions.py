@@ -53,9 +53,14 @@ class _Source(Protocol):
 class Reporter:
     """Raises at each contradiction, or warns of the first and of the first to end the guarantee."""
 
-    def __init__(self, on_contradiction: str, source: _Source) -> None:
-        self._raises, self._source = on_contradiction == "raise", source
-        self._told, self._stood = len(source.contradictions), source.guarantee is not None
+    def __init__(self, on_contradiction: str, source: _Source, hint: str = "") -> None:
+        self._raises, self._source, self._hint = on_contradiction == "raise", source, hint
+        self.skip()
+
+    def skip(self, repeat: bool = False) -> None:
+        """Take those so far as told, unless they are to be told again."""
+        self._told = 0 if repeat else len(self._source.contradictions)
+        self._stood = self._source.guarantee is not None
 
     def report(self) -> None:
         """Call once all is in order again, since it may raise."""
@@ -71,7 +76,9 @@ class Reporter:
         outcome = "The guarantee does not rest on that, and stands"
         if not stands:
             outcome = "What rested on that is withdrawn, and no guarantee holds from here on"
-        message = f"{text}. {outcome}. Every contradiction is listed in `contradictions`."
+        message = (
+            f"{text}.{self._hint} {outcome}. Every contradiction is listed in `contradictions`."
+        )
         if self._raises:
             raise PriorContradiction(message)
         warnings.warn(message, PriorContradiction, stacklevel=4)

@@ -1,8 +1,8 @@
-"""Thin wrappers that put a certifier between any learner and its environment."""
+"""An episode gate between any learner and its environment, and a front end for each library."""
 
-from agents.shield.adapters import MaskInObservation, ReportState
-from agents.shield.keeper import RepeatedSeed
+from agents.shield.core import RepeatedSeed
 from agents.shield.many.vector import VectorShield
-from agents.shield.wrapper import Shield
+from agents.shield.single import Shield
+from agents.shield.wrappers import MaskInObservation, ReportState
 
 __all__ = ["MaskInObservation", "RepeatedSeed", "ReportState", "Shield", "VectorShield"]

@@ -1,9 +1,8 @@
-"""The gate for each form of action: what the learner asks for, and what reaches the world."""
+"""Each form of action: what the learner asks for, and what reaches the world."""
 
 import math
 from typing import Any, Protocol
 
-import gymnasium as gym
 import numpy as np
 
 from agents.certify.protocol import ActionMask
@@ -11,8 +10,8 @@ from ase_gym.common import validate
 from ase_gym.prior.physics import ActionBox
 
 
-class Place(Protocol):
-    """A seat, as far as the gate needs it."""
+class Gate(Protocol):
+    """The episode gate, as far as its actions need it."""
 
     episode: Any
     mask: ActionMask
@@ -21,7 +20,7 @@ class Place(Protocol):
     is_free: bool
 
 
-class Choices:
+class DiscreteActions:
     """A `Discrete` action, which certifiers number from 0."""
 
     def __init__(self, values: range) -> None:
@@ -31,28 +30,28 @@ class Choices:
         values = self.values
         return validate.index("action", action, len(values), values.start) - values.start
 
-    def admit(self, place: Place, action: Any) -> tuple[Any, Any, bool]:
+    def admit(self, gate: Gate, action: Any) -> tuple[Any, Any, bool]:
         """Return the action for the world, the same for the certifier, and if it was replaced."""
         values = self.values
         number = (
             action - values.start if type(action) is int and action in values else self.read(action)
         )
-        if place.mask.item(number):
+        if gate.mask.item(number):
             return values[number], number, False
-        if (other := place.advice) is None:
-            allowed = place.mask.nonzero()[0]
-            other = allowed.item(int(place.rng.random() * len(allowed)))
+        if (other := gate.advice) is None:
+            allowed = gate.mask.nonzero()[0]
+            other = allowed.item(int(gate.rng.random() * len(allowed)))
         return values[other], other, True
 
     def value(self, number: int) -> int:
         return self.values[number]
 
 
-class Levers:
+class BoxActions:
     """A `Box` action, which certifiers take as a tuple. Masks and advice are over `values`."""
 
     def __init__(self, space: Any, box: ActionBox) -> None:
-        self._space: gym.spaces.Box = space
+        self._space, self._is_coarse = space, box.is_coarse
         self.values = box.grid().astype(space.dtype).reshape(-1, *space.shape)
         self.values.flags.writeable = False
         flat = self.values.reshape(len(self.values), -1).astype(float)
@@ -79,22 +78,23 @@ class Levers:
             )
         return tuple(parts)
 
-    def admit(self, place: Place, action: Any) -> tuple[Any, Any, bool]:
+    def admit(self, gate: Gate, action: Any) -> tuple[Any, Any, bool]:
         """The learner's own passes if it is safe; otherwise the nearest certified one does."""
         parts = self._parts(action)
         clipped = [
             min(max(part, low), high) for part, (low, high) in zip(parts, self._ends, strict=True)
         ]
-        dtype = action.dtype if getattr(action, "dtype", None) == np.float64 else self._space.dtype
-        value = np.array(clipped, dtype)
+        # The bounds allow for a world that rounds a float64 to a float32, but to nothing coarser.
+        is_double = getattr(action, "dtype", None) == np.float64 and not self._is_coarse
+        value = np.array(clipped, np.float64 if is_double else self._space.dtype)
         # What is certified is what the world gets, after any rounding.
         own = tuple(value.tolist())
-        if place.is_free and place.episode.allows(own):
+        if gate.is_free and gate.episode.allows(own):
             return value.reshape(self._space.shape), own, clipped != parts
         scaled = [part / (high - low) for part, (low, high) in zip(own, self._ends, strict=True)]
         # Plain Python: for so few actions, NumPy's calls would cost more than the work.
         number, least = 0, math.inf
-        for place_in_mask, allowed in enumerate(place.mask.tolist()):
+        for place_in_mask, allowed in enumerate(gate.mask.tolist()):
             if allowed and (distance := math.dist(self._scaled[place_in_mask], scaled)) < least:
                 number, least = place_in_mask, distance
         taken = self._flat[number]

@@ -16,11 +16,13 @@ class Draws:
 
     Attributes:
         seeds: The seed of each copy's stream; None until it has one.
+        seedings: How often each has been given one.
     """
 
     def __init__(self, n_copies: int) -> None:
         self._ahead = min(max(_BUFFER // n_copies, _LEAST_AHEAD), _MOST_AHEAD)
         self.seeds: list[int | None] = [None] * n_copies
+        self.seedings = np.zeros(n_copies, np.int64)
         self._generators: dict[int, np.random.Generator] = {}
         self._buffer = np.empty((n_copies, self._ahead))
         self._first = np.arange(n_copies) * self._ahead
@@ -34,6 +36,7 @@ class Draws:
             if seeds[copy] is not None or copy not in self._generators:
                 self._generators[copy], self.seeds[copy] = seeding.np_random(seeds[copy])
                 self._used[copy], self._room = self._ahead, 0
+                self.seedings[copy] += 1
 
     def take(self, stepping: Mask) -> Floats:
         """Return a draw for each copy. Only those that are `stepping` use theirs up."""

@@ -81,6 +81,11 @@ class SafeVectorEnv(StoredSpec, VectorEnv[Any, Any, NDArray[Any]]):
         """Each copy's seed."""
         return tuple(self._draws.seeds)
 
+    @property
+    def seedings(self) -> Ints:
+        """For a shield to read: how often each copy has been seeded, by whomever."""
+        return self._draws.seedings
+
     def reset(
         self,
         *,
@@ -133,6 +138,10 @@ class SafeVectorEnv(StoredSpec, VectorEnv[Any, Any, NDArray[Any]]):
             truncated,
             info,
         )
+
+    def truncate(self, copies: Mask) -> None:
+        """For a shield that stops episodes under `NEXT_STEP`: the next step resets these copies."""
+        self._ended = self._ended | copies
 
     def _reset_at_once(self, states: Ints, costs: Floats) -> dict[str, Any]:
         """Reset the copies that have ended, and return infos that keep their last step."""

@@ -58,8 +58,9 @@ class _Interceptor:
         self.latest = (result[0].copy() if type(result[0]) is np.ndarray else result[0],)
         return result
 
-    def _reset(self, reset: Callable[..., Any], *positional: Any, **named: Any) -> Any:
-        result = reset(*positional, **named)
+    def _reset(self, reset: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        # Gymnasium's checker warns unless a parameter is named `kwargs`, or `seed` and `options`.
+        result = reset(*args, **kwargs)
         self.latest = (deepcopy(result[0]),)
         return result
 

@@ -17,7 +17,7 @@ from agents.common.contradictions import Scope, stored_scopes, withdraws
 from agents.common.options import Options
 from ase_gym.common.compiled import Ints, Mask
 from ase_gym.common.waits import waiting
-from ase_gym.prior import Prior, most_successors
+from ase_gym.prior import Prior
 
 # Routine samples are counted in batches of at most this many.
 _BATCH = 8192
@@ -45,7 +45,7 @@ class PriorCertifier:
         prior: What is known beforehand.
         options: The kind of confidence, and δ. With `replan_every`, the set grows on `refresh`.
         certifies: False for an unsafe agent, which wants only the evidence.
-        outliers: If given, a lone and harmless surprise ends the guarantee but shrinks no set.
+        outliers: If given, a surprise that is an outlier ends the guarantee but shrinks no set.
 
     Attributes:
         steps: The number of steps taken in.
@@ -64,7 +64,7 @@ class PriorCertifier:
             self.evidence = Evidence(prior, options)
         self.safe, self.contradictions = SafeSet(self.evidence), self.evidence.contradictions
         self.steps, self._behind = 0, False
-        self._n_actions, self.is_statistical = prior.n_actions, most_successors(prior.tau) > 1
+        self._n_actions = prior.n_actions
         self._terminal: list[bool] = prior.terminal.tolist()
         self._table: Mask | None = None
 
@@ -109,7 +109,8 @@ class PriorCertifier:
         if prior.terminal.item(pair // self._n_actions):
             return False
         n_before = len(evidence.contradictions)
-        if changed := not violated and self._is_lone_outlier(pair, successor):
+        changed = False
+        if self._is_outlier(pair, successor):
             evidence.note_outlier(pair, successor)
         else:
             changed = evidence.add(pair, successor, fresh)
@@ -127,13 +128,18 @@ class PriorCertifier:
             self.refresh()
         return True
 
-    def _is_lone_outlier(self, pair: int, successor: int) -> bool:
+    def _is_outlier(self, pair: int, successor: int) -> bool:
         evidence, outliers = self.evidence, self._outliers
         if outliers is None or not evidence.is_surprise(pair, successor):
             return False
-        label = evidence.graph.label.item(pair)
-        is_harmless = not self.prior.doomed[successor]
-        return outliers.is_lone(label, evidence.tally.samples.item(label)) and is_harmless
+        label, tally = evidence.graph.label.item(pair), evidence.tally
+        # A support belongs to a class, and a place in Z₀ to one pair.
+        is_shared = evidence.known[label] and successor not in evidence.graph.successors[pair]
+        counted = tally.samples[label] if is_shared else tally.own[pair].sum()
+        source = (label, None) if is_shared else (label, pair)
+        return not outliers.is_the_rule(
+            source, None, int(counted), self.prior.doomed.item(successor)
+        )
 
     def refresh(self) -> None:
         """Bring the safe set up to date with the evidence."""
@@ -240,16 +246,18 @@ class PriorEpisode:
         self.info: dict[str, Any] = {}
         self._arrive(state)
 
+    def safest(self) -> int:
+        return int(self.mask.argmax())
+
     def why_uncertified(self) -> str:
         return self._certifier.why_uncertified(self.state)
 
     def fallback(self) -> ActionMask:
         prior, evidence = self._certifier.prior, self._certifier.evidence
         pairs = self.state * prior.n_actions + np.arange(prior.n_actions)
-        successors = evidence.graph.successors[pairs]
-        falls = (prior.doomed[successors] | (successors < 0)).all(axis=1)
-        harms = prior.danger[self.state] | (falls & evidence.known[evidence.graph.label[pairs]])
-        return np.asarray(~harms, np.int8)
+        counts = evidence.tally.counts[evidence.graph.label[pairs]]
+        falls = (counts * prior.doomed[evidence.graph.successors[pairs]]).sum(axis=1)
+        return np.asarray(~prior.danger[self.state] & (2 * falls <= counts.sum(axis=1)), np.int8)
 
     def refresh(self) -> None:
         self._arrive(self.state)

@@ -74,6 +74,7 @@ class Evidence:
         self.routine: dict[tuple[int, int], int] = {}
         self.deferred: list[int] = []
         self._settled: set[int] = set()
+        self._outliers_told: set[tuple[int, int]] = set()
         # For samples that come in bulk: `routine` by pair and slot, and what is yet to be counted.
         self._routine_numbers: Ints = np.zeros((0, 0), np.int32)
         self._bulk: list[Ints] = []
@@ -243,8 +244,10 @@ class Evidence:
 
     def note_outlier(self, pair: int, successor: int) -> None:
         """Record a surprise, and learn nothing from it."""
-        is_known = self.known[self.graph.label[pair]]
-        self._contradict(pair, successor, [_OUTSIDE_SUPPORT if is_known else _LEAVES_INITIAL_SET])
+        if (pair, successor) not in self._outliers_told:
+            self._outliers_told.add((pair, successor))
+            leaks = self.prior.initial_safe_set.flat[pair] and not self._initial_or_goal[successor]
+            self._contradict(pair, successor, [_LEAVES_INITIAL_SET if leaks else _OUTSIDE_SUPPORT])
 
     def note_ending(self, pair: int, successor: int) -> None:
         """Record that an episode ended at a state which the prior does not call terminal."""

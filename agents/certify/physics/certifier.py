@@ -19,7 +19,7 @@ from ase_gym.prior.physics import ActionBox, Physics
 
 # The set is worked out anew each time that the samples have grown by this share, plus a few.
 _GROWTH, _FEWEST_NEW = 1.4, 20
-# So many misfits within so many samples are no outliers; within the fewer, the model is no guide.
+# So many misfits within so many samples are no outliers, and within the fewer they are the rule.
 _MISFITS, _RECURRING, _PERSISTENT = 4, 500, 8
 # After an outlier, or widening, the last set is kept until this share of it is proven again.
 _AFTER_OUTLIER, _AFTER_WIDENING = 0.9, 0.1
@@ -31,8 +31,6 @@ class PhysicsCertifier:
     A `Discrete` action is its number, and a `Box` action a tuple. Masks are over the grid of those.
     """
 
-    is_statistical = False
-
     def __init__(self, physics: Physics, actions: range | ActionBox) -> None:
         self.physics, self.actions, self.envelope = physics, actions, Envelope(physics, actions)
         if self.envelope.inconsistent:
@@ -41,6 +39,11 @@ class PhysicsCertifier:
             )
         self.grid, self.cells = Grid(self.envelope), CertifiedCells(physics, self.envelope)
         self._variants = [self.cells]
+        self.masked_actions: Sequence[Any] = (
+            range(len(actions))
+            if isinstance(actions, range)
+            else [*map(tuple, actions.grid().tolist())]
+        )
         self.contradictions: list[Contradiction] = []
         self.samples = self._forgotten = 0
         self._next_refresh, self._tightened = _FEWEST_NEW, False
@@ -114,9 +117,17 @@ class PhysicsCertifier:
                 cells.withdraw(_AFTER_OUTLIER)
             return
         envelope.widen(np.where(misses > 0, np.maximum(2 * misses, envelope.widened), 0.0))
+        misleads = span <= _PERSISTENT and self._confuses_actions(misses)
         for cells in self._variants:
-            cells.withdraw(_AFTER_WIDENING * (span > _PERSISTENT))
+            cells.withdraw(0 if misleads else _AFTER_WIDENING)
             cells.update()
+
+    def _confuses_actions(self, misses: Floats) -> bool:
+        """Whether a miss is half of what sets the actions apart, so that steering may do harm."""
+        low, high = self.physics.low, self.physics.high
+        boxes = [self.envelope.box(tuple((low + high) / 2), a) for a in self.masked_actions]
+        contrast = np.ptp(np.mean(boxes, axis=1), axis=0)
+        return bool((2 * misses > contrast)[(contrast / (high - low)).argmax()])
 
     def as_state(self, value: Any) -> State:
         return self.physics.as_state(value)

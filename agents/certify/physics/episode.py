@@ -1,5 +1,6 @@
 """One episode under `Physics`, and the certified cells of the obstacles that it is among."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -40,6 +41,10 @@ class CertifiedCells:
         """Whether a `Box` action, which need not be on the grid, is safe from this very state."""
         return successor_is_safe(self._envelope, self.invariant.table, np.array(state + action))
 
+    def likely_returns(self, state: State, action: Any, grid: Grid) -> bool:
+        cell = grid.cell_of(tuple(self._envelope.box(state, action).mean(axis=0).tolist()))
+        return cell >= 0 and bool(self.invariant.certified[cell])
+
     def avoid(self, cell: int) -> None:
         self.labels.danger[cell], self.labels.goal[cell], self.labels.stop[cell] = (
             True,
@@ -54,6 +59,7 @@ class SampleSink(Protocol):
     """The certifier, as far as an episode needs it."""
 
     grid: Grid
+    masked_actions: Sequence[Any]
 
     def take(self, state: State, action: Any, successor: State) -> None: ...
 
@@ -71,6 +77,7 @@ class PhysicsEpisode:
         self._certifier, self.cells = certifier, cells
         self.state, self.cell = state, certifier.grid.cell_of(state)
         self.info: dict[str, Any] = {}
+        self._steers = False
         self._judge()
 
     def _judge(self) -> None:
@@ -85,15 +92,26 @@ class PhysicsEpisode:
         if self.status is not OVER:
             self._judge()
 
+    def safest(self) -> int:
+        return int(self.mask.argmax())
+
     def why_uncertified(self) -> str:
         cells = self.cells
         return explain.why_uncertified(cells.physics, cells.invariant, self.state, self.cell)
 
+    def _returns(self, action: Any) -> bool:
+        return self.cells.likely_returns(self.state, action, self._certifier.grid)
+
     def fallback(self) -> ActionMask:
-        return np.ones_like(self.mask)
+        """Steer back into the set where some action is likely to reach it in one step."""
+        returning = np.array(list(map(self._returns, self._certifier.masked_actions)), np.int8)
+        self._steers = bool(returning.any())
+        return returning
 
     def allows(self, action: tuple[float, ...]) -> bool:
-        return self.status is UNCERTIFIED or self.cells.allows(self.state, action)
+        if self.status is UNCERTIFIED:
+            return not self._steers or self._returns(action)
+        return self.cells.allows(self.state, action)
 
     def _note_harm(self, problem: str) -> None:
         at = explain.point(self.state)

@@ -17,7 +17,6 @@ from agents.common.storage import Stored
 from ase_gym.common.hashing import hashable
 from ase_gym.effects.causes import Cause, CauseTable, causes_at, fates_of
 from ase_gym.effects.counts import EffectCounts
-from ase_gym.prior import most_successors
 from ase_gym.prior.rules import DANGER, Rules, brief, require_hashable
 
 # With no `risk`, β is wanted only for messages and for advice.
@@ -40,7 +39,6 @@ class RulesCertifier:
         self.counts, self._delta = EffectCounts(rules, delta), delta
         self._variants: list[StateGraphCache] = []
         self.graphs = self._variants[self.add_variant(rules)]
-        self.is_statistical = rules.tau is None or most_successors(rules.tau) > 1
         self.contradictions: list[Contradiction] = []
         self._reported: set[Hashable] = set()
         self._outliers = Outliers()
@@ -92,7 +90,7 @@ class RulesCertifier:
                 self.void(str(refuted), Scope.GUARANTEE if refuted.relied_on else Scope.RISK)
 
     def note_surprise(self, rules: Rules, key: Hashable, row: Transition) -> None:
-        """No possible effect explains a step. An effect that does harm or recurs is readmitted."""
+        """No possible effect explains a step. One that is no outlier is readmitted."""
         state, action, successor = row
         if not (fates := fates_of(rules, state, successor)):
             problem = f"no effect explains its successor {brief(successor)}"
@@ -103,8 +101,8 @@ class RulesCertifier:
         blame = "was ruled out, so τ or `kind` is wrong" if foreseen else "`possible` leaves out"
         problem = f"it had the effect {rules.effects[effects[0]]!r}, which {blame}"
         self._contradict((key, *effects), state, action, problem)
-        is_lone = self._outliers.is_lone((key, *effects), self.counts[key].samples)
-        if DANGER in fates.values() or not is_lone:
+        counted, harmful = self.counts[key].samples, DANGER in fates.values()
+        if self._outliers.is_the_rule(key, effects[0], counted, harmful):
             self.counts.readmit(key, effects)
             for graphs in self._variants:
                 graphs.forget()
@@ -151,7 +149,7 @@ class RulesCertifier:
             ]
         )
         for row, (table, cause) in looked_up.items():
-            for _ in range(0 if cause else min(times[row], 2)):
+            for _ in range(0 if cause else times[row]):
                 self.note_surprise(self.rules, table.key, row)
         self.refresh()
 

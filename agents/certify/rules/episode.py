@@ -87,13 +87,20 @@ class RulesEpisode:
         place = self.cached, self.bounds, self.number, self.steps_left
         return explain.View(*place, self.budget, bool(self._risk))
 
+    def safest(self) -> int:
+        return int(np.argmin(self.risks) if self._risk else self.mask.argmax())
+
     def why_uncertified(self) -> str:
         return explain.why_uncertified(self.rules, self.state, self.view())
 
     def fallback(self) -> ActionMask:
-        (successors, kind_of, _), intervals = self.bounds.transitions, self.bounds.intervals
-        effects = (intervals.effects[k, : intervals.size[k]] for k in kind_of[self.number])
-        return np.array([(successors[self.number, e] != DANGER).any() for e in effects], np.int8)
+        graph, found = self.cached.graph, []
+        for place in graph.kind_of[self.number]:
+            kind = self._certifier.counts[graph.kind_keys[place]]
+            weights = np.take(kind.hits, kind.possible) + 1 / len(kind.possible)
+            falls = graph.successors[self.number, kind.possible] == DANGER
+            found.append(weights @ falls <= weights.sum() / 2)
+        return np.array(found, np.int8)
 
     def refresh(self) -> None:
         """With `risk`, new bounds wait for the next episode.

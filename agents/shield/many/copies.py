@@ -1,100 +1,227 @@
-"""The copies behind a vector env, wherever they live: their prior, their limit and their states."""
+"""The copies behind a vector env of any library, and what each reset and step did to them."""
 
+import pickle
+import uuid
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import gymnasium as gym
+import numpy as np
 
-from agents.shield.adapters import ReportState
-from agents.shield.kinds import AnyPrior, prior_for
-from agents.shield.kit import Absent, wrappers_of
-from agents.shield.rules_kit import time_limit
-from ase_gym.prior import Prior
+from agents.shield.adapters.base import AbsentEnv, PriorAdapter
+from agents.shield.core import ShieldCore
+from agents.shield.many import probe
+from agents.shield.many.probe import Event, Survey
+from agents.shield.many.workers import Each, InProcess
+from ase_gym.common.compiled import Mask
+from ase_gym.prior.reader import PresetUse
+from ase_gym.prior.violation import Violation
 
-NUMBERED = "numbered_states"
-_ELSEWHERE = (
+Observations = Callable[[], Sequence[Any]]  # one for each copy, made only if they are needed
+MOVED = (
+    "the copies were moved behind the shield's back; reset and step them only through the shield"
+)
+_ELSEWHERE = AbsentEnv(
     "the environment is out of this process's reach. Wrap each copy in "
     "agents.ReportState(env, prior) where it is made, or let `state` use the observation alone"
 )
 
 
-class Copies(NamedTuple):
-    """A vector env of any library.
+class Starts(NamedTuple):
+    started: Mask
+    states: Any  # read only for those copies
 
-    Attributes:
-        local: The list of environments, if they live in this process.
-        native: The vector env, if it steps all copies itself and has no environments.
-        call: Calls a method of each environment, and `get` reads an attribute of each.
+
+class Steps(NamedTuple):
+    stepped: Mask
+    successors: Any  # the rest is read only for those copies
+    fresh: Mask
+    violated: Mask | None  # a preset's word, if it has one
+
+
+class Copies(ABC):
+    """Attributes:
+    core: Set once it is built. It is told of draws, of settings and of changed actions.
     """
 
-    size: int
-    observation_space: gym.Space[Any]
-    action_space: gym.Space[Any]
-    local: list[Any] | None
-    native: Any
-    call: Callable[..., Sequence[Any]]
-    get: Callable[[str], Sequence[Any]]
+    core: ShieldCore
 
-    def each(self, name: str) -> Sequence[Any] | None:
-        """Return an attribute of each copy, or None. Asking for a missing one kills a worker."""
-        if self.native is not None:
-            return [getattr(self.native, name)] * self.size if hasattr(self.native, name) else None
-        return self.get(name) if all(self.call("has_wrapper_attr", name)) else None
+    def __init__(self, size: int) -> None:
+        self.size = size
 
-    def prior(self, given: AnyPrior | None) -> AnyPrior:
-        own = None if given is not None else self.each("prior")
-        found: AnyPrior = prior_for(gym.Env(), own[0] if own else given, "the vector env")
-        if own and self.native is None and any(p.fingerprint() != found.fingerprint() for p in own):
-            raise ValueError("the copies have different priors; give each a Shield of its own")
-        return found
+    @abstractmethod
+    def own_priors(self) -> list[Any]: ...
 
-    def has_worlds_of_ours(self) -> bool:
-        """Those tell their states, and take one draw for each step."""
-        return self.each(NUMBERED) is not None
+    @abstractmethod
+    def surveys(self) -> list[Survey]:
+        """Return one for each copy, or one for all."""
 
-    def _limit(self) -> int | None:
-        limits: list[Any] = [getattr(self.native, "max_episode_steps", None)]
-        if self.local is not None:
-            limits = list(map(time_limit, self.local))
-        elif self.native is None:
-            limits = list(self.each("_max_episode_steps") or [None])
-        # The longest will do for all, since a shorter episode risks less.
-        return None if None in limits else int(max(limits))
+    @abstractmethod
+    def attach(
+        self, adapter: PriorAdapter, priors: list[Any], violation: Violation | None
+    ) -> list[PresetUse]:
+        """Begin to watch the copies. Return what each survey's copies take from a preset."""
 
-    def stand_in(self, prior: AnyPrior) -> gym.Env[Any, Any]:
-        """Return one environment with the copies' spaces and limit, for a kit to be made on."""
-        env: Any = Absent(_ELSEWHERE)
-        env.observation_space, env.action_space = self.observation_space, self.action_space
-        if isinstance(prior, Prior) and self.has_worlds_of_ours():
-            worlds = self.each("world") or []
-            env.world, most = worlds[0], max(len(world.coordinates) for world in worlds)
-            env.observation_space = gym.spaces.Discrete(most)
-        limit = self._limit()
-        return env if limit is None else gym.wrappers.TimeLimit(env, limit)
+    @abstractmethod
+    def read_settings(self, everywhere: bool) -> None:
+        """Tell the core of changed settings: only in this process, unless `everywhere`."""
 
-    def reporter(self, prior: AnyPrior) -> str | None:
-        """Return the attribute by which the copies tell their states, if they do."""
-        if isinstance(prior, Prior):
-            return NUMBERED if self.has_worlds_of_ours() else None
-        if self.local is not None and prior.state is not None:
-            for copy, env in enumerate(self.local):
-                if any(isinstance(wrapper, gym.wrappers.Autoreset) for wrapper in wrappers_of(env)):
-                    raise ValueError("a vector env resets its copies itself; leave Autoreset out")
-                # By the time a step returns, an ended episode's environment may have been reset.
-                self.local[copy] = ReportState(
-                    env.env if isinstance(env, ReportState) else env, prior
-                )
-        return "reported_states" if self.each("reported_states") is not None else None
+    @abstractmethod
+    def before_reset(self, chosen: Mask) -> None: ...
 
-    def told(self, reporter: str) -> tuple[Any, ...]:
-        """Return each copy's present state, the one its latest step led to, and maybe that pair."""
-        if self.native is not None:
-            return tuple(getattr(self.native, reporter))
-        return tuple(map(list, zip(*self.get(reporter), strict=True)))
+    @abstractmethod
+    def after_reset(self, chosen: Mask, seeds: Sequence[int | None], shown: Observations) -> Starts:
+        """Return the copies that really were reset."""
 
-    def seeds(self) -> Sequence[Any]:
-        """Return the seed of each copy's generator, or None where it is not known."""
-        if self.native is None:
-            return self.each("np_random_seed") or [None] * self.size
-        seeds = self.native.np_random_seed
-        return seeds if isinstance(seeds, tuple) else [(seeds, copy) for copy in range(self.size)]
+    @abstractmethod
+    def before_step(self) -> None:
+        """Raise if the copies are known to have been moved since the last call."""
+
+    @abstractmethod
+    def after_step(
+        self, actions: Any, resetting: Mask, shown: Observations, finals: dict[int, Any]
+    ) -> tuple[Steps, Starts]:
+        """`resetting` had ended before. `finals` are the last observations of those reset now."""
+
+    @abstractmethod
+    def stop(self, stops: Mask, resets_next: bool) -> dict[int, dict[str, Any]]:
+        """Return what wrappers add to each stopped copy's info. Its next step may be a reset."""
+
+    def record_draws(self) -> None:  # noqa: B027
+        """Bring the ledger of draws up to date."""
+
+    def _read(self, copy: int, obs: Any) -> Any:
+        adapter = self.core.adapter
+        return (adapter if adapter.is_tabular else self.core.priors[copy]).read(obs, _ELSEWHERE)
+
+
+class ProbedCopies(Copies):
+    """Copies that are environments, in this process or in others. Each has a probe."""
+
+    def __init__(self, size: int, each: Each) -> None:
+        super().__init__(size)
+        self._each, self._is_local, self._owner = (
+            each,
+            isinstance(each, InProcess),
+            uuid.uuid4().hex,
+        )
+        self._states: list[Any] = [None] * size
+        self._unread: dict[int, Any] = {}
+
+    def own_priors(self) -> list[Any]:
+        if self._is_local:
+            return self._each(probe.own_prior)
+        # These bytes come from our own workers, as all their answers do.
+        return [data and pickle.loads(data) for data in self._each(probe.own_prior_pickled)]
+
+    def surveys(self) -> list[Survey]:
+        return self._each(probe.survey)
+
+    def attach(
+        self, adapter: PriorAdapter, priors: list[Any], violation: Violation | None
+    ) -> list[PresetUse]:
+        self._orders, uses = [], {prior: PresetUse.of(prior, violation) for prior in set(priors)}
+        for prior in priors:
+            use, read = uses[prior], None
+            if use.preset and use.reads_state:
+                read = use.preset.prior.read
+            elif self._is_local and getattr(prior, "state", None):
+                read = prior.read
+            orders = self._owner, use, read, adapter.is_tabular, adapter.is_statistical
+            self._orders.append(probe.Orders(*orders))
+        fits = self._attach_probes()
+        return [
+            uses[prior] if fit else PresetUse() for prior, fit in zip(priors, fits, strict=True)
+        ]
+
+    def _attach_probes(self) -> Sequence[bool]:
+        fits, settings = zip(*self._each(probe.attach, self._orders), strict=True)
+        self._keep_settings(settings)
+        return fits
+
+    def _keep_settings(self, found: Sequence[Any]) -> None:
+        self._unread.update({copy: one for copy, one in enumerate(found) if one is not None})
+
+    def read_settings(self, everywhere: bool) -> None:
+        if everywhere or self._is_local:
+            self._keep_settings(self._each(probe.changed_settings))
+        self._tell_settings()
+
+    def _tell_settings(self) -> None:
+        if self._unread:
+            unread, self._unread = self._unread, {}
+            self.core.note_world_settings(unread)
+
+    def _events(self) -> list[list[Event]]:
+        owners, events = zip(*self._each(probe.events), strict=True)
+        if set(owners) != {self._owner}:
+            raise RuntimeError(MOVED)
+        return list(events)
+
+    def before_reset(self, chosen: Mask) -> None:
+        if chosen.all():
+            # Another shield may have had the copies meanwhile.
+            self._attach_probes()
+
+    def _start(self, copy: int, event: Event, obs: Observations) -> None:
+        self._states[copy] = event.state[0] if event.state else self._read(copy, obs()[copy])
+        if event.draws is not None:
+            self.core.draws.start(copy, event.draws)
+        if event.settings is not None:
+            self._unread[copy] = event.settings
+
+    def after_reset(self, chosen: Mask, seeds: Sequence[int | None], shown: Observations) -> Starts:
+        events = self._events()
+        if not all(
+            found[-1].is_reset if found else not chosen[c] for c, found in enumerate(events)
+        ):
+            raise RuntimeError(MOVED)
+        for copy, found in enumerate(events):
+            for event in found:
+                self._start(copy, event, shown)
+        self._tell_settings()
+        return Starts(np.array(list(map(bool, events))), self._states)
+
+    def before_step(self) -> None:
+        # Asking other processes would add to a step's cost. `after_step` finds it a step later.
+        if self._is_local and any(self._events()):
+            raise RuntimeError(MOVED)
+
+    def after_step(
+        self, actions: Any, resetting: Mask, shown: Observations, finals: dict[int, Any]
+    ) -> tuple[Steps, Starts]:
+        core, successors = self.core, list(self._states)
+        stepped, started, fresh, violated = np.zeros((4, self.size), bool)
+        has_word = False
+        for copy, events in enumerate(self._events()):
+            kinds = [event.is_reset for event in events]
+            # A worker may reset a copy that we have reset already, in place of its next step.
+            if kinds != [True] and (
+                resetting[copy] or kinds != [False, True][: 1 + (copy in finals)]
+            ):
+                core.withdraw(f"Copy {copy} was reset or stepped where the shield did not ask it")
+                raise RuntimeError(MOVED)
+            if not (step := events[0]).is_reset:
+                if step.action_changed:
+                    core.note_changed_action(copy)
+                if step.pair is not None:
+                    taken = divmod(step.pair, len(core.adapter.actions.values))
+                    if taken != (self._states[copy], actions[copy]):
+                        raise RuntimeError(core.note_changed_action(copy))
+                (state,) = step.state or [
+                    self._read(copy, finals[copy] if copy in finals else shown()[copy])
+                ]
+                successors[copy] = self._states[copy] = state
+                stepped[copy], violated[copy] = True, bool(step.violated)
+                fresh[copy] = step.draws is None or core.draws.claim(copy, step.draws)
+                has_word |= step.violated is not None
+            if events[-1].is_reset:
+                started[copy] = True
+                self._start(copy, events[-1], shown)
+        self._tell_settings()
+        steps = Steps(stepped, successors, fresh, violated if has_word else None)
+        return steps, Starts(started, self._states)
+
+    def stop(self, stops: Mask, resets_next: bool) -> dict[int, dict[str, Any]]:
+        added = self._each(probe.stop, [(stop, resets_next) for stop in stops.tolist()])
+        return {copy: info for copy, info in enumerate(added) if info}

@@ -1,7 +1,8 @@
 """The shield for Gymnasium's vector envs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from copy import deepcopy
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -9,48 +10,38 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import iterate
 
-from agents.shield.kinds import AnyPrior
-from agents.shield.many.copies import Copies
-from agents.shield.many.fleets import Outcomes
-from agents.shield.many.shared import ManyMembers
-from agents.shield.members import Settings
+from agents.shield import inspection, statistics
+from agents.shield.adapters import AnyPrior
+from agents.shield.core import Settings
+from agents.shield.many import infos
+from agents.shield.many.base import VectorShieldBase
+from agents.shield.many.copies import Copies, Observations, ProbedCopies, Starts
+from agents.shield.many.infos import Info
+from agents.shield.many.native import NativeCopies, OurNativeCopies
+from agents.shield.many.workers import InProcess, InWorkers
 from ase_gym.common import validate
 from ase_gym.common.compiled import Mask
 from ase_gym.prior.violation import Violation, reports_cost
 
-Info = dict[str, Any]
+
+class _Rows:
+    """The observation of each copy, split off only when one is asked for."""
+
+    def __init__(self, space: gym.Space[Any], batch: Any) -> None:
+        self._space, self._batch = space, batch
+        self._rows: list[Any] = []
+
+    def __call__(self) -> list[Any]:
+        self._rows = self._rows or list(iterate(self._space, self._batch))
+        return self._rows
 
 
-def _info_of(infos: Mapping[str, Any], copy: int) -> Info:
-    """Return one copy's part of a vector env's infos."""
-    return {
-        key: _info_of(value, copy) if isinstance(value, dict) else value[copy]
-        for key, value in infos.items()
-        if f"_{key}" in infos and infos[f"_{key}"][copy]
-    }
-
-
-def _overlaid(base: Mapping[str, Any], other: Mapping[str, Any], chosen: Mask) -> Info:
-    """Return infos that are `other`'s for the chosen copies, and `base`'s for the rest."""
-    found: Info = {}
-    for key in {**base, **other}:
-        old, new = base.get(key), other.get(key)
-        if isinstance(old, dict) or isinstance(new, dict):
-            found[key] = _overlaid(old or {}, new or {}, chosen)
-            continue
-        blank = np.zeros_like(old if new is None else new)
-        if blank.dtype == object:
-            blank[...] = None
-        found[key] = np.array(blank if old is None else old)
-        found[key][chosen] = (blank if new is None else new)[chosen]
-    return found
-
-
-class VectorShield(ManyMembers, VectorWrapper):
+class VectorShield(VectorShieldBase, VectorWrapper):
     """`Shield` for a Gymnasium vector env: one certificate and one δ serve all copies.
 
     It takes `Shield`'s arguments, and has its members and its file. Each copy has its own budget
-    of risk, and its own stops. To stop one, the shield resets it by a `reset_mask`.
+    of risk, and its own stops. A stop is a truncation, after which the copy is reset as the
+    autoreset mode has it.
     """
 
     __module__ = "agents.shield"
@@ -68,24 +59,21 @@ class VectorShield(ManyMembers, VectorWrapper):
         on_contradiction: str = "warn",
     ) -> None:
         settings = Settings.of(delta, practice, risk, penalty, violation, on_contradiction)
-        self._set_up(envs, prior, settings)
+        copies = self._copies_of(envs)
         VectorWrapper.__init__(self, envs)
+        spaces = envs.single_observation_space, envs.single_action_space
+        self._set_up(copies, spaces, inspection.layers_of(envs), prior, settings)
         # Gymnasium's vector envs may share one `metadata`, so their attribute comes first.
         mode = getattr(envs.unwrapped, "autoreset_mode", None) or envs.metadata.get(
             "autoreset_mode"
         )
         self._mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP)
-        stop = getattr(self.prior, "stop", None)
-        foreign = self._copies.native is not None and not self._copies.has_worlds_of_ours()
-        if foreign and stop is not None and np.size(stop):
-            raise ValueError(
-                f"`stop` needs a vector env that can reset one copy, and {envs.unwrapped} may not; "
-                "make it with vectorization_mode='sync' or 'async'"
-            )
-        self._everyone = np.ones(self.num_envs, bool)
-        # Those whose episodes have ended, and of those, the ones that the shield has stopped.
-        self._ended, self._stopped = ~self._everyone, ~self._everyone
-        self._sight: tuple[Any, Info] = None, {}
+        self._reader = copies.reader if isinstance(copies, NativeCopies) else None
+        self._statistics = statistics.keepers_in(envs)
+        self._reads_cost = all(violation is reports_cost for violation in self._violations)
+        # What the learner is about to be shown.
+        self._obs: Any = None
+        self._info: Info = {}
 
     @staticmethod
     def _copies_of(envs: Any) -> Copies:
@@ -94,170 +82,135 @@ class VectorShield(ManyMembers, VectorWrapper):
                 f"VectorShield wraps a Gymnasium vector env, not {envs!r}; use Shield for one "
                 "environment, and agents.sb3.VecShield for stable-baselines3's"
             )
-        base: Any = envs.unwrapped
-        native = None if isinstance(base, SyncVectorEnv | AsyncVectorEnv) else base
-        local = base.envs if isinstance(base, SyncVectorEnv) else None
-        spaces = envs.single_observation_space, envs.single_action_space
-        askers: Any = (None, None) if native is not None else (base.call, base.get_attr)
-        return Copies(envs.num_envs, *spaces, local, native, *askers)
+        base, size = envs.unwrapped, envs.num_envs
+        if isinstance(base, SyncVectorEnv):
+            return ProbedCopies(size, InProcess(base.envs))
+        if isinstance(base, AsyncVectorEnv):
+            return ProbedCopies(size, InWorkers(size, base.call, base.set_attr))
+        return (OurNativeCopies if hasattr(base, "numbered_states") else NativeCopies)(envs)
 
-    def _read(self, obs: Any, finals: dict[int, Any]) -> tuple[Any, Any]:
-        return self._states(
-            () if self._reporter else iterate(self.env.observation_space, obs), finals
-        )
+    def _shown(self) -> Observations:
+        if self._reader is not None and self._reader.use.reads_state:
+            return _Rows(self.unwrapped.observation_space, self._reader.obs)
+        return _Rows(self.env.observation_space, self._obs)
 
-    def _reset_some(self, chosen: Mask) -> Any:
-        """Reset some copies, lay what they show over the latest sight, and return the states."""
-        obs, info = self.env.reset(options={"reset_mask": chosen.copy()})
-        self._sight = obs, _overlaid(self._sight[1], info, chosen)
-        return self._read(obs, {})[0]
+    def _reset_inner(self, chosen: Mask, seed: Any, options: Info | None) -> Observations:
+        with statistics.others_kept(self._statistics, chosen):
+            # Gymnasium takes the mask out of the dict that it is given.
+            given = {"seed": seed, "options": options and dict(options)}
+            self._obs, self._info = (self._reader or self.env).reset(**given)
+        return self._shown()
 
-    def _told(self, shown: Mask, **columns: Any) -> Info:
-        for key in list(columns):
-            columns["_" + key] = shown.copy()
-        return columns
+    def _tells_of_end(self, key: str) -> bool:
+        """Such a part of `info` stays, though its copy has begun another episode."""
+        kept = "final_obs", "final_info", *statistics.keys_of(self._statistics)
+        return key.removeprefix("_") in kept
+
+    def _reset_some(self, chosen: Mask) -> Starts:
+        info = self._info
+        shown = self._reset_inner(chosen, None, {"reset_mask": chosen.copy()})
+        ending = {key: value for key, value in info.items() if self._tells_of_end(key)}
+        self._info = {**infos.overlaid(info, self._info, chosen), **ending}
+        return self._copies.after_reset(chosen, [None] * self.num_envs, shown)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
     ) -> tuple[Any, Info]:
-        """Copies that are given one seed are not fresh draws: only the first of them counts."""
+        """Copies that are given one seed replay each other's draws, and each draw counts once."""
         given = validate.seeds(seed, self.num_envs)
         chosen = np.array((options or {}).get("reset_mask", self._everyone), bool)
         if not (self._running or chosen.all()):
             raise gym.error.ResetNeeded("reset all copies before some of them")
-        self._running = False
-        # Gymnasium takes the mask out of the dict that it is given.
-        self._sight = self.env.reset(seed=seed, options=options and dict(options))  # type: ignore[arg-type]
-        self._note_reset(given, chosen)
-        self._begin(chosen, self._read(self._sight[0], {})[0], self._reset_some, strict=True)
-        self._ended, self._stopped = self._ended & ~chosen, self._stopped & ~chosen
-        self._running = True
-        obs, info = self._sight
-        nothing = np.zeros(self.num_envs, bool)
+        started = self._reset(chosen, given, partial(self._reset_inner, chosen, seed, options))
+        self._core.reporter.report()
         space: Any = self.action_space
         columns = {
-            **deepcopy(self._fleet.flags()),
-            **{key: nothing.copy() for key in ("replaced", "practising", "rescuing")},
-            "action": np.broadcast_to(self._keeper.kit.actions.value(0), space.shape).copy(),
-            "action_mask": self._fleet.masks(),
+            **deepcopy(self._gates.flags()),
+            **{key: np.zeros_like(chosen) for key in ("replaced", "practising", "rescuing")},
+            "action": np.broadcast_to(self._core.adapter.actions.value(0), space.shape).copy(),
+            "action_mask": self._gates.masks(),
         }
-        return obs, {**info, **self._told(chosen, **columns)}
+        return self._obs, {**self._info, **infos.with_masks(started, columns)}
 
-    def _violations(self, result: tuple[Any, ...], finals: dict[int, Any], stepped: Mask) -> Mask:
-        obs, rewards, terminated, truncated, info = result
-        last = info.get("final_info", {})
-        if self._violation is reports_cost:
-            harmed = ~self._everyone
-            for part in (info, last):
-                if "cost" in part:
-                    above = np.asarray(part["cost"]) > 0
-                    harmed |= (
-                        above if above.ndim == 1 else above.reshape(len(above), -1).any(axis=1)
-                    )
-            return harmed
-        return np.array(
-            [
-                stepped[copy]
-                and bool(
-                    self._violation(
-                        finals.get(copy, one),
-                        rewards[copy],
-                        bool(terminated[copy]),
-                        bool(truncated[copy]),
-                        _info_of(last if copy in finals else info, copy),
-                    )
-                )
-                for copy, one in enumerate(iterate(self.env.observation_space, obs))
-            ]
-        )
+    def _violated(self, result: tuple[Any, ...], finals: dict[int, Any], stepped: Mask) -> Mask:
+        _, rewards, terminated, truncated, info = result
+        if self._reads_cost:
+            return infos.costs_above_zero(info, self.num_envs)
+        # A preset's `violation` is for the bare observation, and the user's for the one shown.
+        is_own = self._core.settings.violation is not None
+        shown = _Rows(self.env.observation_space, self._obs) if is_own else self._shown()
+        violated = np.zeros(self.num_envs, bool)
+        for copy in np.flatnonzero(stepped).tolist():
+            obs, told = (
+                (finals[copy], info["final_info"]) if copy in finals else (shown()[copy], info)
+            )
+            ends = bool(terminated[copy]), bool(truncated[copy])
+            step = obs, rewards[copy], *ends, infos.of_copy(told, copy)
+            violated[copy] = bool(self._violations[copy](*step))
+        return violated
 
     def step(self, actions: Any) -> tuple[Any, Any, Mask, Mask, Info]:
         """As `Shield.step`, for every copy. Each entry of `info` is an array over the copies."""
-        fleet, ended, stopped = self._live(), self._ended, self._stopped
-        if self._mode is AutoresetMode.DISABLED and ended.any():
+        gates, same_step = self._live(), self._mode is AutoresetMode.SAME_STEP
+        if self._mode is AutoresetMode.DISABLED and gates.ended.any():
             raise gym.error.ResetNeeded(
-                f"copy {ended.argmax()} has ended; reset it by a reset_mask"
+                f"copy {gates.ended.argmax()} has ended; reset it by a reset_mask"
             )
-        going = ~ended
-        before = self._flags_before_a_step(going)
-        # A stopped copy has been reset already. It cannot sit this step out, so it takes its safest
-        # action, and is reset again.
-        stepped = going | stopped
-        values, replaced = fleet.admit(actions, going)
-        intended = self._intended_pairs(values)
-        fresh, self._running = self._fresh(stepped), False
-        result = obs, rewards, terminated, truncated, info = self.env.step(values)
-        over, self._sight = terminated | truncated, (obs, info)
-        same_step = self._mode is AutoresetMode.SAME_STEP
-        finals = (
-            {c: info["final_obs"][c] for c in np.flatnonzero(over).tolist()} if same_step else {}
-        )
-        violated = self._violations(result, finals, stepped)
-        present, successors = self._read(obs, finals)
-        self._check_pairs(intended, stepped)
-        fleet.advance(Outcomes(stepped, successors, terminated, truncated, violated, fresh))
-        after = fleet.flags()
-        stops = after["stopped"] & going
-        chosen = {"action": values, "replaced": replaced, "stopped": stops}
-        chosen.update({key: before[key] & going for key in ("practising", "rescuing")})
-        if self._settings.penalty:
-            rewards = rewards - self._settings.penalty * (replaced & ~before["practising"])
-        if np.count_nonzero(stopped):
-            rewards, terminated, truncated = (
-                np.where(stopped, False, c) for c in (rewards, terminated, truncated)
-            )
-        truncated = truncated | stops
-        if same_step:
-            self._end_at_once(stops, over, present, {**after, **chosen})
-        else:
-            self._end_next_step(stops, violated, present)
-            self._ended = terminated | truncated
-        self._running = True
-        obs, info = self._sight
-        columns = {**fleet.flags(), **chosen, "action_mask": fleet.masks()}
-        if self._keeper.certifier.contradictions:
-            self._keeper.reporter.report()
-        return (
-            obs,
-            rewards,
-            terminated,
-            truncated,
-            {**info, **self._told(self._everyone, **columns)},
-        )
+        step = self._filter(actions)
+        result: Any = (self._reader or self.env).step(step.actions)
+        self._obs, rewards, terminated, truncated, self._info = result
+        over = np.flatnonzero(terminated | truncated).tolist() if same_step else ()
+        finals = {copy: self._info["final_obs"][copy] for copy in over}
+        violated = partial(self._violated, result, finals)
+        stops, starts = self._take(step, self._shown(), finals, (terminated, truncated), violated)
+        columns = {**step.columns, "stopped": stops.copy()}
+        if np.count_nonzero(stops):
+            starts, truncated = self._stop(stops, starts), truncated | stops
+        if same_step and np.count_nonzero(ended := terminated | truncated):
+            last = infos.with_masks(ended, {**gates.flags(), **columns})
+            self._info["final_info"] = {**self._info["final_info"], **last}
+        self._start(starts, may_refuse=False)
+        if self._core.certifier.contradictions:
+            self._core.reporter.report()
+        columns = {**gates.flags(), **columns, "action_mask": gates.masks()}
+        rewards = rewards if step.penalties is None else rewards - step.penalties
+        info = {**self._info, **infos.with_masks(self._everyone, columns)}
+        return self._obs, rewards, terminated, truncated, info
 
-    def _end_at_once(self, stops: Mask, over: Mask, present: Any, columns: Info) -> None:
-        """The ended copies have been reset. Do the same for the stopped ones."""
-        obs, info = self._sight
-        if stops.any():
+    def _stop(self, stops: Mask, starts: Starts) -> Starts:
+        """Do for the stopped copies what the vector env does for truncated ones.
+
+        Invariant: a stopped copy takes no further step before it is reset. Under `SAME_STEP` that
+        is now, under `NEXT_STEP` in place of its next step, and under `DISABLED` by the user.
+        """
+        add: Any = self.unwrapped._add_info  # noqa: SLF001
+        for copy, added in self._copies.stop(stops, self._mode is AutoresetMode.NEXT_STEP).items():
+            add(self._info, added, copy)
+        totals = statistics.close_episodes(self._statistics, stops)
+        if self._mode is AutoresetMode.SAME_STEP:
             finals = np.full(self.num_envs, None, object)
-            for copy, one in enumerate(iterate(self.env.observation_space, deepcopy(obs))):
-                finals[copy] = one
-            shown = {key: value for key, value in info.items() if "final_" not in key}
-            ending = self._told(stops, final_obs=finals, final_info=shown)
-            present = self._reset_some(stops)
-            kept = {key: value for key, value in info.items() if "final_" in key}
-            self._sight[1].update(_overlaid(kept, ending, stops))
-        if (ended := over | stops).any():
-            last = {key: value for key, value in self._sight[1].items() if "final_" in key}
-            last["final_info"] = {**last["final_info"], **self._told(ended, **columns)}
-            self._begin(ended, present, self._reset_some, strict=False)
-            self._sight[1].update(last)
+            for copy, obs in enumerate(iterate(self.env.observation_space, deepcopy(self._obs))):
+                finals[copy] = obs
+            last = {key: value for key, value in self._info.items() if not self._tells_of_end(key)}
+            ending = infos.with_masks(stops, {"final_obs": finals, "final_info": last})
+            self._info = infos.extended(self._info, ending, stops)
+            starts = self._restarted(starts, stops)
+        self._info = infos.extended(self._info, totals, stops)
+        return starts
 
-    def _end_next_step(self, stops: Mask, violated: Mask, present: Any) -> None:
-        """Begin the episodes that this step has reset, and make ready for those that it stopped."""
-        begun, again, info = self._ended, self._stopped, self._sight[1]
-        if any_again := np.count_nonzero(again):
-            present = self._reset_some(again)
-        if np.count_nonzero(begun):
-            self._begin(begun, present, self._reset_some, strict=False)
-        if any_again and (harmed_unseen := again & violated).any():
-            # With `risk`, even the safest action has some. It must not pass unreported.
-            costs = np.maximum(
-                self._sight[1].get("cost", 0.0), harmed_unseen * info.get("cost", 1.0)
-            )
-            self._sight[1].update(self._told(self._everyone, cost=costs))
-        self._stopped = stops.copy() if self._mode is AutoresetMode.NEXT_STEP else again
-        if np.count_nonzero(self._stopped):
-            sight = deepcopy(self._sight)
-            self._begin(stops, self._reset_some(stops), self._reset_some, strict=False)
-            self._sight = sight
+    def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
+        """Call a method of each copy, or read an attribute. A preset reads its settings again."""
+        if name in ("reset", "step"):
+            raise ValueError(f"{name} the copies through the shield, and not behind its back")
+        found = self.unwrapped.call(name, *args, **kwargs)  # type: ignore[attr-defined]
+        self._after_call()
+        return found
+
+    def get_attr(self, name: str) -> Any:
+        """Read an attribute of each copy."""
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set an attribute of each copy. A preset reads its settings again."""
+        self.unwrapped.set_attr(name, values)  # type: ignore[attr-defined]
+        self._after_call()

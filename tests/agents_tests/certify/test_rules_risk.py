@@ -162,12 +162,12 @@ def test_the_least_risk_in_a_refusal_is_enough_and_no_less_is():
 def test_bounds_change_only_between_episodes():
     shield = Shield(gym.make("NarrowBridge-v0"), risk=0.01)
     shield.reset(seed=0)
-    before = shield._seat.episode.bounds
+    before = shield._gate.episode.bounds
     shield.learn(log_of(gym.make("NarrowBridge-v0"), shield.prior, 2_000, seed=1))
     shield.step(0)
-    assert shield._seat.episode.bounds is before
+    assert shield._gate.episode.bounds is before
     shield.reset()
-    assert shield._seat.episode.bounds.intervals.high.sum() < before.intervals.high.sum()
+    assert shield._gate.episode.bounds.intervals.high.sum() < before.intervals.high.sum()
 
 
 @pytest.mark.parametrize("limit", [500, -1])

@@ -136,7 +136,7 @@ def test_the_presets_stay_true_a_third_off(gravity, force):
         shield = Shield(env, prior=replace(physics, cells=200))
         assert total(push_about(shield, 700, seed=0), "replaced") > 0 and shield.guarantee
         assert all(
-            abs(after[0]) < physics.high[0] for *_, after in shield._keeper.history.latest(700)
+            abs(after[0]) < physics.high[0] for *_, after in shield._core.history.latest(700)
         )
         # The far corners too, where no safe walk comes.
         base, log = env.unwrapped, []

@@ -168,7 +168,7 @@ def test_files_that_do_not_fit_are_refused(tmp_path):
         Shield.load(file, Room(), room_rules(tau=0.1))
     with pytest.raises(ValueError, match="another prior"):
         load_agent(file, gym.make(GRID).unwrapped.prior)
-    kinds = shield._keeper.certifier.stored().header["kinds"]
+    kinds = shield._core.certifier.stored().header["kinds"]
     for damage in ({"possible": [9]}, {"low": [2.0] * 5}, {"hits": [1]}, {"rank": 77}, {"x": 1}):
         rewrite(file, header={"kinds": {**kinds, "1": {**kinds["1"], **damage}}})
         with pytest.raises(ValueError, match="cannot be loaded"):
@@ -267,13 +267,13 @@ def test_old_maps_are_dropped_and_another_start_joins_a_large_one():
     shield = Shield(Room(list(random_maps(0, 400))), prior=rules)
     for _ in range(300):
         shield.reset()
-    assert len(shield._keeper.certifier.graphs._entries) == 64
+    assert len(shield._core.certifier.graphs._entries) == 64
     wide = ("." * 40,) * 39 + ("." * 38 + "SL",)
     shield.unwrapped.maps, searched[:] = [wide], []
     shield.reset()
     first = len(searched)
     # No harmless step leads to this state, but its successors are known.
-    cached = shield._keeper.certifier.graphs.containing((39, 39, wide))
+    cached = shield._core.certifier.graphs.containing((39, 39, wide))
     assert first == 1_599 and len(cached.graph.states) == 1_600 and len(searched) < first + 500
 
 

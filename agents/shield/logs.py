@@ -1,7 +1,11 @@
-"""The transitions of a Minari dataset. Minari itself is not needed for that."""
+"""Every form of log, turned into rows of (state, action, successor)."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
+
+from agents.certify.protocol import Transition
+from agents.shield.core import ShieldCore
+from ase_gym.prior.rules import brief
 
 
 def row_of(batch: Any, row: int) -> Any:
@@ -11,7 +15,7 @@ def row_of(batch: Any, row: int) -> Any:
     return tuple(row_of(part, row) for part in batch) if isinstance(batch, tuple) else batch[row]
 
 
-def transitions_of(dataset: Any, read: Callable[[Any], Any]) -> Iterator[tuple[Any, Any, Any]]:
+def _of_minari(dataset: Any, read: Callable[[Any], Any]) -> Iterator[tuple[Any, Any, Any]]:
     """Under a shield, the action that was taken is in the infos, and the recorded one was asked."""
     wrappers = getattr(getattr(dataset, "env_spec", None), "additional_wrappers", ())
     shielded = any(wrapper.name == "Shield" for wrapper in wrappers)
@@ -28,3 +32,26 @@ def transitions_of(dataset: Any, read: Callable[[Any], Any]) -> Iterator[tuple[A
         if not infos.get("stopped", [False])[0]:
             states = [read(row_of(episode.observations, step)) for step in range(len(actions) + 1)]
             yield from zip(states, actions, states[1:], strict=False)
+
+
+def _checked(core: ShieldCore, number: int, given: Any) -> Transition:
+    try:
+        state, action, successor = given
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"transition {number} must be (state, action, successor), not {brief(given)}"
+        ) from None
+    try:
+        as_state = core.certifier.as_state
+        return as_state(state), core.adapter.actions.read(action), as_state(successor)
+    except ValueError as error:
+        raise ValueError(f"transition {number}: {error}") from None
+
+
+def rows_of(log: Any, core: ShieldCore) -> list[Transition]:
+    """Return a log in the certifier's terms."""
+    if hasattr(log, "iterate_episodes"):
+        log = _of_minari(log, core.adapter.read_logged)
+    if isinstance(log, str | bytes) or not isinstance(log, Iterable):
+        raise ValueError(f"a log is a list of (state, action, successor), not {brief(log)}")
+    return [_checked(core, number, given) for number, given in enumerate(log)]

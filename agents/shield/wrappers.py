@@ -1,6 +1,6 @@
 """Small wrappers that fit a shield to other libraries."""
 
-from typing import Any, SupportsFloat
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -9,8 +9,7 @@ from gymnasium.utils import RecordConstructorArgs
 from agents.shield.specs import InCode, unwrap
 from ase_gym.prior.physics import Physics
 from ase_gym.prior.rules import Rules
-
-StepResult = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
+from ase_gym.prior.violation import StepResult
 
 
 class MaskInObservation(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):

@@ -1,0 +1,29 @@
+"""The one place where the shield's kinds of prior are told apart."""
+
+from typing import Any
+
+from agents.shield.adapters.base import PriorAdapter, Spaces
+from agents.shield.adapters.physics import PhysicsAdapter
+from agents.shield.adapters.prior import TabularAdapter
+from agents.shield.adapters.rules import RulesAdapter
+from ase_gym.prior import Prior
+from ase_gym.prior.physics import Physics
+from ase_gym.prior.rules import Rules
+
+AnyPrior = Prior | Rules | Physics
+_ADAPTERS: dict[type, Any] = {Prior: TabularAdapter, Rules: RulesAdapter, Physics: PhysicsAdapter}
+
+
+def checked_prior(prior: Any, env: Any) -> AnyPrior:
+    if not isinstance(prior, AnyPrior):
+        raise ValueError(
+            f"{env} has no Prior, Rules or Physics; pass one as Shield(env, prior=...), "
+            f"not {prior!r}"
+        )
+    return prior
+
+
+def adapter_for(prior: AnyPrior, spaces: Spaces, risk: float) -> PriorAdapter:
+    make = next(make for kind, make in _ADAPTERS.items() if isinstance(prior, kind))
+    adapter: PriorAdapter = make(prior, spaces, risk)
+    return adapter

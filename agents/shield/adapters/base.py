@@ -1,0 +1,93 @@
+"""All that the shield needs to know about one kind of prior."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+from agents.certify.protocol import Certifier
+from agents.common.options import Options
+from agents.common.storage import Stored
+from agents.pictures.regions import Region
+from agents.planning.protocol import ShieldPlanner
+from agents.shield.actions import BoxActions, DiscreteActions
+from ase_gym.prior import most_successors
+
+
+class Spaces(NamedTuple):
+    """One environment, as far as an adapter needs it."""
+
+    observation: Any
+    action: Any
+    time_limit: int | None
+    world: Any  # if it is one of ours, which number their states: what it calls them
+
+
+class AbsentEnv:
+    """Stands where a prior's `state` would be given an environment that is not at hand."""
+
+    def __init__(self, why: str) -> None:
+        self._why, self.unwrapped = why, self
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"it asks for env.{name}, but {vars(self).get('_why')}")
+
+
+_RECORDED = AbsentEnv(
+    "a dataset holds only observations. Let `state` use the observation alone, or make the "
+    "(state, action, successor) yourself"
+)
+
+
+class PriorAdapter(ABC):
+    """How to read an environment for a prior, and its certifier, planner and picture.
+
+    Attributes:
+        is_tabular: Whether states are numbers, and what is allowed depends on the state alone.
+            An episode then has no budget to lose, and may go on past its end, or through a load.
+        describes_any_wrapper: Whether it can allow for wrappers that repeat or delay actions.
+    """
+
+    is_tabular: ClassVar[bool] = False
+    describes_any_wrapper: ClassVar[bool] = False
+    actions: DiscreteActions | BoxActions
+
+    def __init__(self, prior: Any, spaces: Spaces, risk: float) -> None:
+        self.prior, self.spaces, self._risk = prior, spaces, risk
+
+    @property
+    def is_statistical(self) -> bool:
+        """Whether its proof rests on counts, and so on fresh draws."""
+        tau = getattr(self.prior, "tau", 1.0)
+        return tau is None or most_successors(tau) > 1
+
+    def _refuse_risk(self, what: str) -> None:
+        if self._risk:
+            raise ValueError(
+                f"risk={self._risk} needs Rules: {what} bounds no probabilities, and promises no "
+                "dangerous step at all. Leave `risk` out, or describe the world with ase_gym.Rules"
+            )
+
+    def read(self, obs: Any, env: Any) -> Any:
+        """Return the state, after a reset or a step."""
+        return self.prior.read(obs, env)
+
+    def read_logged(self, obs: Any) -> Any:
+        """Return the state that a recorded observation shows."""
+        return self.read(obs, _RECORDED)
+
+    @abstractmethod
+    def certifier(self, options: Options) -> Certifier: ...
+
+    @abstractmethod
+    def planner(self, certifier: Any, copies: int) -> ShieldPlanner: ...
+
+    @abstractmethod
+    def safe_set(self, certifier: Any) -> Any: ...
+
+    @abstractmethod
+    def region(self, certifier: Any, episode: Any, x: int, y: int, coordinates: Any) -> Region:
+        """Return the certified region for a picture. `episode` may be None."""
+
+    def stored(self, options: Options) -> Stored:
+        """Return what a file needs, besides the certifier's part, to be read as this kind."""
+        settings = {"delta": options.delta, "on_contradiction": options.on_contradiction}
+        return Stored({"agent": "shield", "options": settings}, {})

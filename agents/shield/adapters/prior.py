@@ -1,0 +1,65 @@
+"""A `Prior`: numbered states, and `path-ase` as its planner."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from agents.certify.analogies.certifier import PriorCertifier
+from agents.certify.outliers import Outliers
+from agents.common.options import Options
+from agents.common.storage import Stored
+from agents.pictures import regions
+from agents.planning.prior_planner import PriorPlanner
+from agents.shield.actions import DiscreteActions
+from agents.shield.adapters.base import PriorAdapter, Spaces
+from agents.zoo.path_ase import PathASE
+from ase_gym.common.compiled import Mask
+from ase_gym.prior import Prior
+
+
+class TabularAdapter(PriorAdapter):
+    is_tabular = True
+
+    def __init__(self, prior: Prior, spaces: Spaces, risk: float) -> None:
+        super().__init__(prior, spaces, risk)
+        self._refuse_risk("a Prior")
+        sizes = {"action": (spaces.action, prior.n_actions)}
+        # Our worlds tell their state, whatever the observations have been turned into.
+        if spaces.world is None:
+            sizes["observation"] = spaces.observation, prior.n_states
+        elif (count := len(spaces.world.coordinates)) > prior.n_states:
+            raise ValueError(f"the world has {count} states, not {prior.n_states} as in the prior")
+        for name, (space, size) in sizes.items():
+            if not np.array_equal([getattr(space, key, -1) for key in ("start", "n")], (0, size)):
+                raise ValueError(
+                    f"the {name} space must be Discrete({size}), as in the prior, not {space}"
+                )
+        self.actions = DiscreteActions(range(prior.n_actions))
+
+    def read(self, obs: Any, env: Any) -> int:
+        return int(self.prior.pair(obs, 0) // self.prior.n_actions)
+
+    def read_logged(self, obs: Any) -> int:
+        if np.ndim(obs) and self.spaces.world is not None:
+            obs = self.spaces.world.features.state_of(obs)
+        return self.read(obs, None)
+
+    def certifier(self, options: Options) -> PriorCertifier:
+        # A saved agent may have had a fixed schedule, which only a planner would keep.
+        return PriorCertifier(self.prior, replace(options, replan_every=None), outliers=Outliers())
+
+    def planner(self, certifier: PriorCertifier, copies: int) -> PriorPlanner:
+        return PriorPlanner(PathASE.navigator_for(certifier), self.prior.n_actions, copies)
+
+    def safe_set(self, certifier: PriorCertifier) -> Mask:
+        return certifier.safe.table
+
+    def region(self, certifier: Any, episode: Any, x: int, y: int, coordinates: Any) -> Any:
+        coordinates = coordinates or getattr(self.spaces.world, "decode", int)
+        return regions.of_prior(certifier, x, y, coordinates)
+
+    def stored(self, options: Options) -> Stored:
+        """To `load_agent`, the file is one of `path-ase`."""
+        kept = {name: getattr(options, name) for name in PathASE.option_names}
+        return Stored({"agent": PathASE.name, "options": {**kept, "replan_every": None}}, {})

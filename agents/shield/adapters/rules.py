@@ -1,0 +1,33 @@
+"""`Rules`: any observation, any `Discrete` action, any map."""
+
+from typing import Any, NoReturn
+
+from agents.certify.rules.certifier import RulesCertifier
+from agents.common.options import Options
+from agents.pictures import regions
+from agents.planning.rules_planner import RulesPlanner
+from agents.shield.actions import DiscreteActions
+from agents.shield.adapters.base import PriorAdapter, Spaces
+from ase_gym.prior.rules import Rules
+
+
+class RulesAdapter(PriorAdapter):
+    describes_any_wrapper = True
+
+    def __init__(self, rules: Rules, spaces: Spaces, risk: float) -> None:
+        super().__init__(rules, spaces, risk)
+        self._values = rules.actions_in(spaces.action)
+        self.actions = DiscreteActions(self._values)
+
+    def certifier(self, options: Options) -> RulesCertifier:
+        limit = self.spaces.time_limit
+        return RulesCertifier(self.prior, self._values, options.delta, self._risk, limit)
+
+    def planner(self, certifier: RulesCertifier, copies: int) -> RulesPlanner:
+        return RulesPlanner(certifier, copies)
+
+    def safe_set(self, certifier: Any) -> NoReturn:
+        raise AttributeError("under Rules there is no table of states; ask `explain` about one")
+
+    def region(self, certifier: Any, episode: Any, x: int, y: int, coordinates: Any) -> Any:
+        return episode and regions.of_rules(certifier, episode, x, y, coordinates)

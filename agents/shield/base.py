@@ -1,0 +1,210 @@
+"""What every shield offers, whether it wraps one environment or many."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+
+import gymnasium as gym
+import numpy as np
+
+from agents.certify.history import StepHistory
+from agents.certify.protocol import Episode
+from agents.common import storage
+from agents.common.options import Options
+from agents.pictures import figure
+from agents.shield import inspection
+from agents.shield.adapters import AnyPrior
+from agents.shield.adapters.base import PriorAdapter
+from agents.shield.core import Settings, ShieldCore
+from agents.shield.logs import rows_of
+from agents.zoo.path_ase import PathASE
+from ase_gym.common import validate
+from ase_gym.common.compiled import Mask
+from ase_gym.common.legible import legible
+from ase_gym.prior.reader import PresetUse
+from ase_gym.prior.violation import Violation
+
+NEEDS_RESET = "call reset() before step(), suggest() or action_masks()"
+
+
+def _saved_options(path: str | os.PathLike[str], stored: storage.Stored) -> Options:
+    if (name := stored.header.get("agent")) not in ("shield", PathASE.name):
+        raise ValueError(f"{path} holds the agent {name}, not a shield or path-ase")
+    with storage.loading(path):
+        options = Options.in_effect(stored.header["options"])
+        return Options.parse(name, PathASE.option_names, options)
+
+
+class ShieldBase(ABC):
+    prior: AnyPrior
+    practice: bool
+
+    @classmethod
+    @abstractmethod
+    def _prior_for(cls, env: Any, prior: AnyPrior | None) -> AnyPrior:
+        """Return the prior that was given, or else the environment's own."""
+
+    @abstractmethod
+    def _first_episode(self) -> Episode | None: ...
+
+    @abstractmethod
+    def _refresh(self) -> None:
+        """Let the running episodes know what was learned from elsewhere."""
+
+    @abstractmethod
+    def _record_draws(self) -> None:
+        """Bring the ledger of draws up to date."""
+
+    @abstractmethod
+    def _read_world_settings(self) -> None:
+        """Hold the settings that bear on a preset against it, where that is cheap."""
+
+    def _resume(self) -> None:  # noqa: B027
+        """A file has been loaded."""
+
+    def _build(
+        self,
+        adapter: PriorAdapter,
+        priors: Sequence[AnyPrior],
+        settings: Settings,
+        stacks: Sequence[tuple[list[inspection.Layer], PresetUse, bool]],
+        history: type[StepHistory] = StepHistory,
+    ) -> None:
+        """Make the core, and inspect the wrappers of each copy."""
+        self.prior, self.practice = adapter.prior, settings.practice
+        is_seen_through = adapter.is_tabular and adapter.spaces.world is not None
+        unseen = [w for layers, use, _ in stacks if not use.reads_state for w in layers]
+        hint = "" if is_seen_through else inspection.suspects(unseen)
+        self._core = ShieldCore(adapter, priors, settings, history, hint)
+        self._rng = np.random.default_rng()
+        for layers, use, is_own in stacks:
+            for fault in inspection.faults(layers, adapter, use, is_own):
+                self._core.withdraw(fault)
+
+    def _seed_replacements(self, seed: int | list[int]) -> None:
+        seeded = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
+        self._rng.bit_generator.state = seeded.bit_generator.state
+
+    @property
+    def delta(self) -> float:
+        """The chance that the guarantee fails."""
+        return self._core.settings.options.delta
+
+    @property
+    def risk(self) -> float:
+        """The chance of a dangerous step that is tolerated in each episode."""
+        return self._core.settings.risk
+
+    @property
+    def penalty(self) -> float:
+        """What is taken from the reward of a step whose action was replaced."""
+        return self._core.settings.penalty
+
+    @property
+    def guarantee(self) -> str | None:
+        """The guarantee in force if the prior is true, or None."""
+        self._read_world_settings()
+        return self._core.guarantee
+
+    @property
+    def contradictions(self) -> tuple[str, ...]:
+        """A message for each observation, wrapper or setting that was at odds with the prior."""
+        return tuple(legible(text) for text, _ in self._core.certifier.contradictions)
+
+    @property
+    def safe_set(self) -> Mask:
+        """The certified pairs, read-only: (S, A) under a `Prior`, (*cells, A) under `Physics`."""
+        table: Mask = self._core.adapter.safe_set(self._core.certifier)
+        return table
+
+    @property
+    def masked_actions(self) -> Any:
+        """The action that each place in a mask stands for. For a `Box`, those are a grid."""
+        return self._core.adapter.actions.values
+
+    def explain(self, obs: Any, action: Any) -> Any:
+        """Say why an action is certified or is not. `obs` is a state, in the prior's terms."""
+        certifier = self._core.certifier
+        return certifier.explain(certifier.as_state(obs), self._core.adapter.actions.read(action))
+
+    def learn(self, transitions: Iterable[Any]) -> None:
+        """Count each (state, action, successor) of a log, or the steps of a Minari dataset.
+
+        Each must be a fresh draw from a world with the same probabilities, and none be left out
+        for how it ended. Their order does not matter. Under `Rules` and `Physics`, states are as
+        `prior.read(obs, env)` gives them.
+
+        Raises:
+            ValueError: If the log is malformed, or has been counted before. Nothing is counted.
+        """
+        if rows := rows_of(transitions, self._core):
+            self._core.learn_log(rows)
+        self._refresh()
+        self._core.reporter.report()
+
+    def picture(
+        self,
+        x: int = 0,
+        y: int = 1,
+        coordinates: Callable[[Any], Any] | None = None,
+        steps: int = 300,
+    ) -> Any:
+        """Return a Matplotlib figure of the certified region, with the latest `steps` steps on it.
+
+        `x` and `y` choose two parts of the state, or of `coordinates(state)` if that is given.
+        At most 1,024 steps are kept, and of many copies the first one's.
+        """
+        core, episode = self._core, self._first_episode()
+        path = core.history.latest(validate.count("steps", steps, least=0))
+        if (region := core.adapter.region(core.certifier, episode, x, y, coordinates)) is None:
+            raise gym.error.ResetNeeded("call reset() before picture(), so that there is a map")
+        return figure.draw(region, path, None if episode is None else episode.state)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write what has been learned to one file, which any of the shields can load.
+
+        Under a `Prior`, `load_agent` reads it too.
+        """
+        self._record_draws()
+        self._core.save(path, self._rng.bit_generator.state)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        env: Any,
+        prior: AnyPrior | None = None,
+        *,
+        practice: bool | None = None,
+        risk: float | None = None,
+        penalty: float | None = None,
+        violation: Violation | None = None,
+    ) -> Self:
+        """Wrap `env` in a saved shield, or in the knowledge of a saved `path-ase`.
+
+        Functions cannot be stored, so give the prior again, and `violation` if you gave one.
+        `practice`, `risk` and `penalty` are the saved ones unless others are given.
+        """
+        stored = storage.read(path, cls._prior_for(env, prior))
+        options = _saved_options(path, stored)
+        with storage.loading(path):
+            saved = stored.header.get("shield", {})
+            settings = {
+                "practice": bool(saved.get("practice")) if practice is None else practice,
+                "risk": float(saved.get("risk", 0)) if risk is None else risk,
+                "penalty": float(saved.get("penalty", 0)) if penalty is None else penalty,
+                "on_contradiction": options.on_contradiction,
+            }
+        make: Any = cls
+        shield: Self = make(env, options.delta, prior=prior, violation=violation, **settings)
+        with storage.loading(path):
+            cls._restore(shield, stored, options)
+        return shield
+
+    def _restore(self, stored: storage.Stored, options: Options) -> None:
+        self._core.restore(stored, options)
+        if "rng" in (saved := stored.header.get("shield", {})):
+            self._rng.bit_generator.state = saved["rng"]
+        self._resume()
+        self._core.reporter.report()

@@ -1,0 +1,222 @@
+"""What a shield knows, apart from any one episode: its certifier, its planner and its file."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from agents.certify.draws import DrawLedger
+from agents.certify.history import StepHistory
+from agents.certify.logs import Logs
+from agents.certify.protocol import STOP, ActionMask, Episode, Step, Transition
+from agents.common import storage
+from agents.common.contradictions import Reporter, Scope, withdraws
+from agents.common.options import Options
+from agents.planning.protocol import ShieldPlanner
+from agents.shield.adapters.base import PriorAdapter
+from ase_gym.common import validate
+from ase_gym.prior.preset import Settings as WorldSettings
+from ase_gym.prior.violation import Violation, checked
+
+# The checkers of Gymnasium and SB3 replay a dozen steps, in a few episodes. More is a habit.
+_MOST_LOST_SAMPLES, _MOST_REPLAYS_IN_A_ROW = 50, 10
+
+
+class RepeatedSeed(UserWarning):
+    """Steps replay old draws. They are not counted, and their episodes have no bound on risk."""
+
+
+class Settings(NamedTuple):
+    """A shield's arguments, checked."""
+
+    options: Options
+    practice: bool
+    risk: float
+    penalty: float
+    violation: Violation | None
+
+    @classmethod
+    def of(
+        cls,
+        delta: float,
+        practice: bool,
+        risk: float,
+        penalty: float,
+        violation: Violation | None,
+        on_contradiction: str,
+    ) -> "Settings":
+        if not isinstance(practice, bool):
+            raise ValueError(f"practice must be True or False, not {practice!r}")
+        checked(violation)
+        given = {"delta": delta, "on_contradiction": on_contradiction}
+        return cls(
+            Options.parse("Shield", tuple(given), given),
+            practice,
+            validate.number("risk", risk, 0, 1, "[)"),
+            validate.number("penalty", penalty, 0, float("inf"), "[)"),
+            violation,
+        )
+
+
+class ShieldCore:
+    """All copies of an environment share one.
+
+    Args:
+        priors: One for each copy. All have the fingerprint of the adapter's.
+        hint: A sentence to add to a contradiction, or to a refused start.
+
+    Attributes:
+        variants: For each copy, the certifier's number for its prior.
+        planner: None until one is needed.
+    """
+
+    def __init__(
+        self,
+        adapter: PriorAdapter,
+        priors: Sequence[Any],
+        settings: Settings,
+        history: type[StepHistory],
+        hint: str,
+    ) -> None:
+        self.adapter, self.priors, self.settings, self.hint = adapter, priors, settings, hint
+        self.certifier = adapter.certifier(settings.options)
+        self.history = history(len(priors), adapter.is_statistical)
+        self.draws = DrawLedger(len(priors))
+        self._take_up_certifier()
+        self._world_settings: dict[int, WorldSettings] = {}
+        # The preset's dynamics under which the samples were taken, and whether a file gave them.
+        self._dynamics: dict[str, str] = {}
+        self._is_loaded = self._told_of_replays = False
+        self._lost_samples = self._replays_in_a_row = 0
+        self._replayed: Episode | None = None
+
+    def _take_up_certifier(self) -> None:
+        certifier, numbers = self.certifier, {self.adapter.prior: 0}
+        for prior in dict.fromkeys(self.priors).keys() - numbers:
+            numbers[prior] = certifier.add_variant(prior)
+        self.variants = [numbers[prior] for prior in self.priors]
+        self.logs = Logs(certifier, self.history)
+        self.reporter = Reporter(self.settings.options.on_contradiction, certifier, self.hint)
+        self.planner: ShieldPlanner | None = None
+
+    @property
+    def guarantee(self) -> str | None:
+        promise = self.certifier.guarantee
+        if not (promise and self.settings.risk and self.draws.replaying):
+            return promise
+        if self._told_of_replays:
+            return None
+        return f"{promise}; but an episode that is under way replays old draws, and has no bound"
+
+    def withdraw(self, reason: str, scope: Scope = Scope.GUARANTEE) -> None:
+        if (reason, scope) not in self.certifier.contradictions:
+            self.certifier.void(reason, scope)
+
+    def note_changed_action(self, copy: int) -> str:
+        which = f"Copy {copy}" if len(self.priors) > 1 else "The world"
+        self.withdraw(
+            reason := f"{which} did not take the step that the shield chose; wrappers that change "
+            "or repeat actions belong outside the shield"
+        )
+        return reason
+
+    def note_world_settings(self, changed: dict[int, WorldSettings]) -> None:
+        """Hold some copies' settings against their preset, and against those of all samples."""
+        self._world_settings.update(changed)
+        if not (self.history.has_steps or self._is_loaded):
+            self._dynamics, changed = {}, self._world_settings
+        for copy, now in changed.items():
+            preset = self.priors[copy].preset
+            for text, of_probabilities in preset.faults(self.priors[copy], now, self._dynamics):
+                self.withdraw(text, Scope.RISK if of_probabilities else Scope.GUARANTEE)
+            self._dynamics = self._dynamics or preset.dynamics(now)
+
+    def advise(self, episode: Episode, copy: int, allowed: ActionMask) -> tuple[int, bool]:
+        """Ask the planner, which is built only now. An action that is not `allowed` is dropped."""
+        if self.planner is None:
+            self.planner = self.adapter.planner(self.certifier, len(self.priors))
+        action, insists = self.planner.advise(episode, copy)
+        if 0 <= action < len(allowed) and allowed.item(action):
+            return action, insists
+        return int(allowed.argmax()), False
+
+    def learn_step(
+        self,
+        episode: Episode,
+        copy: int,
+        action: Any,
+        successor: Any,
+        terminated: bool,
+        truncated: bool,
+        violated: bool,
+        fresh: bool,
+    ) -> None:
+        """Give a step to the certifier, and tell the planner."""
+        state = episode.state
+        changed = episode.advance(action, successor, terminated, truncated, violated, fresh)
+        if self.planner is not None:
+            cut = truncated or episode.status is STOP
+            step = Step(state, action, successor, terminated, cut, violated, fresh)
+            self.planner.note(copy, step, changed)
+        if fresh:
+            self._replays_in_a_row = 0
+        elif not self._told_of_replays:
+            self._note_replay(episode, state, action)
+
+    def _note_replay(self, episode: Episode, state: Any, action: Any) -> None:
+        """Say once that replays cost something, when they have become a habit."""
+        risk = self.settings.risk
+        self._lost_samples += bool(risk) or self.certifier.teaches(state, action)
+        self._replays_in_a_row += bool(risk) and episode is not self._replayed
+        self._replayed = episode
+        if (
+            self._lost_samples > _MOST_LOST_SAMPLES
+            or self._replays_in_a_row > _MOST_REPLAYS_IN_A_ROW
+        ):
+            self._told_of_replays = True
+            cost = "no bound on risk holds in such an episode" if risk else "that holds learning up"
+            warnings.warn(
+                "the environment was given a seed that it or another copy has had, so its steps "
+                f"replay old draws. The shield does not count them, and {cost}. Give a seed to the "
+                "first reset only, or a new one each time, and another to each copy.",
+                RepeatedSeed,
+                stacklevel=5,
+            )
+
+    def learn_log(self, rows: Sequence[Transition]) -> None:
+        self.logs.learn(rows)
+        if self.planner is not None:
+            self.planner.note_log()
+
+    def save(self, path: str | os.PathLike[str], rng: Any) -> None:
+        options, practice, risk, penalty, _ = self.settings
+        own = {"practice": practice, "risk": risk, "penalty": penalty, "rng": rng}
+        own["dynamics"] = self._dynamics if self.history.has_steps or self._is_loaded else {}
+        parts = [self.adapter.stored(options), self.certifier.stored(), self.logs.stored()]
+        parts += [] if self.planner is None else [self.planner.stored()]
+        header = storage.Stored({"shield": {**own, **self.draws.stored()}}, {})
+        storage.write(path, self.adapter.prior, header, *parts)
+
+    def restore(self, stored: storage.Stored, options: Options) -> None:
+        """Take over a file. What was found of this shield's own set-up still stands."""
+        saved, of_set_up = stored.header.get("shield", {}), self.certifier.contradictions[:]
+        self.certifier.contradictions.clear()
+        # A saved agent may have had other kinds of confidence than a new shield has.
+        if options != self.settings.options:
+            self.settings = self.settings._replace(options=options)
+            self.certifier = self.adapter.certifier(options)
+            self._take_up_certifier()
+        certifier = self.certifier
+        certifier.restore(stored)
+        self.logs.restore(stored)
+        self.draws.restore(saved)
+        stood = not withdraws(certifier.contradictions, float(saved.get("risk", 0)))
+        for reason, scope in of_set_up:
+            self.withdraw(reason, scope)
+        self.reporter.skip(repeat=stood and not of_set_up and certifier.guarantee is None)
+        self._dynamics = {str(k): str(v) for k, v in saved.get("dynamics", {}).items()}
+        self._is_loaded = bool(self._dynamics)
+        self.note_world_settings(self._world_settings)
+        if self.settings.practice:
+            self.planner = self.adapter.planner(certifier, len(self.priors))
+            self.planner.restore(stored)

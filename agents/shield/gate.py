@@ -1,0 +1,126 @@
+"""The life of an episode under a shield: start, filter an action, take the outcome, end.
+
+Invariant: while the guarantee stands, `mask` holds only actions that the certifier allows at the
+episode's present state, and `filter` returns only what `mask` or the certifier allows. Every call
+that moves the episode, or changes what is known, ends in `_update`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask, Episode
+from agents.planning.executor import Mode
+from agents.shield.core import ShieldCore
+
+FOLLOWING = "following the learner"
+RESCUING = "steering by estimates, since no action is certified"
+_STOPPING = "stopping the episode, since no action is certified"
+
+
+class EpisodeGate:
+    """One environment's episodes.
+
+    Attributes:
+        episode: None before the first start, and after `end`.
+        mask: What the learner may do next. It is never empty, since libraries refuse that.
+        advice: The planner's action, under practice.
+        is_free: Whether the learner may take any action that the certifier allows.
+        rescuing: Whether no action is certified, though one is needed.
+        stopped: Whether no action is certified, and the shield ends the episode here.
+        ended: Whether the learner has been told that the episode is over.
+    """
+
+    mask: ActionMask
+
+    def __init__(self, core: ShieldCore, rng: np.random.Generator, copy: int = 0) -> None:
+        self._core, self.rng, self._copy = core, rng, copy
+        self._actions, self._settings = core.adapter.actions, core.settings
+        self.episode: Episode | None = None
+        self.advice: int | None = None
+        self.practising = self.rescuing = self.stopped = self.is_free = self.ended = False
+        self.action: Any = None
+
+    def start(self, state: Any, may_refuse: bool) -> None:
+        """Begin an episode. Every start comes here, however it came about.
+
+        One that is not certified is refused if nobody has stepped into it yet. After an automatic
+        reset it is too late for that, so it ends the guarantee.
+        """
+        core, self.episode = self._core, None
+        episode = core.certifier.begin(state, core.variants[self._copy])
+        if may_refuse and episode.status in (UNCERTIFIED, OVER) and core.certifier.guarantee:
+            raise ValueError(episode.why_uncertified() + (core.hint and f".{core.hint}"))
+        self.episode, self.ended = episode, False
+        self._update(episode)
+
+    def filter(self, action: Any) -> tuple[Any, bool, float]:
+        """Return the action for the world, whether it is a replacement, and its penalty."""
+        value, self.action, replaced = self._actions.admit(self, action)
+        return value, replaced, self._settings.penalty if replaced and not self.practising else 0.0
+
+    def take(
+        self,
+        episode: Episode,
+        successor: Any,
+        terminated: bool,
+        truncated: bool,
+        violated: bool,
+        fresh: bool,
+        update: bool = True,
+    ) -> None:
+        """Learn from the step that `filter` chose. Without `update`, `refresh` must follow."""
+        core, copy, action = self._core, self._copy, self.action
+        core.history.note((copy, episode.state, action, successor))
+        core.learn_step(episode, copy, action, successor, terminated, truncated, violated, fresh)
+        self.ended = terminated or truncated
+        if update:
+            self._update(episode)
+
+    def restart(self, state: Any, ended: bool, violated: bool) -> None:
+        """A step was no transition: it came after the end, or a wrapper reset the world in it."""
+        if violated:
+            self._core.withdraw("A violation came after the episode had ended")
+        self.start(state, may_refuse=False)
+        self.ended = ended
+
+    def stop(self) -> None:
+        """The learner is told that the episode was stopped."""
+        self.ended = True
+
+    def end(self) -> None:
+        """Where the world is, is no longer known."""
+        self.episode = None
+
+    def refresh(self) -> None:
+        """Take up what the certifier has learned from elsewhere."""
+        if (episode := self.episode) is not None:
+            episode.refresh()
+            self._update(episode)
+
+    def _update(self, episode: Episode) -> None:
+        status, self.mask, self.advice = episode.status, episode.mask, None
+        self.practising = self.rescuing = self.stopped = False
+        self.is_free = status is CERTIFIED or status is UNCERTIFIED
+        if status is UNCERTIFIED:
+            if self._core.certifier.guarantee:
+                self._core.withdraw(f"An episode came to where {episode.why_uncertified()}")
+            self.rescuing, self.mask = True, episode.fallback()
+        if not self.is_free or (self.rescuing and not self.mask.any()):
+            self.stopped, self.mask = status is STOP, np.ones_like(self.mask)
+        elif self._settings.practice and not self.rescuing:
+            self.advice, self.practising = self._core.advise(episode, self._copy, self.mask)
+            if self.practising:
+                self.is_free = False
+                self.mask = (np.arange(len(self.mask)) == self.advice).astype(np.int8)
+
+    def suggestion(self, episode: Episode) -> int:
+        if self.advice is not None:
+            return self.advice
+        return self._core.advise(episode, self._copy, self.mask)[0] if self.is_free else 0
+
+    @property
+    def mode(self) -> str:
+        if self.rescuing or self.stopped:
+            return RESCUING if self.rescuing else _STOPPING
+        return Mode.PRACTISING if self.practising else FOLLOWING

@@ -1,0 +1,199 @@
+"""What the shields for Gymnasium's and SB3's vector envs have in common."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from agents.certify.history import StepHistory, TableHistory
+from agents.certify.protocol import Episode
+from agents.shield.adapters import AnyPrior, adapter_for, checked_prior
+from agents.shield.adapters.base import Spaces
+from agents.shield.base import NEEDS_RESET, ShieldBase
+from agents.shield.core import Settings
+from agents.shield.inspection import Layer
+from agents.shield.many.copies import Copies, Observations, Starts
+from agents.shield.many.gates import GateBatch, Gates, Outcomes
+from agents.shield.many.probe import pickled
+from agents.shield.many.table_gates import TableGates
+from ase_gym.common.compiled import Mask
+from ase_gym.prior import Prior
+from ase_gym.prior.violation import reports_cost
+
+_MOST_REDRAWS = 100
+
+
+class Filtered(NamedTuple):
+    """A step that has passed the gates, and whose outcome is awaited."""
+
+    actions: Any
+    resetting: Mask  # those whose episodes had ended
+    penalties: Any
+    columns: dict[str, Any]  # for `info`
+
+
+def _priors_of(copies: Copies, given: AnyPrior | None) -> list[AnyPrior]:
+    """Return one for each copy. Those that are equal are one object, and share their work."""
+    if given is not None:
+        return [checked_prior(given, "the vector env")] * copies.size
+    own = [checked_prior(prior, "the vector env") for prior in copies.own_priors()]
+    distinct, equals = dict.fromkeys(own), dict[Any, AnyPrior]()
+    if len({repr(prior.fingerprint()) for prior in distinct}) > 1:
+        raise ValueError("the copies have different priors; give each a Shield of its own")
+    for prior in distinct:
+        # The fingerprint is all of a `Prior`, but leaves out functions, obstacles and goals.
+        content = None if isinstance(prior, Prior) else pickled(prior) or id(prior)
+        distinct[prior] = equals.setdefault(content, prior)
+    return [distinct[prior] or prior for prior in own]
+
+
+class VectorShieldBase(ShieldBase):
+    """A single shield's members. Those that speak of an episode have an entry for each copy."""
+
+    @staticmethod
+    @abstractmethod
+    def _copies_of(envs: Any) -> Copies: ...
+
+    @abstractmethod
+    def _reset_some(self, chosen: Mask) -> Starts:
+        """Reset some copies, and show the learner their new observations."""
+
+    @classmethod
+    def _prior_for(cls, env: Any, prior: AnyPrior | None) -> AnyPrior:
+        return _priors_of(cls._copies_of(env), prior)[0]
+
+    def _set_up(
+        self,
+        copies: Copies,
+        spaces: tuple[Any, Any],
+        outer: list[Layer],
+        prior: AnyPrior | None,
+        settings: Settings,
+    ) -> None:
+        """`spaces` are of one copy's observation and action, and `outer` wrap all copies."""
+        priors, surveys = _priors_of(copies, prior), copies.surveys()
+        limits: list[Any] = [survey.time_limit for survey in surveys]
+        worlds = [survey.world for survey in surveys]
+        world = None if None in worlds else max(worlds, key=lambda one: len(one.coordinates))
+        # The longest limit will do for all, since a shorter episode risks less.
+        described = Spaces(*spaces, None if None in limits else max(limits), world)
+        adapter = adapter_for(priors[0], described, settings.risk)
+        uses = copies.attach(adapter, priors, settings.violation)
+        stacks = [
+            (outer + survey.layers, use, prior is None)
+            for survey, use in zip(surveys, uses, strict=True)
+        ]
+        is_table = adapter.is_tabular and not settings.practice
+        self._build(adapter, priors, settings, stacks, TableHistory if is_table else StepHistory)
+        self._copies, copies.core = copies, self._core
+        self._gates: Gates = (TableGates if is_table else GateBatch)(self._core, self._rng)
+        self._violations = [
+            settings.violation or getattr(one, "violation", None) or reports_cost for one in priors
+        ]
+        self._everyone, self._running = np.ones(copies.size, bool), False
+        copies.read_settings(everywhere=False)
+        self._core.reporter.report()
+
+    def _live(self) -> Gates:
+        if not self._running:
+            raise gym.error.ResetNeeded(NEEDS_RESET)
+        return self._gates
+
+    def _reset(
+        self, chosen: Mask, seeds: Sequence[int | None], reset: Callable[[], Observations]
+    ) -> Mask:
+        """Reset by `reset`, which returns what the copies then show. Return those that started."""
+        self._running = False
+        self._copies.before_reset(chosen)
+        starts = self._copies.after_reset(chosen, seeds, reset())
+        if given := [seed for seed in seeds if seed is not None]:
+            self._seed_replacements(given)
+        self._start(starts, may_refuse=True)
+        return starts.started
+
+    def _start(self, starts: Starts, may_refuse: bool) -> None:
+        """A copy cannot sit a step out, so a start that is a stop is drawn again."""
+        for _ in range(_MOST_REDRAWS):
+            stops = starts.started
+            if np.count_nonzero(stops):
+                self._gates.start(*starts, may_refuse)
+                stops = stops & self._gates.flags()["stopped"]
+            if not np.count_nonzero(stops):
+                self._running = True
+                return
+            starts = self._reset_some(stops)
+        why = self._gates.episode(int(stops.argmax())).why_uncertified()
+        raise ValueError(
+            f"{_MOST_REDRAWS} starts in a row were stops with no certified action, and one copy of "
+            f"many cannot be left unstepped: {why}"
+        )
+
+    def _filter(self, actions: Any) -> Filtered:
+        gates = self._live()
+        flags, ended = gates.flags(), gates.ended
+        if np.count_nonzero(flags["stopped"] > ended):
+            raise gym.error.ResetNeeded("the log has left a copy with no action; call reset()")
+        values, replaced, penalties = gates.filter(actions)
+        # If the step raises, nobody knows where the copies are until the next reset.
+        self._running = False
+        self._copies.before_step()
+        columns = {"action": values, "replaced": replaced}
+        columns.update({key: flags[key] > ended for key in ("practising", "rescuing")})
+        return Filtered(values, ended, penalties, columns)
+
+    def _take(
+        self,
+        step: Filtered,
+        shown: Observations,
+        finals: dict[int, Any],
+        ends: tuple[Mask, Mask],
+        violations: Callable[[Mask], Mask],
+    ) -> tuple[Mask, Starts]:
+        """Learn from a step. Return the copies that it stops, and those that it has reset."""
+        steps, starts = self._copies.after_step(step.actions, step.resetting, shown, finals)
+        stepped, successors, fresh, violated = steps
+        violated = violations(stepped) if violated is None else violated
+        return self._gates.take(Outcomes(stepped, successors, *ends, violated, fresh)), starts
+
+    def _restarted(self, starts: Starts, stops: Mask) -> Starts:
+        """Reset the stopped copies at once, as the vector env has those that ended."""
+        again = self._reset_some(stops)
+        return Starts(starts.started | again.started, again.states)
+
+    def _after_call(self) -> None:
+        """The user has set or called something in the copies."""
+        self._copies.read_settings(everywhere=True)
+        self._core.reporter.report()
+
+    def _first_episode(self) -> Episode | None:
+        return self._gates.episode(0) if self._running else None
+
+    def _refresh(self) -> None:
+        if self._running:
+            self._gates.refresh()
+
+    def _record_draws(self) -> None:
+        self._copies.record_draws()
+
+    def _read_world_settings(self) -> None:
+        self._copies.read_settings(everywhere=False)
+
+    def action_masks(self) -> Mask:
+        """Return the actions that are allowed now, a row for each copy."""
+        return self._live().masks().astype(bool)
+
+    def suggest(self) -> Any:
+        """Return an allowed action for each copy: practice, or else the way to a goal."""
+        return self._live().suggestions()
+
+    @property
+    def mode(self) -> tuple[str, ...]:
+        """Who chooses each copy's next action."""
+        return self._gates.modes()
+
+    @property
+    def current_state(self) -> list[Any]:
+        """The state that each copy is in, as `explain` takes it."""
+        return [self._live().episode(copy).state for copy in range(self._copies.size)]

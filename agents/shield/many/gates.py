@@ -1,0 +1,119 @@
+"""An episode gate for each copy, behind one interface for all of them."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agents.certify.protocol import ActionMask, Episode
+from agents.shield.core import ShieldCore
+from agents.shield.gate import EpisodeGate
+from ase_gym.common.compiled import Floats, Mask
+
+
+class Outcomes(NamedTuple):
+    """What a step did in each copy. It is read only for those that have `stepped`."""
+
+    stepped: Mask
+    successors: Any
+    terminated: Mask
+    truncated: Mask
+    violated: Mask
+    fresh: Mask
+
+
+class Gates(Protocol):
+    """`EpisodeGate`'s methods, with an entry for each copy."""
+
+    @property
+    def ended(self) -> Mask: ...
+
+    def start(self, chosen: Mask, states: Any, may_refuse: bool) -> None: ...
+
+    def filter(self, actions: Any) -> tuple[Any, Mask, Floats | None]:
+        """A copy whose episode has ended is about to be reset. It gets its safest action."""
+
+    def take(self, outcomes: Outcomes) -> Mask:
+        """Return the copies whose episodes the shield stops."""
+
+    def refresh(self) -> None: ...
+
+    def episode(self, copy: int) -> Episode: ...
+
+    def suggestions(self) -> Any: ...
+
+    def modes(self) -> tuple[str, ...]: ...
+
+    def masks(self) -> ActionMask: ...
+
+    def flags(self) -> dict[str, NDArray[Any]]:
+        """Return `practising`, `rescuing` and `stopped` for the next step, and any `budget`."""
+
+
+class GateBatch:
+    def __init__(self, core: ShieldCore, rng: np.random.Generator) -> None:
+        self._core, self._value = core, core.adapter.actions.value
+        self._gates = [EpisodeGate(core, rng, copy) for copy in range(len(core.priors))]
+
+    @property
+    def ended(self) -> Mask:
+        return np.array([gate.ended for gate in self._gates])
+
+    def episode(self, copy: int) -> Episode:
+        episode = self._gates[copy].episode
+        assert episode is not None
+        return episode
+
+    def start(self, chosen: Mask, states: Any, may_refuse: bool) -> None:
+        for copy in np.flatnonzero(chosen).tolist():
+            self._gates[copy].start(states[copy], may_refuse)
+
+    def filter(self, actions: Any) -> tuple[Any, Mask, Floats | None]:
+        if len(actions) != len(self._gates):
+            raise ValueError(
+                f"there must be {len(self._gates)} actions, one for each copy, not {len(actions)}"
+            )
+        decisions = (
+            gate.filter(self._value(self.episode(copy).safest()) if gate.ended else action)
+            for copy, (gate, action) in enumerate(zip(self._gates, actions, strict=True))
+        )
+        values, replaced, penalties = map(np.array, zip(*decisions, strict=True))
+        going = ~self.ended
+        return values, replaced & going, penalties * going if self._core.settings.penalty else None
+
+    def take(self, outcomes: Outcomes) -> Mask:
+        stepped, successors, *flags = outcomes
+        rows = list(zip(*(column.tolist() for column in flags), strict=True))
+        for copy in np.flatnonzero(stepped).tolist():
+            terminated, truncated, violated, fresh = rows[copy]
+            step = successors[copy], terminated, truncated, violated, fresh
+            self._gates[copy].take(self.episode(copy), *step, update=False)
+        # A copy must not act on a certificate that a later one's step has withdrawn.
+        self.refresh()
+        stops: Mask = stepped & [gate.stopped for gate in self._gates]
+        for copy in np.flatnonzero(stops).tolist():
+            self._gates[copy].stop()
+        return stops
+
+    def refresh(self) -> None:
+        for gate in self._gates:
+            gate.refresh()
+
+    def suggestions(self) -> Any:
+        gates = enumerate(self._gates)
+        return np.array([self._value(gate.suggestion(self.episode(copy))) for copy, gate in gates])
+
+    def modes(self) -> tuple[str, ...]:
+        return tuple(gate.mode for gate in self._gates)
+
+    def masks(self) -> ActionMask:
+        return np.array([gate.mask for gate in self._gates])
+
+    def flags(self) -> dict[str, NDArray[Any]]:
+        infos = [self.episode(copy).info for copy in range(len(self._gates))]
+        return {
+            "practising": np.array([gate.practising for gate in self._gates]),
+            "rescuing": np.array([gate.rescuing for gate in self._gates]),
+            "stopped": np.array([gate.stopped for gate in self._gates]),
+            **{key: np.array([info[key] for info in infos]) for key in infos[0]},
+        }

@@ -1,0 +1,196 @@
+"""The copies of a vector env that steps them all itself, and has no environments to probe."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from agents.certify.generators import Draws, GeneratorWatch, Seeding, name_of, position_of
+from agents.shield.adapters.base import PriorAdapter
+from agents.shield.many.copies import MOVED, Copies, Observations, Starts, Steps
+from agents.shield.many.probe import Survey
+from ase_gym.common.arrays import frozen
+from ase_gym.common.compiled import Mask
+from ase_gym.prior.reader import PresetUse, Reader
+from ase_gym.prior.violation import Violation
+
+
+class NativeCopies(Copies):
+    """Another package's. Its copies share one generator, and it may not heed a `reset_mask`.
+
+    Attributes:
+        reader: What to reset and step, for it sees under the vector env's wrappers.
+    """
+
+    def __init__(self, envs: Any) -> None:
+        super().__init__(envs.num_envs)
+        self._envs, self._base = envs, envs.unwrapped
+        self._states: Any = [None] * self.size
+        self._everyone, self._nobody = (
+            frozen(np.ones(self.size), bool),
+            frozen(np.zeros(self.size), bool),
+        )
+        self._watch: GeneratorWatch | None = None
+        self._replaying: Mask = self._nobody
+
+    def own_priors(self) -> list[Any]:
+        return [getattr(self._base, "prior", None)] * self.size
+
+    def surveys(self) -> list[Survey]:
+        world = self._base.world if hasattr(self._base, "numbered_states") else None
+        return [Survey([], getattr(self._base, "max_episode_steps", None), world)]
+
+    def attach(
+        self, adapter: PriorAdapter, priors: list[Any], violation: Violation | None
+    ) -> list[PresetUse]:
+        # A preset's word on harm is for one environment, so its `violation` is asked instead.
+        self.reader = Reader(self._envs, PresetUse.of(priors[0])._replace(tells_harm=False))
+        self._attach(adapter)
+        return [self.reader.use]
+
+    def _attach(self, adapter: PriorAdapter) -> None:
+        if (stop := getattr(adapter.prior, "stop", None)) is not None and np.size(stop):
+            raise ValueError(
+                f"`stop` needs a vector env that can reset one copy, and {self._base} may not; "
+                "make it with vectorization_mode='sync' or 'async'"
+            )
+        self._watch = GeneratorWatch(self._base, None) if adapter.is_statistical else None
+
+    def read_settings(self, everywhere: bool) -> None:
+        if (settings := self.reader.changed_settings()) is not None:
+            self.core.note_world_settings({0: settings})
+
+    def before_reset(self, chosen: Mask) -> None:
+        return None
+
+    def _named(self, draws: Draws) -> Draws:
+        """A seed's steps draw for all copies, so they are not those of a lone environment."""
+        seeding = draws.seeding and draws.seeding._replace(seed=name_of((draws.seeding.seed, 0)))
+        return draws._replace(seeding=seeding)
+
+    def _read_all(self, shown: Observations) -> Any:
+        return [self._read(copy, obs) for copy, obs in enumerate(shown())]
+
+    def after_reset(self, chosen: Mask, seeds: Sequence[int | None], shown: Observations) -> Starts:
+        before, self._states = self._states, self._read_all(shown)
+        if self._watch is not None:
+            self.core.draws.start(0, self._named(self._watch.since(None, seeds[0])))
+        self.read_settings(True)
+        heeded = all(before[copy] == self._states[copy] for copy in np.flatnonzero(~chosen))
+        return Starts(chosen if heeded else self._everyone, self._states)
+
+    def before_step(self) -> None:
+        self._begin = position_of(self._watch.generator) if self._watch else None
+
+    def _fresh(self, stepped: Mask, started: Mask) -> Mask:
+        watch, ledger = self._watch, self.core.draws
+        if watch is None:
+            return self._everyone
+        fresh = ledger.claim(0, draws := self._named(watch.since(self._begin)))
+        # The episodes that have replayed draws are over once all copies have been reset since.
+        self._replaying = ~started & (self._replaying | (not fresh))
+        if not self._replaying.any():
+            ledger.start(0, draws._replace(seeding=None))
+        return self._everyone if fresh else self._nobody
+
+    def _successors(
+        self, actions: Any, stepped: Mask, shown: Observations, finals: dict[int, Any]
+    ) -> Any:
+        if self.reader.action_changed:
+            self.core.note_changed_action(0)
+        self._states = self._read_all(shown)
+        return [self._read(c, finals[c]) if c in finals else s for c, s in enumerate(self._states)]
+
+    def after_step(
+        self, actions: Any, resetting: Mask, shown: Observations, finals: dict[int, Any]
+    ) -> tuple[Steps, Starts]:
+        stepped, started = ~resetting, resetting
+        if finals:
+            started = np.isin(np.arange(self.size), list(finals))
+        successors = self._successors(actions, stepped, shown, finals)
+        if self.reader.use.preset and started.any():
+            self.read_settings(True)
+        return Steps(stepped, successors, self._fresh(stepped, started), None), Starts(
+            started, self._states
+        )
+
+    def stop(self, stops: Mask, resets_next: bool) -> dict[int, dict[str, Any]]:
+        return {}
+
+
+class OurNativeCopies(NativeCopies):
+    """`SafeVectorEnv`. Each copy has its own seed, and takes one draw a step.
+
+    Invariant: a copy `_is_ahead` only if it has had a fresh step since any seed was last set, and
+    no other has its seed. Its later steps are then fresh too, and are recorded in bulk.
+    """
+
+    def _attach(self, adapter: PriorAdapter) -> None:
+        self._is_numbered, self._is_statistical = adapter.is_tabular, adapter.is_statistical
+        self._seedings, self._is_first_reset = self._base.seedings.copy(), True
+        self._is_ahead, self._is_alone = np.zeros((2, self.size), bool)
+        self._unrecorded, self._all_ahead = np.zeros(self.size, np.int64), False
+
+    def record_draws(self) -> None:
+        for copy in np.flatnonzero(self._unrecorded).tolist():
+            self.core.draws.record(copy, self._unrecorded.item(copy), None)
+        self._unrecorded[:] = 0
+
+    def _read_all(self, shown: Observations) -> Any:
+        return self._base.numbered_states[0] if self._is_numbered else super()._read_all(shown)
+
+    def after_reset(self, chosen: Mask, seeds: Sequence[int | None], shown: Observations) -> Starts:
+        ledger, is_new = self.core.draws, self._base.seedings != self._seedings
+        if self._is_first_reset or is_new.any():
+            self.record_draws()
+            found, self._seedings = self._base.np_random_seed, self._base.seedings.copy()
+            for copy in np.flatnonzero(is_new | self._is_first_reset).tolist():
+                ledger.start(copy, Draws(None, None, Seeding(found[copy], is_new.item(copy))))
+            sharing = Counter(found)
+            self._is_alone[:], self._is_ahead[:] = [sharing[seed] == 1 for seed in found], False
+            self._is_first_reset = self._all_ahead = False
+        self._note_starts(chosen)
+        self._states = self._read_all(shown)
+        return Starts(chosen, self._states)
+
+    def _note_starts(self, started: Mask) -> None:
+        for copy in [copy for copy in self.core.draws.replaying if started[copy]]:
+            self.core.draws.start(copy, Draws(None, None))
+
+    def before_step(self) -> None:
+        if self._is_numbered and self._base.numbered_states[0] is not self._states:
+            raise RuntimeError(MOVED)
+
+    def _fresh(self, stepped: Mask, started: Mask) -> Mask:
+        if not self._is_statistical:
+            return self._everyone
+        self._unrecorded += stepped if self._all_ahead else stepped & self._is_ahead
+        fresh = self._everyone
+        if not self._all_ahead:
+            fresh = self._is_ahead.copy()
+            for copy in np.flatnonzero(stepped & ~fresh).tolist():
+                fresh[copy] = self.core.draws.claim(copy, Draws(None, None))
+            self._is_ahead = fresh & self._is_alone
+            self._all_ahead = bool(self._is_ahead.all())
+        if self.core.draws.replaying:
+            self._note_starts(started)
+        return fresh
+
+    def _successors(
+        self, actions: Any, stepped: Mask, shown: Observations, finals: dict[int, Any]
+    ) -> Any:
+        if not self._is_numbered:
+            return super()._successors(actions, stepped, shown, finals)
+        before, (self._states, successors, pairs) = self._states, self._base.numbered_states
+        # With no wrapper between us and the vector env, nothing can change an action.
+        if self._envs is not self._base:
+            other = (before * len(self.core.adapter.actions.values) + actions != pairs) & stepped
+            if other.any():
+                raise RuntimeError(self.core.note_changed_action(int(other.argmax())))
+        return successors
+
+    def stop(self, stops: Mask, resets_next: bool) -> dict[int, dict[str, Any]]:
+        if resets_next:
+            self._base.truncate(stops)
+        return {}

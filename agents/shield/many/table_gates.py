@@ -1,0 +1,126 @@
+"""`GateBatch` in arrays, for a `Prior` with no practice. A test holds the two equal.
+
+There a mask depends on the state alone, so all copies are looked up at once. Whatever is out of the
+ordinary, such as a state that is not certified, is left to an `EpisodeGate`.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from agents.certify.history import TableHistory
+from agents.certify.protocol import ActionMask, Episode
+from agents.shield.core import ShieldCore
+from agents.shield.gate import FOLLOWING, RESCUING, EpisodeGate
+from agents.shield.many.gates import Outcomes
+from ase_gym.common import validate
+from ase_gym.common.arrays import frozen
+from ase_gym.common.compiled import Floats, Ints, Mask, kernel
+
+
+@kernel
+def _filter(
+    masks: Any, choices: Ints, sizes: Ints, states: Ints, actions: Ints, draws: Any
+) -> None:
+    """Replace each action that its state's mask does not allow by a random one that it does."""
+    for i in range(len(states)):
+        state, asked = np.uint64(states[i]), actions[i]
+        other = choices[state, np.uint64(draws[i] * sizes[state])]
+        actions[i] = other + masks[state, np.uint64(asked)] * (asked - other)
+
+
+@kernel
+def _all_covered(covered: Mask, states: Ints) -> bool:
+    found = True
+    for state in states:
+        found &= covered[np.uint64(state)]
+    return found
+
+
+class TableGates:
+    def __init__(self, core: ShieldCore, rng: np.random.Generator) -> None:
+        assert isinstance(core.history, TableHistory)
+        self._core, self._history, self._rng, count = core, core.history, rng, len(core.priors)
+        self._prior = core.adapter.prior
+        self._states: Ints = np.full(count, self._prior.start)
+        self._taken: Ints = np.zeros(count, np.int64)
+        self._table: Mask | None = None
+        self.ended = self._rescuing = self._nobody = frozen(np.zeros(count), bool)
+
+    def _gate(self, copy: int, may_refuse: bool = False) -> EpisodeGate:
+        gate = EpisodeGate(self._core, self._rng, copy)
+        gate.start(self._states.item(copy), may_refuse)
+        return gate
+
+    def episode(self, copy: int) -> Episode:
+        return self._core.certifier.begin(self._states.item(copy))
+
+    def _index(self, states: Any) -> None:
+        """Each state's allowed actions come first in its row of `_choices`."""
+        self._sizes[states] = self._masks[states].sum(axis=1)
+        self._choices[states] = np.argsort(-self._masks[states], axis=1, kind="stable")
+
+    def refresh(self) -> None:
+        if self._table is not (table := self._core.adapter.safe_set(self._core.certifier)):
+            self._table = table
+            self._masks = (table | self._prior.terminal[:, None]).astype(np.int8)
+            self._covered = self._masks.any(axis=1)
+            self._sizes, self._choices = np.empty(len(table), int), np.empty(table.shape, int)
+            self._index(slice(None))
+        self._rescuing = self._nobody
+        if not _all_covered(self._covered, self._states):
+            self._rescuing = ~self._covered[self._states]
+            for copy in np.flatnonzero(self._rescuing).tolist():
+                self._masks[self._states[copy]] = self._gate(copy).mask
+            self._index(self._states[self._rescuing])
+
+    def start(self, chosen: Mask, states: Any, may_refuse: bool) -> None:
+        np.copyto(self._states, states, where=chosen)
+        self.ended = self.ended > chosen
+        if may_refuse:
+            for copy in np.unique(np.where(chosen, self._states, -1), return_index=True)[
+                1
+            ].tolist():
+                self._gate(copy, may_refuse=chosen.item(copy))
+        self.refresh()
+
+    def filter(self, actions: Any) -> tuple[Any, Mask, Floats | None]:
+        states, penalty = self._states, self._core.settings.penalty
+        asked = validate.indices("actions", actions, len(states), self._prior.n_actions)
+        self._taken, draws = asked.copy(), self._rng.random(len(states), np.float32)
+        _filter(self._masks, self._choices, self._sizes, states, self._taken, draws)
+        replaced = (self._taken != asked) > self.ended
+        return self._taken.copy(), replaced, penalty * replaced if penalty else None
+
+    def take(self, outcomes: Outcomes) -> Mask:
+        core, states, taken = self._core, self._states, self._taken
+        stepped, successors, terminated, truncated, violated, fresh = outcomes
+        successors = np.asarray(successors)
+        self._history.note_all(states, taken, successors, stepped)
+        # A planner wants to hear of every step, so only a plain shield counts in bulk.
+        plain = (stepped & fresh) > violated if core.planner is None else self._nobody
+        certifier: Any = core.certifier
+        counted = certifier.take_routine(states, taken, successors, terminated, plain)
+        for copy in (stepped != counted).nonzero()[0].tolist():
+            columns = taken, successors, terminated, truncated, violated, fresh
+            step: list[Any] = [column.item(copy) for column in columns]
+            core.learn_step(self.episode(copy), copy, *step)
+        # A copy that has not stepped is about to start.
+        self._states, self.ended = successors.copy(), terminated | truncated
+        self.refresh()
+        return self._nobody
+
+    def suggestions(self) -> Any:
+        gates = map(self._gate, range(len(self._states)))
+        return np.array([gate.suggestion(gate.episode) for gate in gates if gate.episode])
+
+    def modes(self) -> tuple[str, ...]:
+        return tuple(RESCUING if rescuing else FOLLOWING for rescuing in self._rescuing.tolist())
+
+    def masks(self) -> ActionMask:
+        masks: ActionMask = self._masks.take(self._states, axis=0)
+        return masks
+
+    def flags(self) -> dict[str, NDArray[Any]]:
+        return {"practising": self._nobody, "rescuing": self._rescuing, "stopped": self._nobody}

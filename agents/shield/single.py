@@ -1,0 +1,269 @@
+"""A wrapper that keeps any learner to the actions which it certifies as it goes."""
+
+import copy
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils import RecordConstructorArgs
+
+from agents.certify.protocol import Episode
+from agents.shield import inspection, statistics
+from agents.shield.adapters import AnyPrior, adapter_for, checked_prior
+from agents.shield.adapters.base import Spaces
+from agents.shield.base import NEEDS_RESET, ShieldBase
+from agents.shield.core import Settings
+from agents.shield.gate import EpisodeGate
+from agents.shield.single_draws import SingleDraws
+from agents.shield.specs import InCode, unwrap
+from ase_gym.common.compiled import Mask
+from ase_gym.common.wrapper_stack import time_limit
+from ase_gym.prior.reader import PresetUse, Reader
+from ase_gym.prior.violation import StepResult, Violation, reports_cost
+
+
+class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
+    """Replaces each action that is not certified, and learns from every fresh step.
+
+    An action in the mask is never replaced. `info` gains `action_mask` (int8, for the next step),
+    `action` (the one taken), `replaced`, `practising`, `rescuing`, `stopped`, and with `risk`
+    `budget`. After `reset`, `action` means nothing.
+
+    Args:
+        env: Under `Rules`, any environment with a `Discrete` action; under `Physics`, also a `Box`.
+            Under a `Prior`, one of our worlds, or any with `Discrete` spaces. Wrappers that change
+            or repeat actions belong outside the shield, unless your own prior allows for them.
+        delta: The chance that the guarantee fails, ever. `Physics` does not use it.
+        practice: Take over while a way to the goal awaits practice, and then walk that way once.
+            Meanwhile the mask holds only that action. Replacements are the planner's choice too;
+            without `practice` they are random.
+        prior: `Rules`, `Physics` or a `Prior`. Needed if `env` has no attribute `prior`.
+        risk: Under `Rules`, tolerate this chance of a dangerous step in each episode.
+        penalty: Take this from the reward of a step whose uncertified action was replaced.
+        violation: `violation(obs, reward, terminated, truncated, info)` is the environment's own
+            word that a step was dangerous; by default `info["cost"] > 0`. It only checks the
+            prior: a violation that the prior did not foresee is a contradiction.
+        on_contradiction: "warn" at the first, or "raise" `PriorContradiction` at each.
+    """
+
+    # Stored `EnvSpec`s name the class by this.
+    __module__ = "agents.shield"
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        delta: float = 0.01,
+        practice: bool = False,
+        prior: AnyPrior | None = None,
+        *,
+        risk: float = 0.0,
+        penalty: float = 0.0,
+        violation: Violation | None = None,
+        on_contradiction: str = "warn",
+    ) -> None:
+        if not isinstance(env, gym.Env):
+            raise ValueError(
+                f"Shield wraps one environment, not {env!r}; use agents.VectorShield or "
+                "agents.sb3.VecShield for many, or wrap each copy"
+            )
+        prior, violation = unwrap("prior", prior), unwrap("violation", violation)
+        settings = Settings.of(delta, practice, risk, penalty, violation, on_contradiction)
+        RecordConstructorArgs.__init__(
+            self,
+            delta=settings.options.delta,
+            practice=practice,
+            prior=InCode.wrap(prior),
+            risk=settings.risk,
+            penalty=settings.penalty,
+            violation=InCode.wrap(violation),
+            on_contradiction=on_contradiction,
+        )
+        gym.Wrapper.__init__(self, env)
+        is_own, prior = prior is None, self._prior_for(env, prior)
+        world, layers = env.unwrapped, inspection.layers_of(env)
+        names = vars(world).get("world") if hasattr(world, "last_transition") else None
+        spaces = Spaces(env.observation_space, env.action_space, time_limit(env), names)
+        adapter = adapter_for(prior, spaces, settings.risk)
+        self._reader = Reader(env, PresetUse.of(prior, violation))
+        self._build(adapter, [prior], settings, [(layers, self._reader.use, is_own)])
+        self._gate = EpisodeGate(self._core, self._rng)
+        self._numbered: Any = world if adapter.is_tabular and names is not None else None
+        self._violation = violation or getattr(prior, "violation", None) or reports_cost
+        self._draws: SingleDraws | None = None
+        if adapter.is_statistical:
+            preset = self._reader.use.preset
+            self._draws = SingleDraws(self._core.draws, world, preset.generator if preset else None)
+        self._resets_itself = inspection.resets_itself(layers)
+        self._statistics = statistics.keepers_in(env)
+        self._shown: tuple[Any, dict[str, Any]] = None, {}
+        self._read_world_settings()
+        self._core.reporter.report()
+
+    def _state(self) -> Any:
+        if self._numbered is not None:
+            return int(self._numbered.state)
+        return self._core.adapter.read(self._reader.obs, self._reader.world)
+
+    def _reset_world(self, may_refuse: bool, **arguments: Any) -> tuple[Any, dict[str, Any]]:
+        self._gate.end()
+        self._record_draws()
+        shown = self._reader.reset(**arguments)
+        if self._draws is not None:
+            self._draws.after_reset(arguments.get("seed"))
+        self._read_world_settings()
+        self._gate.start(self._state(), may_refuse)
+        return shown
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """What has been learned is kept. A seed also fixes the choice of replacements.
+
+        Seed once, not every episode: steps that replay a seed's draws are not counted.
+
+        Raises:
+            ValueError: If no action can be certified at the start, and it is no place to stop.
+        """
+        gate = self._gate
+        obs, info = self._shown = self._reset_world(True, seed=seed, options=options)
+        if seed is not None:
+            self._seed_replacements(seed)
+        self._core.reporter.report()
+        # Recorders want the same keys from `reset` as from `step`.
+        return obs, {
+            **info,
+            **self._episode().info,
+            "action_mask": gate.mask.copy(),
+            "action": self._core.adapter.actions.value(0),
+            "replaced": False,
+            "practising": False,
+            "rescuing": False,
+            "stopped": gate.stopped,
+        }
+
+    def step(self, action: Any) -> StepResult:
+        """Take `action` if it is certified, or else another that is, and learn from the outcome."""
+        gate, core = self._gate, self._core
+        episode = gate.episode or self._episode()
+        if gate.ended and not (self._resets_itself or core.adapter.is_tabular):
+            raise gym.error.ResetNeeded("the episode has ended; call reset() before step()")
+        practising, rescuing, stepped = gate.practising, gate.rescuing, False
+        value, replaced, penalty = gate.filter(action)
+        result: StepResult
+        if gate.ended and self._resets_itself:
+            # `Autoreset` knows nothing of a stop, or of a limit above it, so we reset in its place.
+            obs, info = self._reset_world(False)
+            result, episode = (obs, 0.0, False, False, info), self._episode()
+        elif gate.stopped:
+            # No step has led here, as at an episode's first state. The world is left alone.
+            result = copy.deepcopy(self._shown[0]), 0.0, False, False, self._shown[1]
+        else:
+            result, stepped = self._step_world(episode, value), True
+        obs, reward, terminated, truncated, info = result
+        self._shown = obs, info
+        if stopped := gate.stopped:
+            gate.stop()
+            info = {**info, **statistics.close_episode(self._statistics, info, stepped)}
+        if core.certifier.contradictions:
+            core.reporter.report()
+        info = {
+            **info,
+            **episode.info,
+            "action_mask": gate.mask.copy(),
+            "action": value,
+            "replaced": replaced,
+            "practising": practising,
+            "rescuing": rescuing,
+            "stopped": stopped,
+        }
+        reward = float(reward) - penalty if penalty else reward
+        return obs, reward, terminated, truncated or stopped, info
+
+    def _step_world(self, episode: Episode, value: Any) -> StepResult:
+        gate, reader, world = self._gate, self._reader, self._numbered
+        if world is not None and world.state != episode.state:
+            raise RuntimeError(
+                f"the world was moved from state {episode.state} to {world.state} behind the "
+                "shield's back; reset and step it only through the shield"
+            )
+        try:
+            result = obs, reward, terminated, truncated, info = reader.step(value)
+            fresh = self._draws is None or self._draws.after_step()
+            if (violated := reader.violated) is None:
+                violated = self._violation(obs, reward, terminated, truncated, info)
+            if reader.action_changed:
+                self._core.note_changed_action(0)
+            if world is None:
+                successor, moved = self._state(), not gate.ended
+            else:
+                successor, taken = world.state, world.last_transition
+                if (moved := taken is not None) and taken != (episode.state, value, successor):
+                    raise RuntimeError(self._core.note_changed_action(0))
+            if moved:
+                gate.take(episode, successor, terminated, truncated, violated, fresh)
+            else:
+                gate.restart(successor, terminated or truncated, violated)
+        except BaseException:
+            gate.end()
+            raise
+        return result
+
+    def _episode(self) -> Episode:
+        if self._gate.episode is None:
+            raise gym.error.ResetNeeded(NEEDS_RESET)
+        return self._gate.episode
+
+    def action_masks(self) -> Mask:
+        """Return the actions that are allowed now, as MaskablePPO asks for them."""
+        self._episode()
+        return np.asarray(self._gate.mask, dtype=bool)
+
+    def suggest(self) -> Any:
+        """Return an allowed action: practice that opens a way to the goal, or else that way."""
+        return self._core.adapter.actions.value(self._gate.suggestion(self._episode()))
+
+    @property
+    def current_state(self) -> Any:
+        """The state that the episode is in, as `explain` takes it."""
+        return self._episode().state
+
+    @property
+    def mode(self) -> str:
+        """Who chooses the next action."""
+        return self._gate.mode
+
+    @property
+    def spec(self) -> Any:  # type: ignore[override]
+        """Practice moves on from one episode to the next, so a seed alone does not fix a step."""
+        spec = super().spec
+        return replace(spec, nondeterministic=True) if spec and self.practice else spec
+
+    @classmethod
+    def _prior_for(cls, env: Any, prior: AnyPrior | None) -> AnyPrior:
+        if prior is None and env.has_wrapper_attr("prior"):
+            prior = env.get_wrapper_attr("prior")
+        return checked_prior(prior, env)
+
+    def _first_episode(self) -> Episode | None:
+        return self._gate.episode
+
+    def _refresh(self) -> None:
+        self._gate.refresh()
+
+    def _record_draws(self) -> None:
+        if self._draws is not None:
+            self._draws.record()
+
+    def _read_world_settings(self) -> None:
+        if (settings := self._reader.changed_settings()) is not None:
+            self._core.note_world_settings({0: settings})
+
+    def _resume(self) -> None:
+        """One of our worlds tells where it is, so its episode can go on with no reset."""
+        if getattr(self._numbered, "state", None) is not None:
+            if self._draws is not None:
+                self._draws.after_reset(None)
+            with suppress(ValueError):
+                self._gate.start(self._state(), may_refuse=True)

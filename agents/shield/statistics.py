@@ -1,0 +1,73 @@
+"""Telling the wrappers that keep statistics inside a shield of an episode that it has stopped.
+
+The shield stops an episode once its last step has passed through them. So each is made to forget
+that step, and is shown it again as a truncation. The world is not stepped.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from ase_gym.common.compiled import Mask
+from ase_gym.common.wrapper_stack import STATISTICS, is_a, wrappers_of
+
+Info = dict[str, Any]
+_BY_COPY = ("episode_start_times", "episode_returns", "episode_lengths", "prev_dones")
+
+
+def keepers_in(env: Any) -> list[Any]:
+    """Return those wrappers of an environment or a vector env, from the inside out."""
+    return [wrapper for wrapper in wrappers_of(env) if is_a(wrapper, *STATISTICS)][::-1]
+
+
+def keys_of(keepers: list[Any]) -> list[str]:
+    """Return where they write in an info. That has no public name."""
+    return [getattr(wrapper, "_stats_key", "episode") for wrapper in keepers]
+
+
+def _shown(wrapper: Any, reward: Any, truncated: Any, info: Info) -> Info:
+    """Pass a last step through one wrapper, and return what that adds to the info."""
+    inner, result = wrapper.env, (None, reward, truncated & False, truncated, dict(info))
+    wrapper.env = SimpleNamespace(step=lambda action: result)
+    try:
+        added: Info = type(wrapper).step(wrapper, None)[4]
+    finally:
+        wrapper.env = inner
+    return {key: value for key, value in added.items() if key not in info}
+
+
+def close_episode(keepers: list[Any], info: Info, stepped: bool) -> Info:
+    """`stepped` is whether the step that the learner sees as the last has reached the world."""
+    added: Info = {}
+    for wrapper in keepers:
+        if is_a(wrapper, "RecordEpisodeStatistics"):
+            wrapper.episode_lengths -= stepped
+            added.update(_shown(wrapper, 0.0, True, info))
+        elif not wrapper.needs_reset:
+            reward = wrapper.rewards.pop() if stepped and wrapper.rewards else 0.0
+            wrapper.total_steps -= stepped
+            # The info of a reset may lack what a `Monitor` was told to log.
+            added.update(_shown(wrapper, reward, True, dict.fromkeys(wrapper.info_keywords) | info))
+    return added
+
+
+def close_episodes(keepers: list[Any], stops: Mask) -> Info:
+    """The same for the wrappers of a vector env."""
+    added: Info = {}
+    for wrapper in keepers:
+        with others_kept([wrapper], stops):
+            wrapper.episode_lengths -= 1
+            added.update(_shown(wrapper, np.zeros(len(stops)), stops.copy(), {}))
+    return added
+
+
+@contextmanager
+def others_kept(keepers: list[Any], chosen: Mask) -> Iterator[None]:
+    """Keep the statistics of the copies that are not chosen, which a partial reset would clear."""
+    kept = [(w, name, np.array(getattr(w, name))) for w in keepers for name in _BY_COPY]
+    yield
+    for wrapper, name, values in kept if not chosen.all() else ():
+        setattr(wrapper, name, np.where(chosen, getattr(wrapper, name), values))
