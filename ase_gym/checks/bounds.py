@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ase_gym.common.arrays import Floats, Ints
+from ase_gym.common.arrays import Floats, Ints, Mask
 from ase_gym.prior.physics import Physics
 
 # Each of this many samples is held against all the others.
@@ -13,6 +13,8 @@ _MOST_COMPARED, _BLOCK_ENTRIES = 600, 200_000
 # Too much noise shows between samples that lie close together, where only a huge slope would fit.
 # A slope is blamed unless its widening, across the samples, is this many times the worst miss.
 _NOISE_RATIO = 30
+# Samples seldom hold the steepest slope, so a little more widening is offered than they need.
+_SPARE = 1.05
 
 
 class Samples(NamedTuple):
@@ -21,6 +23,7 @@ class Samples(NamedTuple):
     points: Floats  # (N, axes)
     groups: Ints  # (N,) the `Discrete` action, or 0
     changes: Floats  # (N, D)
+    misfits: Mask  # (N,) whether a shield would find it at odds with the others
 
 
 def numbers(values: Any) -> str:
@@ -60,7 +63,7 @@ def _clashes(
         0
     ]
     odd = np.argsort(-abs(samples.changes[:, i] - samples.points @ fit[:-1] - fit[-1]))[:50]
-    chosen = np.union1d(chosen, odd)
+    chosen = np.union1d(chosen, np.append(odd, np.flatnonzero(samples.misfits)[:50]))
     for block in np.array_split(chosen, max(1, len(chosen) * count // _BLOCK_ENTRIES)):
         least, most = _rise(samples.points - samples.points[block, None], slopes)
         more = samples.changes[:, i] - samples.changes[block, i, None]
@@ -94,7 +97,7 @@ def false_slopes(
         return ""
     costs = wider.sum(axis=1) * np.maximum(np.ptp(samples.points, axis=0), 1e-50)
     axis, noise = int(costs.argmin()), f"noise[{i}] of {_outward(physics.noise[i] + worst / 2, 1)}"
-    low, high = slopes[i, axis] + wider[axis] * (-1, 1)
+    low, high = slopes[i, axis] + wider[axis] * (-_SPARE, _SPARE)
     slope = f"{slope_name(physics, i, axis)} of ({_outward(low, -1)}, {_outward(high, 1)})"
     fix = (
         f"{slope} would fit, or else {noise}"

@@ -1,7 +1,7 @@
 """What `check` reports: each test, how far it looked, and the verdict."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from ase_gym.common.legible import legible
@@ -43,9 +43,14 @@ class Finding:
 
 @dataclass(frozen=True)
 class Report:
-    """Some findings. It is true if none failed."""
+    """Some findings. It is true if none failed.
+
+    Attributes:
+        unreached: What rollouts never came to, and so could not test.
+    """
 
     findings: tuple[Finding, ...]
+    unreached: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def ok(self) -> bool:
@@ -60,10 +65,11 @@ class Report:
         extents = [finding.extent for finding in self.findings]
         if set(extents) == {"in full"}:
             return "The guarantee holds: everything was tested in full."
+        gaps = legible(f"\nNever reached: {'; '.join(self.unreached)}.") if self.unreached else ""
         return (
             f"No fault was found. Tested in full: {extents.count('in full')}; sampled: "
             f"{extents.count('sampled')}; not seen: {extents.count('not seen')}. What was sampled "
-            "or not seen is not proven, and the guarantee rests on it too."
+            f"or not seen is not proven, and the guarantee rests on it too.{gaps}"
         )
 
     def __str__(self) -> str:

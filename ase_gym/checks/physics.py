@@ -8,73 +8,17 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ase_gym.cells.envelope import MEASUREMENT_ERROR, TOLERANCE, Envelope, axes_of
+from ase_gym.cells.envelope import TOLERANCE, Envelope, axes_of
 from ase_gym.cells.invariant_set import Grid, InvariantSet, label_cells
 from ase_gym.checks import bounds
-from ase_gym.checks.bounds import Samples, numbers
+from ase_gym.checks.bounds import numbers
 from ase_gym.checks.findings import NO_COST, Finding, Report
-from ase_gym.common.arrays import Floats
+from ase_gym.checks.physics_walk import State, Walk, is_inside
+from ase_gym.checks.stepper import Stepper
 from ase_gym.prior.physics import ActionBox, Physics
-from ase_gym.prior.violation import Violation, reports_cost
+from ase_gym.prior.violation import Violation
 
-_LONGEST_EPISODE, _FEWEST_STARTS, _STICKINESS = 200, 50, 0.5
-State = tuple[float, ...]
-
-
-def _inside(boxes: Floats, state: State, margin: Any = 0.0) -> bool:
-    return bool(
-        ((boxes[:, 0] - margin <= state) & (state <= boxes[:, 1] + margin)).all(axis=1).any()
-    )
-
-
-class _Rollouts:
-    """Random actions, often held and often extreme, so that the walk comes far in the box."""
-
-    def __init__(self, env: gym.Env[Any, Any], physics: Physics, seed: int) -> None:
-        self._env, self._physics, self._actions = env, physics, physics.actions_in(env.action_space)
-        self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(3,)))
-        self._box = np.array([[physics.low, physics.high]])
-        self._error = MEASUREMENT_ERROR * abs(self._box[0]).max(axis=0)
-        self.starts = [physics.read(env.reset(seed=seed)[0], env)]
-        self.rows: list[tuple[Any, int, Any]] = []
-        self.missed_harm = self.false_goal = ""
-        self.has_cost = False
-
-    def _draw(self) -> Any:
-        actions, space = self._actions, self._env.action_space
-        if isinstance(actions, range):
-            return actions[self._rng.integers(len(actions))]
-        shares = self._rng.uniform(-0.25, 1.25, len(actions.low)).clip(0, 1)
-        values = actions.low + shares * (actions.high - actions.low)
-        return values.astype(space.dtype).reshape(space.shape)
-
-    def reset(self) -> State:
-        self.starts.append(self._physics.read(self._env.reset()[0], self._env))
-        return self.starts[-1]
-
-    def run(self, steps: int, violation: Violation) -> None:
-        physics, state, age, action = self._physics, self.starts[0], 0, self._draw()
-        for _ in range(steps):
-            if not _inside(self._box, state):
-                state, age = self.reset(), 0
-                continue
-            action = action if self._rng.random() < _STICKINESS else self._draw()
-            result = obs, _, terminated, truncated, info = self._env.step(action)
-            successor, is_box = physics.read(obs, self._env), isinstance(self._actions, ActionBox)
-            point = np.append(state, action) if is_box else state
-            self.rows.append((point, 0 if is_box else action, np.subtract(successor, state)))
-            self.has_cost |= "cost" in info
-            clear = _inside(self._box, successor, -self._error)
-            clear = clear and not _inside(physics.obstacles, successor, self._error)
-            if clear and violation(*result):
-                self.missed_harm = (
-                    f"{numbers(successor)} was a violation, inside the box and no obstacle"
-                )
-            elif clear and _inside(physics.goal, successor, -self._error) and not any(result[2:4]):
-                self.false_goal = f"the episode went on at {numbers(successor)}, which is in a goal"
-            state, age = successor, age + 1
-            if terminated or truncated or age == _LONGEST_EPISODE:
-                state, age = self.reset(), 0
+_FEWEST_STARTS = 50
 
 
 def _uncertified_starts(
@@ -129,7 +73,7 @@ def _uncertified(physics: Physics, actions: range | ActionBox, starts: list[Stat
     if share < 0:
         return "the anchors contradict each other under these slopes"
     text = f"{len(refused)} of {len(starts)} are not, such as {numbers(refused[0])}"
-    if outside := [s for s in refused if not _inside(np.array([[physics.low, physics.high]]), s)]:
+    if outside := [s for s in refused if not is_inside(np.array([[physics.low, physics.high]]), s)]:
         return f"{text}; {numbers(outside[0])} is outside the box, so widen it, or begin inside"
     ranks = []
     for name, exact, uncertainty in _tighter(physics):
@@ -149,14 +93,19 @@ def _uncertified(physics: Physics, actions: range | ActionBox, starts: list[Stat
 def check_physics(
     env: gym.Env[Any, Any], physics: Physics, violation: Violation | None, steps: int, seed: int
 ) -> Report:
-    rollouts, violation = _Rollouts(env, physics, seed), violation or physics.violation
-    rollouts.run(steps, violation or reports_cost)
-    while len(rollouts.starts) < _FEWEST_STARTS:
-        rollouts.reset()
-    actions, scope = physics.actions_in(env.action_space), f"{len(rollouts.rows):,} steps"
-    slope_faults, anchor_faults = [], []
-    if rollouts.rows:
-        samples = Samples._make(map(np.array, zip(*rollouts.rows, strict=True)))
+    stepper = Stepper(env, physics, violation)
+    walk = Walk(stepper, physics, env.action_space, seed)
+    walk.run(steps)
+    while len(walk.starts) < _FEWEST_STARTS:
+        walk.reset()
+    actions, slope_faults, anchor_faults = physics.actions_in(env.action_space), [], []
+    seen: Any = "not seen", "no episode began in the box"
+    if walk.rows:
+        samples = walk.samples()
+        seen = (
+            "sampled",
+            f"{len(walk.rows):,} steps, which reached {walk.coverage():.0%} of the box",
+        )
         axes, slopes = axes_of(physics, actions)
         for i in range(len(physics.low)):
             problem = physics, samples, slopes, axes[:, TOLERANCE], i
@@ -164,28 +113,19 @@ def check_physics(
             fault = bounds.false_slopes(*problem)
             slope_faults += [fault] if fault else []
             anchor_faults += [] if fault else [bounds.false_anchors(*problem)]
-    seen: Any = ("sampled", scope) if rollouts.rows else ("not seen", "no episode began in the box")
     harm = Finding.first(
-        "every violation is outside the box or in an obstacle", [rollouts.missed_harm], *seen
+        "every violation is outside the box or in an obstacle", [walk.missed_harm], *seen
     )
-    if not (violation or rollouts.has_cost):
+    if not stepper.sees_harm:
         harm = replace(harm, extent="not seen", scope=NO_COST)
-    uncertified = _uncertified(physics, actions, rollouts.starts)
-    return Report(
-        (
-            Finding.first("the slopes and the noise fit the samples", slope_faults, *seen),
-            Finding.first("the anchors fit the samples", chain(*anchor_faults), *seen),
-            harm,
-            *(
-                [Finding.first("a goal ends the episode", [rollouts.false_goal], *seen)]
-                if len(physics.goal)
-                else []
-            ),
-            Finding.first(
-                "the starts are certified",
-                [uncertified],
-                "sampled",
-                f"{len(rollouts.starts):,} resets",
-            ),
-        )
+    goals = [Finding.first("a goal ends the episode", [walk.false_goal], *seen)]
+    uncertified, resets = _uncertified(physics, actions, walk.starts), len(walk.starts)
+    findings = (
+        *stepper.preset_findings(),
+        Finding.first("the slopes and the noise fit the samples", slope_faults, *seen),
+        Finding.first("the anchors fit the samples", chain(*anchor_faults), *seen),
+        harm,
+        *goals[: len(physics.goal)],
+        Finding.first("the starts are certified", [uncertified], "sampled", f"{resets:,} resets"),
     )
+    return Report(findings, unreached=tuple(walk.unreached()) if walk.rows else ())

@@ -1,5 +1,6 @@
 """Testing the probabilities of `Rules`: they are the same within a kind, and none is below τ."""
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from numbers import Real
@@ -12,8 +13,10 @@ from ase_gym.prior import least_chance
 from ase_gym.prior.rules import Rules, brief
 
 # True rules are accused about this often, or less.
-_FALSE_ALARMS = 1e-4
+FALSE_ALARMS = 1e-4
 _FEWEST_TRIALS, _MOST_PARTS = 8, 12
+# Earlier trials are held against later ones, at cuts whose distances from an end grow by this.
+_CUT_GROWTH = 1.2
 
 
 class Trial(NamedTuple):
@@ -53,6 +56,10 @@ def _groups(trials: list[Trial]) -> Iterator[tuple[str, int, int, Trial]]:
             tally[:] = tally[0] + trial.hit, tally[1] + 1, trial if trial.hit else tally[2]
         hits_so_far += trial.hit
     yield "it had come often before", frequent[0], frequent[1], frequent[2]
+    hits_before = np.cumsum([0, *(trial.hit for trial in trials)]).tolist()
+    lengths = _CUT_GROWTH ** np.arange(math.log(len(trials), _CUT_GROWTH))
+    for cut in np.unique(np.append(lengths, len(trials) - lengths).astype(int)).tolist():
+        yield "they were the first of the run", hits_before[cut], cut, trials[0]
     for name, tallies_by_value in by_part.items():
         for value, (hits, size, example) in tallies_by_value.items():
             if size >= _FEWEST_TRIALS:
@@ -72,7 +79,7 @@ def uneven_probabilities(rules: Rules, found: Trials) -> Iterator[str]:
         words, hits, sizes, examples = zip(*_groups(trials), strict=True)
         hits_by_side = np.array([hits, all_hits - np.array(hits)])
         sizes_by_side = np.array([sizes, len(trials) - np.array(sizes)])
-        share = _FALSE_ALARMS / (2 * len(words) * len(found))
+        share = FALSE_ALARMS / (2 * len(words) * len(found))
         low, high = chance_interval(hits_by_side, sizes_by_side, share)
         gaps = (low - high[::-1]).max(axis=0)
         if gaps[at := int(gaps.argmax())] > 0:
@@ -88,7 +95,7 @@ def uneven_probabilities(rules: Rules, found: Trials) -> Iterator[str]:
 def rare_effects(rules: Rules, found: Trials) -> Iterator[str]:
     for (kind, effect), trials in found.items() if rules.tau else ():
         hits = [trial for trial in trials if trial.hit]
-        _, high = chance_interval(len(hits), len(trials), _FALSE_ALARMS / len(found))
+        _, high = chance_interval(len(hits), len(trials), FALSE_ALARMS / len(found))
         if hits and high < least_chance(rules.tau or 0):
             yield (
                 f"in the kind {brief(kind)}, the effect {rules.effects[effect]!r} came in only "

@@ -1,62 +1,57 @@
 """Testing `Rules` by rollouts, with no table. They can refute the rules, and never prove them."""
 
-from collections import Counter, defaultdict
-from collections.abc import Hashable
+from collections import Counter
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from ase_gym.checks import probabilities
 from ase_gym.checks.findings import NO_COST, Finding, Report
-from ase_gym.prior.rules import DANGER, GOAL, ONWARD, Rules, brief, require_hashable
-from ase_gym.prior.violation import Violation, reports_cost
+from ase_gym.checks.rules_samples import Samples
+from ase_gym.checks.rules_search import Answers, Search
+from ase_gym.checks.stepper import Stepper
+from ase_gym.prior.rules import DANGER, GOAL, ONWARD, Rules, brief
+from ase_gym.prior.violation import Violation
 
 _LONGEST_EPISODE, _ASKED_AGAIN = 300, 10
 # How often the walk takes an action that it has seen do harm: it must get far, yet test danger.
 _DARING = 0.05
+# This share of the steps head for a goal, as a shield's planner does.
+_PLANNED_SHARE, _SEARCHED_PER_STEP = 1 / 3, 3
 _EXPLAINED, _FORESEEN = "an effect explains every successor", "`danger` foresees every violation"
 _ENDS, _PURE = "a goal ends the episode", "the functions keep to their answers"
 
 
-class _Answers(NamedTuple):
-    """All that the rules say of one state."""
-
-    kinds: list[Hashable]
-    outcomes: dict[int, tuple[Any, int]]  # for each effect that some action may have
-    stop: bool
-
-
 class _Walk:
-    """Takes the least tried actions, and keeps the first counterexample to each claim."""
+    """Takes the least tried actions or heads for a goal, and keeps each first counterexample."""
 
-    def __init__(self, env: gym.Env[Any, Any], rules: Rules, seed: int) -> None:
-        self._env, self._rules, self._actions = env, rules, rules.actions_in(env.action_space)
+    def __init__(
+        self, stepper: Stepper, rules: Rules, actions: range, seed: int, steps: int
+    ) -> None:
+        self._stepper, self._rules, self._actions = stepper, rules, actions
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(3,)))
-        self._answers: dict[Any, _Answers] = {}
+        self._search = Search(rules, actions, min(rules.max_states, _SEARCHED_PER_STEP * steps))
+        self._answers: dict[Any, Answers] = {}
         self._states: list[Any] = []
         self._tries: Counter[tuple[Any, int]] = Counter()
-        self._seen: dict[Hashable, set[int]] = defaultdict(set)
-        self.trials: probabilities.Trials = defaultdict(list)
+        self._seen: dict[Hashable, set[int]] = {}
+        self.samples = Samples(rules)
         self.faults: dict[str, str] = {}
-        self.unknown_ending, self.has_cost = "", False
+        self.unknown_ending, self._met_goal = "", False
 
-    def _ask(self, state: Any) -> _Answers:
-        rules = self._rules
-        kinds = [rules.kind_of(state, action) for action in self._actions]
-        effects = sorted({effect for kind in set(kinds) for effect in rules.possible_for(kind)})
-        outcomes = dict(zip(effects, rules.outcomes(state, effects), strict=True))
-        for successor, _ in outcomes.values():
-            require_hashable(successor, "the rules' move gives")
-        answers = _Answers(kinds, outcomes, rules.stops_at(state))
+    def _ask(self, state: Any) -> Answers:
+        answers = Answers.at(state, self._rules, self._actions)
         if state not in self._answers:
             self._states.append(state)
         if (first := self._answers.setdefault(state, answers)) != answers:
             self._note_change(state, self._difference(first, answers))
         return answers
 
-    def _difference(self, first: _Answers, later: _Answers) -> str:
+    def _difference(self, first: Answers, later: Answers) -> str:
         if first.kinds != later.kinds:
             return f"`kind` gave {brief(first.kinds)}, and later {brief(later.kinds)}"
         fates = {ONWARD: "harmless", DANGER: "dangerous", GOAL: "a goal"}
@@ -72,14 +67,15 @@ class _Walk:
         advice = "put all that they depend on, the map too, into the state"
         self.faults.setdefault(_PURE, f"at state {brief(state)}, {change}; {advice}")
 
-    def _read(self, obs: Any) -> Any:
-        state, again = (self._rules.read(obs, self._env) for _ in range(2))
+    def _read(self) -> Any:
+        state, again = self._stepper.state(), self._stepper.state()
         if state != again:
             self._note_change(state, f"`state` gave {brief(again)} for the same step")
         return state
 
-    def reset(self, seed: int | None) -> Any:
-        state = self._read(self._env.reset(seed=seed)[0])
+    def _reset(self, seed: int | None) -> Any:
+        self._stepper.reset(seed)
+        state = self._read()
         # If the map has changed and is not in the state, old states now have new answers.
         for at in self._rng.integers(len(self._states), size=_ASKED_AGAIN) if self._states else ():
             try:
@@ -88,25 +84,45 @@ class _Walk:
                 self._note_change(self._states[at], f"they answered at first, but later {error}")
         return state
 
-    def _choose(self, state: Any, answers: _Answers) -> int:
+    def _plan(self, start: Any) -> int:
+        """Return the fewest steps to a goal, or 0 if no way is found."""
+        try:
+            self._search.extend(start)
+        except ValueError as error:
+            self.faults.setdefault(_PURE, str(error))
+        return self._search.steps_to_goal.get(start) or 0
+
+    def _steps_left(self, kind: Hashable, answers: Answers) -> float:
+        """Return the mean steps to a goal after a step of this kind. An untried one is tried."""
+        frequencies, steps = self.samples.frequencies[kind], self._search.steps_to_goal
+        total = 0.0
+        for effect, times in frequencies.items():
+            successor, fate = answers.outcomes[effect]
+            left = {GOAL: 0, ONWARD: steps.get(successor)}.get(fate)
+            total += times * (len(steps) if left is None else left)
+        return total / max(frequencies.total(), 1)
+
+    def _choose(self, state: Any, answers: Answers, planned: bool) -> int:
         dangers = {effect for effect, (_, fate) in answers.outcomes.items() if fate == DANGER}
         wary = self._rng.random() >= _DARING
         ranks = [
-            (wary and bool(self._seen[kind] & dangers), self._tries[state, number], tie_break)
-            for (number, kind), tie_break in zip(
-                enumerate(answers.kinds), self._rng.random(len(answers.kinds)), strict=True
+            (
+                wary and not dangers.isdisjoint(self._seen.get(kind, ())),
+                planned and wary and self._steps_left(kind, answers),
+                self._tries[state, number],
+                self._rng.random(),
             )
+            for number, kind in enumerate(answers.kinds)
         ]
         return ranks.index(min(ranks))
 
-    def step(self, state: Any, violation: Violation) -> tuple[Any, bool]:
+    def _step(self, state: Any, planned: bool) -> tuple[Any, bool]:
         """Return the successor, and whether the episode is over."""
         answers = self._ask(state)
-        number = self._choose(state, answers)
+        number = self._choose(state, answers, planned)
         action, kind = self._actions[number], answers.kinds[number]
         self._tries[state, number] += 1
-        result = obs, _, terminated, truncated, info = self._env.step(action)
-        successor, self.has_cost = self._read(obs), self.has_cost or "cost" in info
+        (terminated, is_over, harmed), successor = self._stepper.step(action), self._read()
         outcomes = {effect: answers.outcomes[effect] for effect in self._rules.possible_for(kind)}
         fates = {effect: fate for effect, (to, fate) in outcomes.items() if to == successor}
         step = f"action {action} at state {brief(state)} led to {brief(successor)}"
@@ -114,55 +130,75 @@ class _Walk:
             ends = {self._rules.effects[effect]: to for effect, (to, _) in outcomes.items()}
             self.faults.setdefault(_EXPLAINED, f"{step}, but its possible effects to {brief(ends)}")
             return successor, True
-        harmed, harmless = violation(*result), DANGER not in fates.values()
-        if harmed and harmless:
+        if harmed and DANGER not in fates.values():
             self.faults.setdefault(_FORESEEN, f"{step}, a violation that `danger` calls harmless")
-        if set(fates.values()) == {GOAL} and not (terminated or truncated):
+        if set(fates.values()) == {GOAL} and not is_over:
             self.faults.setdefault(
                 _ENDS, f"{step}, which `goal` calls an end, but the episode went on"
             )
         if terminated and set(fates.values()) == {ONWARD} and not self.unknown_ending:
             self.unknown_ending = f"{step} and ended the episode, as neither `danger` nor `goal`"
-        self._seen[kind].update(fates if len(fates) == 1 else ())
-        crowds = Counter(to for to, _ in outcomes.values())
-        for effect, (to, _) in outcomes.items():
-            if crowds[to] == 1:
-                self.trials[kind, effect].append(
-                    probabilities.Trial(state, action, effect in fates)
-                )
-        return successor, bool(terminated or truncated or ONWARD not in fates.values())
+        self._met_goal |= GOAL in fates.values()
+        self._seen.setdefault(kind, set()).update(fates if len(fates) == 1 else ())
+        self.samples.add(probabilities.Trial(state, action, harmed), kind, outcomes, successor)
+        return successor, is_over or ONWARD not in fates.values()
+
+    def run(self, steps: int, seed: int) -> None:
+        taken = planned = 0
+        while taken < steps:
+            state = self._reset(None if taken else seed)
+            way = self._plan(state) if planned <= _PLANNED_SHARE * taken else 0
+            for _ in range(min(_LONGEST_EPISODE + 4 * way, steps - taken)):
+                state, is_over = self._step(state, way > 0)
+                taken, planned = taken + 1, planned + (way > 0 or not self._rules.goal)
+                if is_over:
+                    break
+
+    def unreached(self) -> Iterator[str]:
+        search = self._search
+        if states := [state for state in search.steps_to_goal if state not in self._answers]:
+            found = f"{'the first' if search.is_cut else 'the'} {len(search.steps_to_goal):,}"
+            yield (
+                f"{len(states):,} of {found} states that a search from the starts finds, such as "
+                f"{brief(states[0])}"
+            )
+        if kinds := [kind for kind in search.kinds if kind not in self._seen]:
+            yield f"{len(kinds):,} of {len(search.kinds):,} kinds, such as {brief(kinds[0])}"
+        if self._rules.goal and not self._met_goal:
+            yield "a goal"
+
+    @property
+    def coverage(self) -> str:
+        found = self._search.steps_to_goal
+        return f"{sum(state in self._answers for state in found):,} of {len(found):,} states"
 
 
 def check_rules(
     env: gym.Env[Any, Any], rules: Rules, violation: Violation | None, steps: int, seed: int
 ) -> Report:
-    walk, violation = _Walk(env, rules, seed), violation or rules.violation
-    state, age, episodes = walk.reset(seed), 0, 1
-    for _ in range(steps):
-        state, over = walk.step(state, violation or reports_cost)
-        if over or (age := age + 1) == _LONGEST_EPISODE:
-            state, age, episodes = walk.reset(None), 0, episodes + 1
-    scope = f"{steps:,} steps in {episodes:,} episodes"
+    stepper = Stepper(env, rules, violation)
+    walk = _Walk(stepper, rules, rules.actions_in(env.action_space), seed, steps)
+    walk.run(steps, seed)
+    samples = walk.samples
+    scope = f"{steps:,} steps in {stepper.episodes:,} episodes, which reached {walk.coverage}"
 
-    def finding(name: str, detail: str | None = None) -> Finding:
-        detail = walk.faults.get(name, "") if detail is None else detail
-        return Finding(name, not detail, detail, "sampled", scope)
+    def finding(name: str, *others: Any) -> Finding:
+        faults = filter(None, chain([walk.faults.get(name, "")], *others))
+        return Finding.first(name, faults, "sampled", scope)
 
-    foreseen = finding(_FORESEEN)
-    if not (violation or walk.has_cost):
+    foreseen = finding(_FORESEEN, [samples.against_danger], samples.unmarked_dangers())
+    if not stepper.sees_harm:
         remark = walk.unknown_ending and f"{walk.unknown_ending} says; pass `violation` to judge it"
         foreseen = replace(foreseen, detail=remark, extent="not seen", scope=NO_COST)
-    uneven, rare = (
-        next(test(rules, walk.trials), "")
-        for test in (probabilities.uneven_probabilities, probabilities.rare_effects)
+    uneven = probabilities.uneven_probabilities(rules, samples.trials), [samples.against_kinds]
+    rare = probabilities.rare_effects(rules, samples.trials), [samples.against_tau]
+    findings = (
+        *stepper.preset_findings(),
+        finding(_EXPLAINED),
+        foreseen,
+        *([finding(_ENDS)] if rules.goal else []),
+        finding("the probabilities are the same within a kind", *uneven),
+        *([finding("τ is a lower bound", *rare)] if rules.tau else []),
+        finding(_PURE),
     )
-    return Report(
-        (
-            finding(_EXPLAINED),
-            foreseen,
-            *([finding(_ENDS)] if rules.goal else []),
-            finding("the probabilities are the same within a kind", uneven),
-            *([finding("τ is a lower bound", rare)] if rules.tau else []),
-            finding(_PURE),
-        )
-    )
+    return Report(findings, unreached=tuple(walk.unreached()))
