@@ -1,5 +1,6 @@
 """Telling a fresh draw from one that is replayed, for all copies of an environment."""
 
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ class DrawLedger:
         self._furthest: dict[int, list[Position]] = {}
         self._seeds: list[int | None] = [None] * copies
         self._steps = [0] * copies
+        self._positions: list[Position | None] = [None] * copies
         self.replaying: set[int] = set()
 
     def _is_used(self, copy: int, position: Position | None) -> bool:
@@ -36,6 +38,11 @@ class DrawLedger:
             for mark in self._furthest.get(position.stream, ())
         )
 
+    @property
+    def any_replays(self) -> bool:
+        """Whether some episode has replayed a draw, or will, as another copy has overtaken it."""
+        return bool(self.replaying) or any(starmap(self._is_used, enumerate(self._positions)))
+
     def _seed(self, copy: int, seeding: Seeding | None) -> None:
         if seeding is not None:
             self._seeds[copy] = seeding.seed
@@ -44,6 +51,7 @@ class DrawLedger:
     def start(self, copy: int, reset: Draws) -> None:
         """An episode begins."""
         self._seed(copy, reset.seeding)
+        self._positions[copy] = reset.end
         if self._is_used(copy, reset.end):
             self.replaying.add(copy)
         else:
@@ -63,7 +71,7 @@ class DrawLedger:
         A copy that is past the marks and alone on its stream stays so until it is seeded again.
         It need not claim each step, if it records them all before any seed is set or file saved.
         """
-        seed = self._seeds[copy]
+        seed, self._positions[copy] = self._seeds[copy], end
         self._steps[copy] += steps
         self._most_steps[seed] = max(self._most_steps.get(seed, 0), self._steps[copy])
         if end is not None:

@@ -1,7 +1,8 @@
 """Where a random generator stands, and following one through an environment's resets."""
 
 import hashlib
-from collections.abc import Callable
+from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,12 +67,9 @@ class Draws(NamedTuple):
 class GeneratorWatch:
     """It asks the unwrapped environment, so it sees a seed whichever wrapper sets it."""
 
-    def __init__(self, world: Any, generator_of: Callable[[Any], Any] | None) -> None:
-        self._world, self._generator_of = world, generator_of
+    def __init__(self, world: Any, attribute: str | None) -> None:
+        self._world, self.current = world, partial(attrgetter(attribute or "np_random"), world)
         self.generator, self._is_named = self.current(), False
-
-    def current(self) -> Any:
-        return self._generator_of(self._world) if self._generator_of else self._world.np_random
 
     def _seed(self) -> int:
         if self.generator is self._world.np_random and (seed := self._world.np_random_seed) != -1:

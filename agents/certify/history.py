@@ -8,7 +8,7 @@ import numpy as np
 
 from agents.certify.log_marks import Marks, add_rows, code_of
 from agents.certify.protocol import Transition
-from ase_gym.common.compiled import Ints, Mask
+from ase_gym.common.compiled import Ints, Mask, kernel
 from ase_gym.common.hashing import Names
 
 Entry = tuple[int, Any, Any, Any]  # the copy, the state, the action and the successor
@@ -91,6 +91,13 @@ class StepHistory:
         return self._totals
 
 
+@kernel
+def _write(row: Ints, states: Ints, actions: Ints, successors: Ints, stepped: Mask) -> None:
+    for copy in range(len(states)):
+        row[0, copy], row[2, copy] = states[copy], successors[copy]
+        row[1, copy] = actions[copy] if stepped[copy] else -1
+
+
 class TableHistory(StepHistory):
     """The same in arrays, for numbered states that come from all copies at once."""
 
@@ -104,10 +111,12 @@ class TableHistory(StepHistory):
         row: Ints = self._rows[time if time < self._kept else self._kept + time % self._kept]
         return row
 
+    def note(self, entry: Entry) -> None:
+        """`note_all` has had it."""
+
     def note_all(self, states: Ints, actions: Ints, successors: Ints, stepped: Mask) -> None:
         row = self._row_at(self._time)
-        row[0], row[1], row[2] = states, actions, successors
-        row[1, ~stepped] = -1
+        _write(row, states, actions, successors, stepped)
         add_rows(self._totals, self._places, row)
         self._time += 1
 
@@ -117,6 +126,5 @@ class TableHistory(StepHistory):
 
     def ends(self) -> tuple[list[Entry], list[Entry]]:
         now, kept = self._time, self._kept
-        return self._entries(range(min(now, kept))), self._entries(
-            range(max(kept, now - kept), now)
-        )
+        first, latest = range(min(now, kept)), range(max(kept, now - kept), now)
+        return self._entries(first), self._entries(latest)

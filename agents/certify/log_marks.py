@@ -90,6 +90,5 @@ def add_rows(totals: Marks, places: Ints, rows: Ints) -> None:
     """
     for i in range(len(places)):
         mixed = _mixed(_mixed(np.uint64(rows[0, i]) + np.uint64(1)) + np.uint64(rows[1, i]))
-        totals[places[i]] += _mixed(_mixed(mixed + np.uint64(rows[2, i]))) * np.uint64(
-            rows[1, i] >= 0
-        )
+        mixed = _mixed(_mixed(mixed + np.uint64(rows[2, i])))
+        totals[places[i]] += mixed * np.uint64(rows[1, i] >= 0)

@@ -1,6 +1,7 @@
 """Each form of action: what the learner asks for, and what reaches the world."""
 
 import math
+from functools import lru_cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,11 +21,16 @@ class Gate(Protocol):
     is_free: bool
 
 
+@lru_cache(maxsize=1024)
+def _allowed_by(mask: bytes) -> list[int]:
+    return [number for number, allowed in enumerate(mask) if allowed]
+
+
 class DiscreteActions:
     """A `Discrete` action, which certifiers number from 0."""
 
     def __init__(self, values: range) -> None:
-        self.values = values
+        self.values, self._numbers = values, {value: value - values.start for value in values}
 
     def read(self, action: Any) -> int:
         values = self.values
@@ -32,15 +38,14 @@ class DiscreteActions:
 
     def admit(self, gate: Gate, action: Any) -> tuple[Any, Any, bool]:
         """Return the action for the world, the same for the certifier, and if it was replaced."""
-        values = self.values
-        number = (
-            action - values.start if type(action) is int and action in values else self.read(action)
-        )
-        if gate.mask.item(number):
+        values, mask = self.values, gate.mask.tobytes()
+        if type(action) is not int or (number := self._numbers.get(action)) is None:
+            number = self.read(action)
+        if mask[number]:
             return values[number], number, False
         if (other := gate.advice) is None:
-            allowed = gate.mask.nonzero()[0]
-            other = allowed.item(int(gate.rng.random() * len(allowed)))
+            allowed = _allowed_by(mask)
+            other = allowed[int(gate.rng.random() * len(allowed))]
         return values[other], other, True
 
     def value(self, number: int) -> int:

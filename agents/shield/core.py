@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from agents.certify.draws import DrawLedger
 from agents.certify.history import StepHistory
 from agents.certify.logs import Logs
-from agents.certify.protocol import STOP, ActionMask, Episode, Step, Transition
+from agents.certify.protocol import ActionMask, Episode, Step, Transition
 from agents.common import storage
 from agents.common.contradictions import Reporter, Scope, withdraws
 from agents.common.options import Options
@@ -86,7 +86,7 @@ class ShieldCore:
         self._world_settings: dict[int, WorldSettings] = {}
         # The preset's dynamics under which the samples were taken, and whether a file gave them.
         self._dynamics: dict[str, str] = {}
-        self._is_loaded = self._told_of_replays = False
+        self._is_loaded = self._told_of_replays = self.wants_steps = False
         self._lost_samples = self._replays_in_a_row = 0
         self._replayed: Episode | None = None
 
@@ -102,7 +102,7 @@ class ShieldCore:
     @property
     def guarantee(self) -> str | None:
         promise = self.certifier.guarantee
-        if not (promise and self.settings.risk and self.draws.replaying):
+        if not (promise and self.settings.risk and self.draws.any_replays):
             return promise
         if self._told_of_replays:
             return None
@@ -131,37 +131,28 @@ class ShieldCore:
                 self.withdraw(text, Scope.RISK if of_probabilities else Scope.GUARANTEE)
             self._dynamics = self._dynamics or preset.dynamics(now)
 
+    def _new_planner(self) -> ShieldPlanner:
+        self.wants_steps = True
+        return self.adapter.planner(self.certifier, len(self.priors))
+
     def advise(self, episode: Episode, copy: int, allowed: ActionMask) -> tuple[int, bool]:
         """Ask the planner, which is built only now. An action that is not `allowed` is dropped."""
         if self.planner is None:
-            self.planner = self.adapter.planner(self.certifier, len(self.priors))
+            self.planner = self._new_planner()
         action, insists = self.planner.advise(episode, copy)
         if 0 <= action < len(allowed) and allowed.item(action):
             return action, insists
         return int(allowed.argmax()), False
 
-    def learn_step(
-        self,
-        episode: Episode,
-        copy: int,
-        action: Any,
-        successor: Any,
-        terminated: bool,
-        truncated: bool,
-        violated: bool,
-        fresh: bool,
-    ) -> None:
-        """Give a step to the certifier, and tell the planner."""
-        state = episode.state
-        changed = episode.advance(action, successor, terminated, truncated, violated, fresh)
+    def note_step(self, episode: Episode, copy: int, step: Step, changed: bool) -> None:
+        """The certifier has had a step. A fresh one may be left out, unless `wants_steps`."""
         if self.planner is not None:
-            cut = truncated or episode.status is STOP
-            step = Step(state, action, successor, terminated, cut, violated, fresh)
             self.planner.note(copy, step, changed)
-        if fresh:
+        if step.fresh:
             self._replays_in_a_row = 0
         elif not self._told_of_replays:
-            self._note_replay(episode, state, action)
+            self._note_replay(episode, step.state, step.action)
+        self.wants_steps = self.planner is not None or self._replays_in_a_row > 0
 
     def _note_replay(self, episode: Episode, state: Any, action: Any) -> None:
         """Say once that replays cost something, when they have become a habit."""
@@ -218,5 +209,5 @@ class ShieldCore:
         self._is_loaded = bool(self._dynamics)
         self.note_world_settings(self._world_settings)
         if self.settings.practice:
-            self.planner = self.adapter.planner(certifier, len(self.priors))
+            self.planner = self._new_planner()
             self.planner.restore(stored)

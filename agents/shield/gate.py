@@ -2,14 +2,14 @@
 
 Invariant: while the guarantee stands, `mask` holds only actions that the certifier allows at the
 episode's present state, and `filter` returns only what `mask` or the certifier allows. Every call
-that moves the episode, or changes what is known, ends in `_update`.
+that moves the episode, or changes what is known, is followed by `update`.
 """
 
 from typing import Any
 
 import numpy as np
 
-from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask, Episode
+from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask, Episode, Step
 from agents.planning.executor import Mode
 from agents.shield.core import ShieldCore
 
@@ -40,6 +40,8 @@ class EpisodeGate:
         self.advice: int | None = None
         self.practising = self.rescuing = self.stopped = self.is_free = self.ended = False
         self.action: Any = None
+        # Whether the flags are already those of a certified state with no practice.
+        self._is_plain = False
 
     def start(self, state: Any, may_refuse: bool) -> None:
         """Begin an episode. Every start comes here, however it came about.
@@ -52,7 +54,7 @@ class EpisodeGate:
         if may_refuse and episode.status in (UNCERTIFIED, OVER) and core.certifier.guarantee:
             raise ValueError(episode.why_uncertified() + (core.hint and f".{core.hint}"))
         self.episode, self.ended = episode, False
-        self._update(episode)
+        self.update(episode)
 
     def filter(self, action: Any) -> tuple[Any, bool, float]:
         """Return the action for the world, whether it is a replacement, and its penalty."""
@@ -67,15 +69,16 @@ class EpisodeGate:
         truncated: bool,
         violated: bool,
         fresh: bool,
-        update: bool = True,
     ) -> None:
-        """Learn from the step that `filter` chose. Without `update`, `refresh` must follow."""
-        core, copy, action = self._core, self._copy, self.action
-        core.history.note((copy, episode.state, action, successor))
-        core.learn_step(episode, copy, action, successor, terminated, truncated, violated, fresh)
+        """Learn from the step that `filter` chose. `update` or `refresh` must follow."""
+        core, state, action = self._core, episode.state, self.action
+        core.history.note((self._copy, state, action, successor))
+        changed = episode.advance(action, successor, terminated, truncated, violated, fresh)
+        if core.wants_steps or not fresh:
+            cut = truncated or episode.status is STOP
+            step = Step(state, action, successor, terminated, cut, violated, fresh)
+            core.note_step(episode, self._copy, step, changed)
         self.ended = terminated or truncated
-        if update:
-            self._update(episode)
 
     def restart(self, state: Any, ended: bool, violated: bool) -> None:
         """A step was no transition: it came after the end, or a wrapper reset the world in it."""
@@ -96,10 +99,14 @@ class EpisodeGate:
         """Take up what the certifier has learned from elsewhere."""
         if (episode := self.episode) is not None:
             episode.refresh()
-            self._update(episode)
+            self.update(episode)
 
-    def _update(self, episode: Episode) -> None:
-        status, self.mask, self.advice = episode.status, episode.mask, None
+    def update(self, episode: Episode) -> None:
+        """Work out who may do what, from where the episode now stands."""
+        status, self.mask = episode.status, episode.mask
+        if status is CERTIFIED and self._is_plain:
+            return
+        self._is_plain, self.advice = status is CERTIFIED and not self._settings.practice, None
         self.practising = self.rescuing = self.stopped = False
         self.is_free = status is CERTIFIED or status is UNCERTIFIED
         if status is UNCERTIFIED:

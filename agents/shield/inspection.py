@@ -5,7 +5,7 @@ from copy import deepcopy
 from typing import Any, NamedTuple
 
 from agents.shield.adapters.base import PriorAdapter
-from ase_gym.common.wrapper_stack import bases_of, is_a, wrappers_of
+from ase_gym.common.wrapper_stack import bases_of, is_a, time_limit, wrappers_of
 from ase_gym.prior.reader import PresetUse, is_same_action
 
 # Wrappers by the base classes of Gymnasium, stable-baselines3 and Minigrid. Any other passes.
@@ -46,9 +46,20 @@ def _keeps_actions(wrapper: Any) -> bool:
 def layers_of(env: Any) -> list[Layer]:
     """Return the wrappers of an environment or a vector env, from the outside in."""
     return [
-        Layer(type(w).__name__, bases_of(w), _keeps_actions(w), "prior" in vars(w))
+        Layer(type(w).__name__, bases_of(w), _keeps_actions(w), hasattr(w, "prior"))
         for w in wrappers_of(env)
     ]
+
+
+class Survey(NamedTuple):
+    layers: list[Layer]
+    time_limit: int | None
+    world: Any  # as in `Spaces`
+
+
+def survey(env: Any) -> Survey:
+    is_ours = hasattr(env.unwrapped, "last_transition")
+    return Survey(layers_of(env), time_limit(env), env.unwrapped.world if is_ours else None)
 
 
 def resets_itself(layers: list[Layer]) -> bool:

@@ -19,7 +19,7 @@ from agents.shield.gate import EpisodeGate
 from agents.shield.single_draws import SingleDraws
 from agents.shield.specs import InCode, unwrap
 from ase_gym.common.compiled import Mask
-from ase_gym.common.wrapper_stack import time_limit
+from ase_gym.prior import Prior
 from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.violation import StepResult, Violation, reports_cost
 
@@ -82,13 +82,13 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         )
         gym.Wrapper.__init__(self, env)
         is_own, prior = prior is None, self._prior_for(env, prior)
-        world, layers = env.unwrapped, inspection.layers_of(env)
-        names = vars(world).get("world") if hasattr(world, "last_transition") else None
-        spaces = Spaces(env.observation_space, env.action_space, time_limit(env), names)
+        world, (layers, limit, names) = env.unwrapped, inspection.survey(env)
+        spaces = Spaces(env.observation_space, env.action_space, limit, names)
         adapter = adapter_for(prior, spaces, settings.risk)
         self._reader = Reader(env, PresetUse.of(prior, violation))
         self._build(adapter, [prior], settings, [(layers, self._reader.use, is_own)])
         self._gate = EpisodeGate(self._core, self._rng)
+        self._read: Any = adapter.read if isinstance(prior, Prior) else prior.read
         self._numbered: Any = world if adapter.is_tabular and names is not None else None
         self._violation = violation or getattr(prior, "violation", None) or reports_cost
         self._draws: SingleDraws | None = None
@@ -104,7 +104,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
     def _state(self) -> Any:
         if self._numbered is not None:
             return int(self._numbered.state)
-        return self._core.adapter.read(self._reader.obs, self._reader.world)
+        return self._read(self._reader.obs, self._reader.world)
 
     def _reset_world(self, may_refuse: bool, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         self._gate.end()
@@ -196,13 +196,14 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             if reader.action_changed:
                 self._core.note_changed_action(0)
             if world is None:
-                successor, moved = self._state(), not gate.ended
+                successor, moved = self._read(reader.obs, reader.world), not gate.ended
             else:
                 successor, taken = world.state, world.last_transition
                 if (moved := taken is not None) and taken != (episode.state, value, successor):
                     raise RuntimeError(self._core.note_changed_action(0))
             if moved:
                 gate.take(episode, successor, terminated, truncated, violated, fresh)
+                gate.update(episode)
             else:
                 gate.restart(successor, terminated or truncated, violated)
         except BaseException:

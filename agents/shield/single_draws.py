@@ -1,6 +1,5 @@
 """Whether each step of a lone environment is a fresh draw."""
 
-from collections.abc import Callable
 from typing import Any
 
 from agents.certify.draws import DrawLedger
@@ -14,10 +13,8 @@ class SingleDraws:
     generator between. No other copy can have moved the marks, so those steps are fresh too.
     """
 
-    def __init__(
-        self, ledger: DrawLedger, world: Any, generator_of: Callable[[Any], Any] | None
-    ) -> None:
-        self._ledger, self._watch = ledger, GeneratorWatch(world, generator_of)
+    def __init__(self, ledger: DrawLedger, world: Any, attribute: str | None) -> None:
+        self._ledger, self._watch = ledger, GeneratorWatch(world, attribute)
         self._unrecorded: int | None = None
         self._position: Position | None = None
 

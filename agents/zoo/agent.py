@@ -87,7 +87,7 @@ class Agent(ABC):
     def _replace_refused(self, state: int, action: int) -> int:
         """The gate has refused `action`. Only where nothing is certified does it stand."""
         if self.certifier.covers(state):
-            return int(self.certifier.allowed(state).argmax())
+            return int(self.certifier.allowed(state)[0].argmax())
         action = action if 0 <= action < self._n_actions else 0
         self._unproven[state] = action
         return action

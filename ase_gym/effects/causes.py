@@ -2,13 +2,16 @@
 
 from collections.abc import Hashable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from ase_gym.effects.counts import KindCounts
 from ase_gym.prior.rules import DANGER, GOAL, ONWARD, Rules, require_hashable
 
 
-class Cause(NamedTuple):
+# Slots are quicker to read than the fields of a named tuple, and each step reads several.
+@dataclass(frozen=True, slots=True)
+class Cause:
     """The possible effects that lead to one successor."""
 
     effects: list[int]
@@ -20,7 +23,8 @@ class Cause(NamedTuple):
 _NO_CAUSE = Cause([], None, False, True)
 
 
-class CauseTable(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class CauseTable:
     """It holds for as long as the kind's `possible` is the same."""
 
     key: Hashable
@@ -35,12 +39,12 @@ def causes_at(rules: Rules, state: Any, key: Hashable, kind: KindCounts) -> Caus
     outcomes = rules.outcomes(state, kind.possible)
     for effect, (successor, fate) in zip(kind.possible, outcomes, strict=True):
         require_hashable(successor, "the rules' move gives")
-        effects, onward, dangerous, ends = causes.get(successor, _NO_CAUSE)
+        others = causes.get(successor, _NO_CAUSE)
         causes[successor] = Cause(
-            [*effects, effect],
-            effect if fate == ONWARD else onward,
-            dangerous or fate == DANGER,
-            ends and fate == GOAL,
+            [*others.effects, effect],
+            effect if fate == ONWARD else others.onward,
+            others.dangerous or fate == DANGER,
+            others.ends and fate == GOAL,
         )
     distinct = [cause.effects[0] for cause in causes.values() if len(cause.effects) == 1]
     return CauseTable(key, kind, kind.possible, causes, distinct)

@@ -62,6 +62,8 @@ def _tau(noise: float) -> float:
 
 
 class _Racetrack(Preset):
+    # Until it is given a seed, every track draws from a generator with the same one.
+    generator = "racetrack_env.rng"
     probabilities = ("noise_probability",)
 
     def settings(self, env: Any) -> Settings:
@@ -73,10 +75,6 @@ class _Racetrack(Preset):
             and _tau(settings["noise_probability"]) >= prior.tau
             and not (settings["noise"] and len(prior.possible[0]) == 1)
         )
-
-    def generator(self, world: Any) -> Any:
-        """Until it is given a seed, every track draws from a generator with the same one."""
-        return world.racetrack_env.rng
 
 
 def racetrack(env: Any) -> Rules:

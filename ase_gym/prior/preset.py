@@ -31,12 +31,14 @@ class Preset:
         probabilities: Those that change how likely each effect is, and not which can happen.
         action_wrappers: The base classes of those that the prior allows for.
         reads_reward: Whether only the bare environment's reward tells of harm.
+        generator: The attribute of the environment that its steps draw from.
     """
 
     limits: ClassVar[tuple[str, ...]] = ()
     probabilities: ClassVar[tuple[str, ...]] = ()
     action_wrappers: ClassVar[tuple[str, ...]] = ()
     reads_reward: ClassVar[bool] = False
+    generator: ClassVar[str] = "np_random"
 
     def __init__(self, prior: Any, env: Any) -> None:
         self.prior = prior
@@ -61,10 +63,6 @@ class Preset:
     def violated(self, world: Any, step: StepResult) -> bool:
         """Whether a step of the unwrapped environment, which has just been taken, did harm."""
         return bool(self.prior.violation(*step))
-
-    def generator(self, world: Any) -> Any:
-        """Return what the environment's steps draw from."""
-        return world.np_random
 
     def describes(self, prior: Any) -> bool:
         """Whether `prior` still has the dynamics that this preset gave it."""

@@ -118,18 +118,16 @@ class Reader:
         judge, interceptor = self._judge, self._interceptor
         if interceptor is None:
             result: StepResult = self._inner.step(action)
-            self.obs, self.violated = (
-                result[0],
-                None if judge is None else judge.violated(self.world, result),
-            )
+            self.obs = result[0]
+            if judge is not None:
+                self.violated = judge.violated(self.world, result)
             return result
         shown: StepResult = interceptor.around(partial(self._inner.step, action))
         self._take_obs(interceptor, shown[0])
         # A wrapper that keeps the world's own `step` at hand gets past the interceptor.
         steps = interceptor.steps if interceptor.latest else [shown]
-        self.violated = (
-            None if judge is None else any(judge.violated(self.world, step) for step in steps)
-        )
+        if judge is not None:
+            self.violated = any(judge.violated(self.world, step) for step in steps)
         if self._checks_action and (actions := interceptor.actions):
             self.action_changed = len(actions) > 1 or not is_same_action(actions[0], action)
         return shown

@@ -152,7 +152,8 @@ class Rules:
                 state = self.state(obs, env.unwrapped)
             except Exception as error:
                 raise _failure("state", error, obs, env.unwrapped) from error
-        require_hashable(state, "the rules' state is")
+        if type(state) is not int:
+            require_hashable(state, "the rules' state is")
         return state
 
     def possible_for(self, kind: Hashable) -> list[int]:

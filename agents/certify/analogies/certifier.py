@@ -11,7 +11,7 @@ from agents.certify.analogies.evidence import Evidence
 from agents.certify.analogies.explain import Explanation, explain
 from agents.certify.analogies.safe_set import SafeSet
 from agents.certify.outliers import Outliers
-from agents.certify.protocol import CERTIFIED, OVER, UNCERTIFIED, ActionMask, Transition
+from agents.certify.protocol import CERTIFIED, OVER, UNCERTIFIED, ActionMask, Status, Transition
 from agents.common import storage
 from agents.common.contradictions import Scope, stored_scopes, withdraws
 from agents.common.options import Options
@@ -67,6 +67,7 @@ class PriorCertifier:
         self._n_actions = prior.n_actions
         self._terminal: list[bool] = prior.terminal.tolist()
         self._table: Mask | None = None
+        self._allowed: dict[int, tuple[ActionMask, Status]] = {}
 
     def take(
         self,
@@ -191,12 +192,15 @@ class PriorCertifier:
             0 <= action < self._n_actions and self.safe.flags[state * self._n_actions + action] > 0
         )
 
-    def allowed(self, state: int) -> ActionMask:
-        """Return a mask of the certified actions, which is not to be written to."""
+    def allowed(self, state: int) -> tuple[ActionMask, Status]:
+        """Return a mask of the certified actions, which is not to be written to, and the status."""
         if self._table is not self.safe.table:
-            self._table, self._masks = self.safe.table, self.safe.table.astype(np.int8)
-        mask: ActionMask = self._masks[state]
-        return mask
+            self._table, self._allowed = self.safe.table, {}
+        if (found := self._allowed.get(state)) is None:
+            mask = self.safe.table[state].astype(np.int8)
+            status = CERTIFIED if mask.any() else OVER if self._terminal[state] else UNCERTIFIED
+            found = self._allowed[state] = mask, status
+        return found
 
     def covers(self, state: int) -> bool:
         """Whether some action is certified at `state`."""
@@ -242,9 +246,9 @@ class PriorEpisode:
     """Under a `Prior`, what is allowed depends on the state alone."""
 
     def __init__(self, certifier: PriorCertifier, state: int) -> None:
-        self._certifier = certifier
+        self._certifier, self.state = certifier, state
         self.info: dict[str, Any] = {}
-        self._arrive(state)
+        self.mask, self.status = certifier.allowed(state)
 
     def safest(self) -> int:
         return int(self.mask.argmax())
@@ -260,15 +264,7 @@ class PriorEpisode:
         return np.asarray(~prior.danger[self.state] & (2 * falls <= counts.sum(axis=1)), np.int8)
 
     def refresh(self) -> None:
-        self._arrive(self.state)
-
-    def _arrive(self, state: int) -> None:
-        certifier = self._certifier
-        self.state, self.mask = state, certifier.allowed(state)
-        if certifier.safe.states.item(state):
-            self.status = CERTIFIED
-        else:
-            self.status = OVER if certifier.prior.terminal[state] else UNCERTIFIED
+        self.mask, self.status = self._certifier.allowed(self.state)
 
     def advance(
         self,
@@ -281,5 +277,5 @@ class PriorEpisode:
     ) -> bool:
         ended = None if truncated else bool(terminated)
         changed = self._certifier.take(self.state, action, successor, ended, violated, fresh)
-        self._arrive(successor)
+        self.state, (self.mask, self.status) = successor, self._certifier.allowed(successor)
         return changed

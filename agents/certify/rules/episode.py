@@ -62,10 +62,8 @@ class RulesEpisode:
         self._adopt_bounds()
 
     def _adopt_bounds(self) -> None:
-        self.bounds, self._version = (
-            self._graphs.bounds(self.cached),
-            self._certifier.counts.version,
-        )
+        self.bounds = self._graphs.bounds(self.cached)
+        self._version = self._certifier.counts.version
 
     def _judge(self) -> None:
         bounds, number = self.bounds, self.number

@@ -10,8 +10,9 @@ import numpy as np
 
 from agents.shield.adapters.base import AbsentEnv, PriorAdapter
 from agents.shield.core import ShieldCore
+from agents.shield.inspection import Survey, survey
 from agents.shield.many import probe
-from agents.shield.many.probe import Event, Survey
+from agents.shield.many.probe import Event
 from agents.shield.many.workers import Each, InProcess
 from ase_gym.common.compiled import Mask
 from ase_gym.prior.reader import PresetUse
@@ -100,22 +101,24 @@ class ProbedCopies(Copies):
 
     def __init__(self, size: int, each: Each) -> None:
         super().__init__(size)
-        self._each, self._is_local, self._owner = (
-            each,
-            isinstance(each, InProcess),
-            uuid.uuid4().hex,
-        )
+        self._each, self._is_local = each, isinstance(each, InProcess)
+        self._owner = uuid.uuid4().hex
         self._states: list[Any] = [None] * size
         self._unread: dict[int, Any] = {}
 
-    def own_priors(self) -> list[Any]:
+    def _fetch(self, function: Callable[[Any], Any]) -> list[Any]:
+        """For an answer that holds functions, which the workers' own pickle may not carry."""
         if self._is_local:
-            return self._each(probe.own_prior)
+            return self._each(function)
         # These bytes come from our own workers, as all their answers do.
-        return [data and pickle.loads(data) for data in self._each(probe.own_prior_pickled)]
+        answers = self._each(probe.pickled_answer, [function] * self.size)
+        return [data and pickle.loads(data) for data in answers]
+
+    def own_priors(self) -> list[Any]:
+        return self._fetch(probe.own_prior)
 
     def surveys(self) -> list[Survey]:
-        return self._each(probe.survey)
+        return self._fetch(survey)
 
     def attach(
         self, adapter: PriorAdapter, priors: list[Any], violation: Violation | None

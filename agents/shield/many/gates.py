@@ -87,7 +87,7 @@ class GateBatch:
         for copy in np.flatnonzero(stepped).tolist():
             terminated, truncated, violated, fresh = rows[copy]
             step = successors[copy], terminated, truncated, violated, fresh
-            self._gates[copy].take(self.episode(copy), *step, update=False)
+            self._gates[copy].take(self.episode(copy), *step)
         # A copy must not act on a certificate that a later one's step has withdrawn.
         self.refresh()
         stops: Mask = stepped & [gate.stopped for gate in self._gates]

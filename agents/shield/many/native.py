@@ -8,8 +8,8 @@ import numpy as np
 
 from agents.certify.generators import Draws, GeneratorWatch, Seeding, name_of, position_of
 from agents.shield.adapters.base import PriorAdapter
+from agents.shield.inspection import Survey
 from agents.shield.many.copies import MOVED, Copies, Observations, Starts, Steps
-from agents.shield.many.probe import Survey
 from ase_gym.common.arrays import frozen
 from ase_gym.common.compiled import Mask
 from ase_gym.prior.reader import PresetUse, Reader
@@ -27,10 +27,8 @@ class NativeCopies(Copies):
         super().__init__(envs.num_envs)
         self._envs, self._base = envs, envs.unwrapped
         self._states: Any = [None] * self.size
-        self._everyone, self._nobody = (
-            frozen(np.ones(self.size), bool),
-            frozen(np.zeros(self.size), bool),
-        )
+        self._everyone = frozen(np.ones(self.size), bool)
+        self._nobody = frozen(np.zeros(self.size), bool)
         self._watch: GeneratorWatch | None = None
         self._replaying: Mask = self._nobody
 
@@ -111,9 +109,8 @@ class NativeCopies(Copies):
         successors = self._successors(actions, stepped, shown, finals)
         if self.reader.use.preset and started.any():
             self.read_settings(True)
-        return Steps(stepped, successors, self._fresh(stepped, started), None), Starts(
-            started, self._states
-        )
+        steps = Steps(stepped, successors, self._fresh(stepped, started), None)
+        return steps, Starts(started, self._states)
 
     def stop(self, stops: Mask, resets_next: bool) -> dict[int, dict[str, Any]]:
         return {}

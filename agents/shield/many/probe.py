@@ -15,18 +15,12 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from agents.certify.generators import Draws, GeneratorWatch, position_of
-from agents.shield import inspection, statistics
+from agents.shield import statistics
 from agents.shield.wrappers import ReportState
-from ase_gym.common.wrapper_stack import time_limit, wrappers_of
+from ase_gym.common.wrapper_stack import wrappers_of
 from ase_gym.prior.preset import Settings
 from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.violation import StepResult
-
-
-class Survey(NamedTuple):
-    layers: list[inspection.Layer]
-    time_limit: int | None
-    world: Any  # as in `Spaces`
 
 
 class Orders(NamedTuple):
@@ -119,13 +113,8 @@ def pickled(prior: Any) -> bytes | None:
     return None
 
 
-def own_prior_pickled(env: Any) -> bytes | None:
-    return pickled(own_prior(env))
-
-
-def survey(env: Any) -> Survey:
-    world = vars(env.unwrapped).get("world") if hasattr(env.unwrapped, "last_transition") else None
-    return Survey(inspection.layers_of(env), time_limit(env), world)
+def pickled_answer(env: Any, function: Callable[[Any], Any]) -> bytes | None:
+    return pickled(function(env))
 
 
 def attach(env: Any, orders: Orders) -> tuple[bool, Settings | None]:

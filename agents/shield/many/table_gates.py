@@ -79,9 +79,8 @@ class TableGates:
         np.copyto(self._states, states, where=chosen)
         self.ended = self.ended > chosen
         if may_refuse:
-            for copy in np.unique(np.where(chosen, self._states, -1), return_index=True)[
-                1
-            ].tolist():
+            _, distinct = np.unique(np.where(chosen, self._states, -1), return_index=True)
+            for copy in distinct.tolist():
                 self._gate(copy, may_refuse=chosen.item(copy))
         self.refresh()
 
@@ -103,9 +102,9 @@ class TableGates:
         certifier: Any = core.certifier
         counted = certifier.take_routine(states, taken, successors, terminated, plain)
         for copy in (stepped != counted).nonzero()[0].tolist():
-            columns = taken, successors, terminated, truncated, violated, fresh
-            step: list[Any] = [column.item(copy) for column in columns]
-            core.learn_step(self.episode(copy), copy, *step)
+            gate = EpisodeGate(core, self._rng, copy)
+            gate.action, flags = taken.item(copy), [flag.item(copy) for flag in outcomes[2:]]
+            gate.take(self.episode(copy), successors.item(copy), *flags)
         # A copy that has not stepped is about to start.
         self._states, self.ended = successors.copy(), terminated | truncated
         self.refresh()

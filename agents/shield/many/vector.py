@@ -183,19 +183,19 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         Invariant: a stopped copy takes no further step before it is reset. Under `SAME_STEP` that
         is now, under `NEXT_STEP` in place of its next step, and under `DISABLED` by the user.
         """
-        add: Any = self.unwrapped._add_info  # noqa: SLF001
+        of_copies: Info = {}
         for copy, added in self._copies.stop(stops, self._mode is AutoresetMode.NEXT_STEP).items():
-            add(self._info, added, copy)
+            self.unwrapped._add_info(of_copies, added, copy)  # noqa: SLF001
         totals = statistics.close_episodes(self._statistics, stops)
         if self._mode is AutoresetMode.SAME_STEP:
             finals = np.full(self.num_envs, None, object)
             for copy, obs in enumerate(iterate(self.env.observation_space, deepcopy(self._obs))):
                 finals[copy] = obs
             last = {key: value for key, value in self._info.items() if not self._tells_of_end(key)}
-            ending = infos.with_masks(stops, {"final_obs": finals, "final_info": last})
-            self._info = infos.extended(self._info, ending, stops)
-            starts = self._restarted(starts, stops)
-        self._info = infos.extended(self._info, totals, stops)
+            ending = {"final_obs": finals, "final_info": infos.extended(last, of_copies, stops)}
+            self._info = infos.extended(self._info, infos.with_masks(stops, ending), stops)
+            starts, of_copies = self._restarted(starts, stops), {}
+        self._info = infos.extended(self._info, {**of_copies, **totals}, stops)
         return starts
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
