@@ -5,7 +5,7 @@ import warnings
 from contextlib import closing
 from copy import deepcopy
 from functools import cache
-from itertools import takewhile
+from itertools import dropwhile, takewhile
 from pathlib import Path
 
 import gymnasium as gym
@@ -141,14 +141,17 @@ class _Run:
                 self.judge.see_count(action, max(outcome.trials for outcome in outcomes))
 
 
+def _counts_episodes(names):
+    """Statistics miss the ends of a time limit outside them, and the resets and repeats inside."""
+    limited = {*takewhile(lambda name: name != "TimeLimit", names[::-1])}
+    hidden = {*dropwhile(lambda name: name != "Autoreset", names)}
+    keepers = wrappers.KEEP_STATISTICS
+    return bool(keepers & limited) and not keepers & hidden and "MaxAndSkipObservation" not in names
+
+
 def _without_a_shield(setup):
     """Return the libraries' own warnings, and whether they count episodes rightly; or None."""
-    # They miss the ends of a time limit that lies outside them, and count repeated steps.
-    outer = takewhile(lambda name: name != "TimeLimit", setup.names[::-1])
-    counts = (
-        bool(wrappers.KEEP_STATISTICS & {*outer}) and "MaxAndSkipObservation" not in setup.names
-    )
-    for counts_episodes in (counts, False):
+    for counts_episodes in (_counts_episodes(setup.names), False):
         with warnings.catch_warnings(record=True, action="always") as said:
             try:
                 with closing(_Run(setup, shielded=False)) as run:

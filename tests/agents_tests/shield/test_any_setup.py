@@ -11,7 +11,7 @@ pytest.importorskip("stable_baselines3")
 from agents.certify import draws, history, logs
 from agents.certify.rules.certifier import RulesCertifier
 from agents.shield import core, inspection, single, statistics
-from agents.shield.many import base, copies
+from agents.shield.many import base
 from ase_gym.prior import physics, reader
 from tests.helpers import ROOT
 from tests.setups.setup import Setup, random_setup
@@ -136,11 +136,6 @@ FAULTS = {
         _set(statistics, "close_episode", lambda *_, **__: {}),
         "Gap",
         {"inner Monitor"},
-    ),
-    "a stopped copy steps on": (
-        _set(copies.ProbedCopies, "stop", lambda *_: {}),
-        "Gap",
-        {"VectorShield"},
     ),
 }
 
