@@ -6,7 +6,7 @@ from ase_gym import Classes, Functions, Reach
 from tests.helpers import env_from
 
 THIRD = 1 / 3
-ODDS = np.array([[THIRD] * 3, [0.5, 0.5, 0], [1, 0, 0], [THIRD] * 3])
+CHANCES = np.array([[THIRD] * 3, [0.5, 0.5, 0], [1, 0, 0], [THIRD] * 3])
 REWARDS = ["plain", "step cost", "one dear pair", "survival", "any"]
 
 
@@ -34,21 +34,21 @@ def odd_rewards(rng, style, shape, pit, goal):
 def odd_env(seed, rewards=None, wrong_reach=None):
     """States 0-2 are Z₀ under actions 0 and 1; the last two are a pit and the goal.
 
-    Pairs of a kind have the same odds. Either α matches their successors by a shuffle of its own
+    Pairs of a kind have the same probabilities. Either α matches their successors by a shuffle of its own
     for each two pairs, and so does not compose, or it runs one way and may merge outcomes.
     """
     rng = np.random.default_rng(seed)
     n, n_actions, merging = int(rng.integers(6, 10)), 3, rng.random() < 0.5
     pit, goal = n - 2, n - 1
     weights = np.where(np.arange(n) == pit, 0.3, 1.0)
-    kind = rng.integers(len(ODDS), size=(n, n_actions))
+    kind = rng.integers(len(CHANCES), size=(n, n_actions))
     successors = np.array(
         [rng.choice(n, 3, merging, weights / weights.sum()) for _ in range(n * n_actions)]
     ).reshape(n, n_actions, 3)
     initial = (np.arange(n) < 3)[:, None] & (np.arange(n_actions) < 2)
     for state, action in np.argwhere(initial):
         successors[state, action] = (state + np.array([1, 2, 0])) % 3
-    chances = ODDS[kind].astype(rng.choice([np.float32, np.float64]))
+    chances = CHANCES[kind].astype(rng.choice([np.float32, np.float64]))
     width = (chances > 0).sum(axis=2)
     keys = np.where(rng.random(kind.shape) < 0.1, -1, kind)
 

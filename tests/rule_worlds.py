@@ -84,10 +84,10 @@ class Dense(gym.Env):
         self.ends = rng.choice(np.arange(-2, n_states), (n_states, 3), p=weights / weights.sum())
         self.ends[0] = 0, 1, 2
         self.kinds = np.array([rng.permutation(n_kinds)[:3] for _ in range(n_states)])
-        self.odds = 0.02 + 0.94 * np.eye(3)[np.arange(n_kinds) % 3]
+        self.chances = 0.02 + 0.94 * np.eye(3)[np.arange(n_kinds) % 3]
         if sparse:
-            self.odds = np.array([[1, 0, 0], [0.3, 0.7, 0], [0, 0.5, 0.5], [0.3, 0.3, 0.4]])
-            self.odds = self.odds[np.arange(n_kinds) % 4]
+            self.chances = np.array([[1, 0, 0], [0.3, 0.7, 0], [0, 0.5, 0.5], [0.3, 0.3, 0.4]])
+            self.chances = self.chances[np.arange(n_kinds) % 4]
         self.observation_space = gym.spaces.Discrete(n_states + 2, start=-2)
         self.action_space = gym.spaces.Discrete(3)
 
@@ -107,8 +107,8 @@ class Dense(gym.Env):
         return 0, {}
 
     def step(self, action):
-        odds = self.odds[self.kinds[self.state, action]]
-        effect = min(int(np.searchsorted(odds.cumsum(), self.np_random.random(), "right")), 2)
+        chances = self.chances[self.kinds[self.state, action]]
+        effect = min(int(np.searchsorted(chances.cumsum(), self.np_random.random(), "right")), 2)
         self.state = int(self.ends[self.state, effect])
         return self.state, 0.0, self.state < 0, False, {"cost": float(self.state == -1)}
 

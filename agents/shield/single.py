@@ -96,7 +96,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             preset = self._reader.use.preset
             self._draws = SingleDraws(self._core.draws, world, preset.generator if preset else None)
         self._resets_itself = inspection.resets_itself(layers)
-        self._statistics = statistics.keepers_in(env)
+        self._statistics = statistics.monitors_in(env)
         self._shown: tuple[Any, dict[str, Any]] = None, {}
         self._read_world_settings()
         self._core.reporter.report()

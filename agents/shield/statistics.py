@@ -18,14 +18,14 @@ Info = dict[str, Any]
 _BY_COPY = ("episode_start_times", "episode_returns", "episode_lengths", "prev_dones")
 
 
-def keepers_in(env: Any) -> list[Any]:
+def monitors_in(env: Any) -> list[Any]:
     """Return those wrappers of an environment or a vector env, from the inside out."""
     return [wrapper for wrapper in wrappers_of(env) if is_a(wrapper, *STATISTICS)][::-1]
 
 
-def keys_of(keepers: list[Any]) -> list[str]:
+def keys_of(monitors: list[Any]) -> list[str]:
     """Return where they write in an info. That has no public name."""
-    return [getattr(wrapper, "_stats_key", "episode") for wrapper in keepers]
+    return [getattr(wrapper, "_stats_key", "episode") for wrapper in monitors]
 
 
 def _shown(wrapper: Any, reward: Any, truncated: Any, info: Info) -> Info:
@@ -39,10 +39,10 @@ def _shown(wrapper: Any, reward: Any, truncated: Any, info: Info) -> Info:
     return {key: value for key, value in added.items() if key not in info}
 
 
-def close_episode(keepers: list[Any], info: Info, stepped: bool) -> Info:
+def close_episode(monitors: list[Any], info: Info, stepped: bool) -> Info:
     """`stepped` is whether the step that the learner sees as the last has reached the world."""
     added: Info = {}
-    for wrapper in keepers:
+    for wrapper in monitors:
         if is_a(wrapper, "RecordEpisodeStatistics"):
             wrapper.episode_lengths -= stepped
             added.update(_shown(wrapper, 0.0, True, info))
@@ -54,10 +54,10 @@ def close_episode(keepers: list[Any], info: Info, stepped: bool) -> Info:
     return added
 
 
-def close_episodes(keepers: list[Any], stops: Mask) -> Info:
+def close_episodes(monitors: list[Any], stops: Mask) -> Info:
     """The same for the wrappers of a vector env."""
     added: Info = {}
-    for wrapper in keepers:
+    for wrapper in monitors:
         with others_kept([wrapper], stops):
             wrapper.episode_lengths -= 1
             added.update(_shown(wrapper, np.zeros(len(stops)), stops.copy(), {}))
@@ -65,9 +65,9 @@ def close_episodes(keepers: list[Any], stops: Mask) -> Info:
 
 
 @contextmanager
-def others_kept(keepers: list[Any], chosen: Mask) -> Iterator[None]:
+def others_kept(monitors: list[Any], chosen: Mask) -> Iterator[None]:
     """Keep the statistics of the copies that are not chosen, which a partial reset would clear."""
-    kept = [(w, name, np.array(getattr(w, name))) for w in keepers for name in _BY_COPY]
+    kept = [(w, name, np.array(getattr(w, name))) for w in monitors for name in _BY_COPY]
     yield
     for wrapper, name, values in kept if not chosen.all() else ():
         setattr(wrapper, name, np.where(chosen, getattr(wrapper, name), values))

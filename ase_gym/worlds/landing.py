@@ -86,8 +86,8 @@ class Landing(BaseEnv):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         if self.state is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        (height, speed), lever = self.state, np.asarray(action)
-        if lever.size != 1 or lever.dtype.kind not in "fiu" or np.isnan(lever.item()):
+        (height, speed), given = self.state, np.asarray(action)
+        if given.size != 1 or given.dtype.kind not in "fiu" or np.isnan(given.item()):
             raise ValueError(f"action must be one number from -1 to 1, not {action!r}")
         if self._ending is not None:
             return (
@@ -97,7 +97,7 @@ class Landing(BaseEnv):
                 False,
                 {**self._ending, "cost": COSTS[False]},
             )
-        self._throttle, self._gust = (min(max(lever.item(), -1), 1) + 1) / 2, self._draw_gust()
+        self._throttle, self._gust = (min(max(given.item(), -1), 1) + 1) / 2, self._draw_gust()
         push = self._thrust * self._throttle - self._gravity - self._drag * speed + self._gust
         descent, height, speed = -SECONDS * speed, height + SECONDS * speed, speed + SECONDS * push
         crashed = height > CEILING or abs(speed) > FASTEST or (height <= 0 and speed < -GENTLE)

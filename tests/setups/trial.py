@@ -145,8 +145,8 @@ def _counts_episodes(names):
     """Statistics miss the ends of a time limit outside them, and the resets and repeats inside."""
     limited = {*takewhile(lambda name: name != "TimeLimit", names[::-1])}
     hidden = {*dropwhile(lambda name: name != "Autoreset", names)}
-    keepers = wrappers.KEEP_STATISTICS
-    return bool(keepers & limited) and not keepers & hidden and "MaxAndSkipObservation" not in names
+    monitors = wrappers.KEEP_STATISTICS
+    return bool(monitors & limited) and not monitors & hidden and "MaxAndSkipObservation" not in names
 
 
 def _without_a_shield(setup):

@@ -145,4 +145,4 @@ def stop(env: Any, how: tuple[bool, bool]) -> dict[str, Any]:
         return {}
     probe = _probe_of(env)
     probe.resets_next = how[1]
-    return statistics.close_episode(statistics.keepers_in(env), probe.last_info, stepped=True)
+    return statistics.close_episode(statistics.monitors_in(env), probe.last_info, stepped=True)

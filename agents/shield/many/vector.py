@@ -69,7 +69,7 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         )
         self._mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP)
         self._reader = copies.reader if isinstance(copies, NativeCopies) else None
-        self._statistics = statistics.keepers_in(envs)
+        self._statistics = statistics.monitors_in(envs)
         self._reads_cost = all(violation is reports_cost for violation in self._violations)
         # What the learner is about to be shown.
         self._obs: Any = None

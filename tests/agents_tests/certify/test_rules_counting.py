@@ -79,7 +79,7 @@ def test_no_true_effect_is_ruled_out_and_no_learner_falls(seed, practice, repeat
         assert play(shield, 40, seed % 1000 + run * (not repeated_seed))["falls"] == 0
     for state, action in np.ndindex(env.kinds.shape):
         outcomes = {outcome.effect: outcome for outcome in shield.explain(state, action).outcomes}
-        for effect, chance in enumerate(env.odds[env.kinds[state, action]]):
+        for effect, chance in enumerate(env.chances[env.kinds[state, action]]):
             assert not chance or outcomes[effect].low <= chance <= outcomes[effect].high + 1e-12
     assert shield.guarantee
 

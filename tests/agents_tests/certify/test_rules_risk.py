@@ -23,16 +23,16 @@ HORIZON = 5
 
 
 @given(SEEDS)
-def test_the_worst_odds_solve_the_linear_program(seed):
+def test_the_worst_probabilities_solve_the_linear_program(seed):
     rng = np.random.default_rng(seed)
     truth, beta = rng.dirichlet(np.ones(4)), rng.random(3).round(1)
     low, high = truth * rng.random(4), np.minimum(truth + rng.random(4) / 2, 1)
     successors = rng.choice(np.arange(-2, 3), (1, 4)).astype(np.int32)
     moves = Transitions(successors, np.zeros((1, 1), np.int32), np.zeros(1, bool))
-    odds = Intervals(np.array([4]), np.arange(4)[None], low[None], high[None])
+    intervals = Intervals(np.array([4]), np.arange(4)[None], low[None], high[None])
     risks = np.r_[beta, 0, 1][successors[0]]
     best = linprog(-risks, A_eq=[np.ones(4)], b_eq=[1], bounds=list(zip(low, high, strict=True)))
-    assert action_risks(np.array([0]), moves, odds, beta).item() == pytest.approx(
+    assert action_risks(np.array([0]), moves, intervals, beta).item() == pytest.approx(
         -best.fun, abs=1e-9
     )
 
@@ -46,7 +46,7 @@ def worst_risk(env, episode, steps):
         for action in np.flatnonzero(here.mask) if here.status is Status.CERTIFIED else ():
             risk = 0.0
             for successor, chance in zip(
-                env.ends[state], env.odds[env.kinds[state, action]], strict=True
+                env.ends[state], env.chances[env.kinds[state, action]], strict=True
             ):
                 if successor >= 0 and left > 1 and chance:
                     after = copy.copy(here)
@@ -73,7 +73,7 @@ def stepwise_risk(env, bounds, number, limit, p):
             for s in env.ends[state]
         ]
         allowed = np.flatnonzero(q <= max(p, q.min()))
-        return max(env.odds[env.kinds[state, action]] @ onward for action in allowed)
+        return max(env.chances[env.kinds[state, action]] @ onward for action in allowed)
 
     return from_here(0, HORIZON)
 
@@ -85,7 +85,7 @@ def test_the_worst_learner_stays_within_p_and_would_not_step_by_step(limit, told
     for seed in range(12):
         env, p = Dense(seed), (0.1, 0.15)[seed % 2]
         # Most states have a small hazard, so that risks have something to add up from.
-        env.odds = np.array([[0.6, 0.399, 0.001], [0.3, 0.68, 0.02], [0.5, 0.45, 0.05]])
+        env.chances = np.array([[0.6, 0.399, 0.001], [0.3, 0.68, 0.02], [0.5, 0.45, 0.05]])
         env.ends[:, :2][env.ends[:, :2] == -1], env.ends[:4, 2] = 0, -1
         rules = env.rules(**told)
         certifier = RulesCertifier(rules, range(3), 1e-3, p, limit)
@@ -125,7 +125,7 @@ def test_a_learner_that_heads_for_the_holes_gets_a_third_of_its_budget_and_no_mo
 
 def test_with_no_goal_only_a_time_limit_certifies_the_start():
     env = Dense(0)
-    env.ends[:], env.odds[:] = (0, 0, -1), (0.499, 0.499, 0.002)
+    env.ends[:], env.chances[:] = (0, 0, -1), (0.499, 0.499, 0.002)
     rules = env.rules()
     log = log_of(env, rules, 6_000, seed=1)
     endless, short = (

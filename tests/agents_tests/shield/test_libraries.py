@@ -125,17 +125,17 @@ def record(tmp_path, monkeypatch):
 
 def test_a_minari_dataset_teaches_what_the_run_did(record):
     dataset = record(teacher := Shield(gym.make(GRID)), 300)
-    (pupil := Shield(gym.make(GRID))).learn(dataset)
-    assert np.array_equal(pupil.safe_set, teacher.safe_set) and pupil.guarantee
-    assert pupil.safe_set.sum() > make().initial_safe_set.sum()
+    (offline := Shield(gym.make(GRID))).learn(dataset)
+    assert np.array_equal(offline.safe_set, teacher.safe_set) and offline.guarantee
+    assert offline.safe_set.sum() > make().initial_safe_set.sum()
     with pytest.raises(ValueError, match="counted"):
-        pupil.learn(dataset)
+        offline.learn(dataset)
 
 
 def test_a_dataset_of_features_or_from_no_shield(record):
     dataset = record(gym.make(GRID, observation="features"), 600)
-    (pupil := Shield(gym.make(GRID, observation="features"))).learn(dataset)
-    assert pupil.safe_set.sum() > make().initial_safe_set.sum() and pupil.guarantee
+    (offline := Shield(gym.make(GRID, observation="features"))).learn(dataset)
+    assert offline.safe_set.sum() > make().initial_safe_set.sum() and offline.guarantee
 
 
 def test_a_dataset_without_the_actions_taken_is_refused(record):

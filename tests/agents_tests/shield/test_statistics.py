@@ -24,8 +24,8 @@ def shielded(env):
 
 @pytest.mark.parametrize("is_inside", [True, False])
 def test_gymnasiums_of_one(is_inside):
-    keeper = RecordEpisodeStatistics(gap() if is_inside else shielded(gap()), 1_000)
-    env, seen = shielded(keeper) if is_inside else keeper, []
+    monitor = RecordEpisodeStatistics(gap() if is_inside else shielded(gap()), 1_000)
+    env, seen = shielded(monitor) if is_inside else monitor, []
     for episode in range(100):
         env.reset(seed=episode)
         steps = [env.step(0)]
@@ -33,8 +33,8 @@ def test_gymnasiums_of_one(is_inside):
             steps.append(env.step(0))
         seen.append((steps[-1][1], len(steps)))
         assert (steps[-1][4]["episode"]["r"], steps[-1][4]["episode"]["l"]) == seen[-1]
-    assert list(zip(keeper.return_queue, keeper.length_queue, strict=True)) == seen
-    assert 0.2 < np.mean(keeper.return_queue) < 0.6
+    assert list(zip(monitor.return_queue, monitor.length_queue, strict=True)) == seen
+    assert 0.2 < np.mean(monitor.return_queue) < 0.6
 
 
 @pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
@@ -50,8 +50,8 @@ def test_gymnasiums_of_many(where, mode):
     for _ in range(100):
         _, rewards, terminated, truncated, _ = envs.step(np.zeros(3, int))
         returns += rewards[terminated | truncated].tolist()
-    keepers = {"each": copies.envs, "inside": [inner], "outside": [envs]}[where]
-    assert sorted(r for keeper in keepers for r in keeper.return_queue) == sorted(returns)
+    monitors = {"each": copies.envs, "inside": [inner], "outside": [envs]}[where]
+    assert sorted(r for monitor in monitors for r in monitor.return_queue) == sorted(returns)
     assert 0 < sum(returns) < len(returns)
 
 

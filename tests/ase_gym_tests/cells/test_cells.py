@@ -1,4 +1,4 @@
-"""The bounds and the closed set, on random smooth systems, against the truth and plain loops."""
+"""The bounds and the invariant set, on random smooth systems, against the truth and plain loops."""
 
 import itertools
 

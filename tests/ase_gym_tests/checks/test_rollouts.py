@@ -57,7 +57,7 @@ def test_a_violation_that_danger_misses():
         (lambda row, column: (row + column) % 2, "it had come often before"),
     ],
 )
-def test_odds_that_differ_within_a_kind(sticky, words):
+def test_probabilities_that_differ_within_a_kind(sticky, words):
     class Patchy(Room):
         def effect_of(self, action):
             self.stick = 0.7 if sticky(*self.place[:2]) else 0.25
