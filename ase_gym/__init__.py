@@ -6,6 +6,7 @@ from ase_gym.checks.findings import CheckReport
 from ase_gym.engine.env import SafeEnv
 from ase_gym.prior import Prior
 from ase_gym.prior.analogy import Analogy, Classes, Functions, NoAnalogy
+from ase_gym.prior.equations import Equations, rk4
 from ase_gym.prior.physics import Physics
 from ase_gym.prior.reach import Reach
 from ase_gym.prior.rules import Rules
@@ -19,6 +20,7 @@ __all__ = [
     "Analogy",
     "CheckReport",
     "Classes",
+    "Equations",
     "Functions",
     "LayoutError",
     "NoAnalogy",
@@ -34,6 +36,7 @@ __all__ = [
     "generate_grid",
     "generate_platformer",
     "presets",
+    "rk4",
 ]
 
 registry.register()

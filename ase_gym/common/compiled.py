@@ -61,14 +61,19 @@ event.register("numba:compile", _ANNOUNCER)
 _BARE = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
-def kernel(function: F) -> F:
+def kernel(function: F, **options: Any) -> F:
     """Compile plain loops over the arrays that they are given."""
-    compiled: Any = numba.njit(**_BARE)(function)
+    compiled: Any = numba.njit(**_BARE, **options)(function)
     # It raises if neither the install folder nor the user's cache folder is writable.
     with suppress(RuntimeError):
         compiled._cache = _MendingCache(function)  # noqa: SLF001
     _ANNOUNCER.kernels.add(compiled)
     return cast(F, compiled)
+
+
+def summing(function: F) -> F:
+    """Likewise, for one whose sums may be taken in any order, several terms at a time."""
+    return kernel(function, fastmath={"reassoc"})
 
 
 def inner(function: F) -> F:

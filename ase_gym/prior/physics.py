@@ -10,6 +10,7 @@ import numpy as np
 
 from ase_gym.common import limits, validate
 from ase_gym.common.arrays import Floats, frozen
+from ase_gym.prior.continuous import coordinate_names, numbers, read_by, vector
 from ase_gym.prior.preset import Preset
 from ase_gym.prior.rules import brief
 from ase_gym.prior.violation import Violation, checked
@@ -27,24 +28,6 @@ class Anchor(NamedTuple):
     most: Floats
 
 
-def _numbers(name: str, value: Any, form: str, infinite: bool = False) -> Floats:
-    try:
-        array = np.asarray(value, float)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be {form}, not {brief(value)}") from None
-    if np.isnan(array).any() or not (infinite or np.isfinite(array).all()):
-        raise ValueError(f"{name} holds NaN or infinity, in {brief(value)}; give finite bounds")
-    return array
-
-
-def _vector(name: str, value: Any, size: int) -> Floats:
-    form = f"{size} number{'s' * (size > 1)}, one for each coordinate of `low`"
-    array = np.atleast_1d(_numbers(name, value, form))
-    if array.shape != (size,):
-        raise ValueError(f"{name} must be {form}, not {brief(value)}")
-    return frozen(array, float)
-
-
 def _in_order(name: str, low: Floats, high: Floats) -> None:
     for at in map(tuple, np.argwhere(low > high)[:1]):
         place = "".join(f"[{i}]" for i in at)
@@ -58,7 +41,7 @@ def _slopes(name: str, value: Any, rows: int, columns: int | None) -> Floats:
         pairs = [[entry if np.ndim(entry) else (entry, entry) for entry in row] for row in value]
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be {form}, not {brief(value)}") from None
-    array = _numbers(name, pairs, form)
+    array = numbers(name, pairs, form)
     if array.ndim != 3 or array.shape != (rows, columns or array.shape[1], 2):
         raise ValueError(f"{name} must be {form}, a row for each coordinate, not {brief(value)}")
     _in_order(name, array[..., 0], array[..., 1])
@@ -68,7 +51,7 @@ def _slopes(name: str, value: Any, rows: int, columns: int | None) -> Floats:
 def _boxes(name: str, value: Any, size: int) -> Floats:
     """Return (boxes, 2, size). One box may stand for a list of it."""
     form = f"a list of boxes, each (low, high) with {size} number{'s' * (size > 1)} a side"
-    array = _numbers(name, value, form, infinite=True)
+    array = numbers(name, value, form, infinite=True)
     alone = array.shape[-2:] == (2, size) or (size == 1 and array.shape[-1:] == (2,))
     if array.size and not (alone and array.ndim <= 3):
         raise ValueError(f"{name} must be {form}, not {brief(value)}")
@@ -122,29 +105,26 @@ class Physics:
     preset: Preset | None = None
 
     def __post_init__(self) -> None:
-        size = _numbers("low", self.low, "a number for each coordinate").size
+        size = numbers("low", self.low, "a number for each coordinate").size
         if not 1 <= size <= 3:
             raise ValueError(
                 f"Physics takes one to three coordinates, not {size}, since it cuts them into "
                 "cells; let `state` give only those that bear on danger"
             )
-        low, high = _vector("low", self.low, size), _vector("high", self.high, size)
+        low, high = vector("low", self.low, size), vector("high", self.high, size)
         for at in np.flatnonzero(low >= high)[:1]:
             raise ValueError(
                 f"low[{at}] is {low[at]:g}, and must be below high[{at}], {high[at]:g}"
             )
-        noise = _vector(
+        noise = vector(
             "noise", [self.noise] * size if np.isscalar(self.noise) else self.noise, size
         )
         if (noise < 0).any():
             raise ValueError(f"noise bounds a size, and so must be at least 0, not {self.noise}")
         if self.state is not None and not callable(self.state):
             raise ValueError(f"state must be a function (obs, env), not {brief(self.state)}")
-        names = self.names or [f"coordinate {i}" for i in range(size)]
-        if isinstance(names, str) or len(names) != size:
-            raise ValueError(f"names must list {size}, one for each coordinate, not {names!r}")
         checked(self.violation)
-        vars(self).update(low=low, high=high, noise=noise, names=tuple(map(str, names)))
+        vars(self).update(low=low, high=high, noise=noise, names=coordinate_names(self.names, size))
         vars(self).update(slopes=_slopes("slopes", self.slopes, size, size), cells=self._cells())
         if self.action_slopes is not None:
             vars(self)["action_slopes"] = _slopes("action_slopes", self.action_slopes, size, None)
@@ -175,7 +155,7 @@ class Physics:
         if not isinstance(given, Sequence) or len(given) != 4:
             raise ValueError(f"{name} must be (state, action, least, most), not {brief(given)}")
         state, least, most = (
-            _vector(f"the {part} of {name}", given[at], size)
+            vector(f"the {part} of {name}", given[at], size)
             for at, part in ((0, "state"), (2, "least change"), (3, "most change"))
         )
         _in_order(f"the change of {name}", least, most)
@@ -183,7 +163,7 @@ class Physics:
             raise ValueError(f"{name} is outside the box, where the slopes do not hold; move it in")
         action = given[1]
         if self.action_slopes is not None:
-            action = np.atleast_1d(_numbers(f"the action of {name}", action, "a vector"))
+            action = np.atleast_1d(numbers(f"the action of {name}", action, "a vector"))
             if action.shape != self.action_slopes.shape[1:2]:
                 raise ValueError(
                     f"the action of {name} must have a number for each column of action_slopes, "
@@ -210,14 +190,7 @@ class Physics:
         """Return the state of `env`, whose latest observation is `obs`. Logs are made of these."""
         if self.state is None:
             return self.as_state(obs, "the observation")
-        try:
-            value = self.state(obs, env.unwrapped)
-        except Exception as error:
-            raise ValueError(
-                f"state({brief(obs)}, env) raised {type(error).__name__}: {error}. It must be a "
-                "function (obs, env) that returns the coordinates"
-            ) from error
-        return self.as_state(value, "what `state` returns")
+        return self.as_state(read_by("state", self.state, obs, env), "what `state` returns")
 
     def actions_in(self, space: Any) -> "range | ActionBox":
         """Return the actions of a `Discrete` or `Box` space, which these bounds must fit."""

@@ -10,8 +10,19 @@ Settings = dict[str, Any]
 P = TypeVar("P")
 
 # With another value in one of these, a prior is its user's own account of the dynamics.
-_DYNAMICS = ("effects", "possible", "tau", "slopes", "action_slopes", "anchors", "noise")
-_FUNCTIONS = ("move", "kind")
+_DYNAMICS = (
+    "effects",
+    "possible",
+    "tau",
+    "slopes",
+    "action_slopes",
+    "anchors",
+    "noise",
+    "constants",
+    "disturbances",
+    "inputs",
+)
+_FUNCTIONS = ("move", "kind", "step")
 
 
 def _shown(text: str) -> str:

@@ -30,7 +30,8 @@ class PresetUse(NamedTuple):
             return cls()
         own = preset.prior
         tells_harm = own.violation is not None and (violation or prior.violation) is own.violation
-        return cls(preset, prior.state == own.state, tells_harm, preset.describes(prior))
+        reads = all(getattr(prior, name, 0) == getattr(own, name, 0) for name in ("state", "scene"))
+        return cls(preset, reads, tells_harm, preset.describes(prior))
 
     def on(self, env: Any) -> "PresetUse":
         """On an environment that lacks its settings, a preset is its user's own prior."""

@@ -1,0 +1,221 @@
+"""A prior for continuous states of any dimension: equations with uncertain constants."""
+
+import keyword
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ase_gym.common import limits, validate
+from ase_gym.common.arrays import Floats, frozen
+from ase_gym.prior.continuous import coordinate_names, numbers, read_by, vector
+from ase_gym.prior.preset import Preset
+from ase_gym.prior.rules import brief
+from ase_gym.prior.violation import Violation, checked
+
+Function = Callable[..., Any]
+_FORMS = {
+    "step": "(x, u, p) -> the next state",
+    "state": "(obs, env) -> x",
+    "scene": "(obs, env) -> an array",
+    "backup": "(x, p) -> u",
+    **dict.fromkeys(("margins", "goal", "stop"), "(x, p) -> numbers"),
+}
+
+
+class State(tuple[float, ...]):
+    """The coordinates, and beside them the scene that they were read in."""
+
+    scene: Any = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Equations:
+    """How the state changes in a step, up to some constants. A shield narrows those as it goes.
+
+    `step`, `margins`, `backup`, `goal` and `stop` are plain NumPy arithmetic, with no `if`. They
+    find each constant and disturbance as an attribute of `p`, and the scene as `p.scene`.
+
+    Args:
+        step: `step(x, u, p)` is the next state. `rk4` makes one from a differential equation.
+        low: With `high`, the box. Leaving it is dangerous. A side may be infinite.
+        constants: `{name: (least, most)}`. Each has one value, in all episodes, copies and logs.
+        disturbances: Likewise, but each is free to change at every step, and is never learned.
+        noise: A bound on all else that `step` misses: one number, or one for each coordinate.
+        state: `state(obs, env)` reads x; `env` is unwrapped. By default, the observation.
+        scene: `scene(obs, env)` reads an array that is fixed for an episode, such as obstacles.
+        margins: `margins(x, p)` gives numbers that must all stay at or above 0.
+        rest: A point that the backup can stay near for ever, with None where any value will do.
+            By default the centre of the box.
+        backup: `backup(x, p)` is an input that brings the system to `p.rest`, where `p` holds
+            the shield's estimates. By default it is designed by LQR.
+        goal: `goal(x, p)` gives numbers that are all at or above 0 where the episode ends
+            harmlessly. `suggest` heads there.
+        stop: The same, for where the shield may end the episode.
+        inputs: For a `Discrete` action, the u of each. By default, `[its number]`.
+        names: Of the coordinates, for messages and pictures.
+        violation: The default for the shield and `check`, if the environment has no `cost`.
+        preset: Set by a preset, whose prior describes the environment without its wrappers.
+    """
+
+    step: Function
+    low: Any
+    high: Any
+    _: KW_ONLY
+    constants: Any = None
+    disturbances: Any = None
+    noise: Any = 0.0
+    state: Function | None = None
+    scene: Function | None = None
+    margins: Function | None = None
+    rest: Any = None
+    backup: Function | None = None
+    goal: Function | None = None
+    stop: Function | None = None
+    inputs: Any = None
+    names: Any = None
+    violation: Violation | None = None
+    preset: Preset | None = None
+    rest_point: tuple[float | None, ...] = field(init=False)
+
+    def __post_init__(self) -> None:
+        for name, form in _FORMS.items():
+            function = getattr(self, name)
+            if not callable(function) and (function is not None or name == "step"):
+                raise ValueError(f"{name} must be a function {form}, not {brief(function)}")
+        checked(self.violation)
+        size = numbers("low", self.low, "a number for each coordinate", infinite=True).size
+        limits.require(
+            "`low`", validate.count("the size of low", size), "coordinates", limits.COORDINATES
+        )
+        low, high = (
+            vector(end, getattr(self, end), size, infinite=True) for end in ("low", "high")
+        )
+        for at in np.flatnonzero(low >= high)[:1]:
+            raise ValueError(
+                f"low[{at}] is {low[at]:g}, and must be below high[{at}], {high[at]:g}"
+            )
+        noise = vector(
+            "noise", [self.noise] * size if np.isscalar(self.noise) else self.noise, size
+        )
+        if (noise < 0).any():
+            raise ValueError(f"noise bounds a size, and so must be at least 0, not {self.noise}")
+        vars(self).update(low=low, high=high, noise=noise, names=coordinate_names(self.names, size))
+        vars(self).update({name: self._ranges(name) for name in ("constants", "disturbances")})
+        for name in self.constants.keys() & self.disturbances.keys():
+            raise ValueError(f"{name!r} is both a constant and a disturbance; rename one")
+        vars(self).update(rest_point=self._rest(), inputs=self._inputs())
+
+    def _ranges(self, kind: str) -> dict[str, tuple[float, float]]:
+        given, found = getattr(self, kind) or {}, {}
+        if not isinstance(given, Mapping):
+            raise ValueError(f"{kind} must be a dict {{name: (least, most)}}, not {brief(given)}")
+        limits.require(f"`{kind}`", len(given), "entries", limits.CONSTANTS)
+        for name, value in given.items():
+            is_name = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+            if not is_name or name in ("scene", "rest"):
+                raise ValueError(
+                    f"{kind} has the key {name!r}, which p.name cannot give; rename it"
+                )
+            ends = numbers(place := f"{kind}[{name!r}]", value, "(least, most)")
+            if ends.shape not in ((), (2,)):
+                raise ValueError(f"{place} must be (least, most), not {brief(value)}")
+            least, most = found[name] = float(ends.flat[0]), float(ends.flat[-1])
+            if least > most:
+                raise ValueError(f"{place} runs from {least:g} down to {most:g}; swap the two")
+        return found
+
+    def _rest(self) -> tuple[float | None, ...]:
+        if self.rest is None:
+            if not np.isfinite([self.low, self.high]).all():
+                raise ValueError(
+                    "the box has an infinite side, and so no centre; give `rest`, a point that the "
+                    "system can stay near, with None where any value will do"
+                )
+            return tuple(((self.low + self.high) / 2).tolist())
+        given = list(self.rest) if np.ndim(self.rest) else [self.rest]
+        values = vector("rest", [0 if one is None else one for one in given], len(self.low))
+        for at, (one, value) in enumerate(zip(given, values, strict=True)):
+            if one is not None and not self.low[at] < value < self.high[at]:
+                raise ValueError(
+                    f"rest[{at}] is {value:g}, which is not inside the box; move it in"
+                )
+        return tuple(None if one is None else float(one) for one in given)
+
+    def _inputs(self) -> Floats | None:
+        if self.inputs is None:
+            return None
+        inputs = numbers("inputs", self.inputs, "a number, or a list of them, for each action")
+        if inputs.ndim not in (1, 2) or not inputs.size:
+            raise ValueError(f"inputs must hold the u of each action, not {brief(self.inputs)}")
+        return frozen(inputs.reshape(len(inputs), -1), float)
+
+    def __repr__(self) -> str:
+        box = f"low={self.low.tolist()}, high={self.high.tolist()}"
+        return f"Equations({box}, constants={self.constants})"
+
+    def as_state(self, value: Any, source: str = "a state") -> State:
+        try:
+            state = State(np.asarray(value, float).ravel().tolist())
+        except (TypeError, ValueError):
+            state = State()
+        if len(state) != len(self.low) or not math.isfinite(sum(state)):
+            raise ValueError(
+                f"{source} must be {len(self.low)} finite numbers, as `low` is, not "
+                f"{brief(value)}; let `state` pick the coordinates"
+            )
+        if isinstance(value, State):
+            state.scene = value.scene
+        return state
+
+    def read(self, obs: Any, env: Any) -> State:
+        """Return the state of `env`, whose latest observation is `obs`. Logs are made of these."""
+        if self.state is None:
+            state = self.as_state(obs, "the observation")
+        else:
+            state = self.as_state(read_by("state", self.state, obs, env), "what `state` returns")
+        if self.scene is not None:
+            scene = read_by("scene", self.scene, obs, env)
+            state.scene = frozen(numbers("what `scene` returns", scene, "an array"), float)
+            limits.require("the scene", state.scene.size, "numbers", limits.SCENE)
+        return state
+
+    def fingerprint(self) -> dict[str, str]:
+        """Return what saved samples must agree on. Loading holds them against `step` again."""
+        return {
+            "the kind of prior": "Equations",
+            "low": repr(self.low.tolist()),
+            "high": repr(self.high.tolist()),
+            "constants": repr(sorted(self.constants.items())),
+            "disturbances": repr(sorted(self.disturbances.items())),
+            "noise": repr(self.noise.tolist()),
+            "inputs": repr(None if self.inputs is None else self.inputs.tolist()),
+        }
+
+
+def _runge_kutta(rate: Function, dt: float, x: Any, u: Any, p: Any) -> Any:
+    def slope(at: Any) -> Any:
+        found = np.stack(list(rate(at, u, p)))
+        if found.shape != x.shape:
+            raise ValueError(f"the rate has the shape {found.shape}, and the state {x.shape}")
+        return found
+
+    x = np.asanyarray(x)
+    first = slope(x)
+    second = slope(x + dt / 2 * first)
+    third = slope(x + dt / 2 * second)
+    fourth = slope(x + dt * third)
+    return x + dt / 6 * (first + 2 * second + 2 * third + fourth)
+
+
+def rk4(rate: Function, dt: float) -> Function:
+    """Return the `step` that takes one Runge-Kutta step of `dt` along `rate(x, u, p)`, or dx/dt.
+
+    If the world integrates in another way, `noise` must cover the difference.
+    """
+    if not callable(rate):
+        raise ValueError(f"rate must be a function (x, u, p) -> dx/dt, not {brief(rate)}")
+    return partial(_runge_kutta, rate, validate.number("dt", dt, 0, math.inf, "()"))

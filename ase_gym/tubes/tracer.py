@@ -1,0 +1,246 @@
+"""Running a user's function once on symbols, to record its operations on a `Tape`."""
+
+import math
+import operator
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ase_gym.common import limits
+from ase_gym.tubes import tape as op
+from ase_gym.tubes.tape import Tape
+
+SUPPORTED = (
+    "+ - * / ** @, sums, and NumPy's sin cos tan tanh exp log sqrt abs sign minimum maximum clip"
+)
+Line = tuple[int, int, int, float, float, float]
+
+
+class Untraceable(ValueError):
+    """A function does something that no tape can hold."""
+
+
+class Recorder:
+    """The operations so far. Each is recorded once, however often it is asked for."""
+
+    def __init__(self, n_arguments: int) -> None:
+        self.arguments = array([Traced(self, register) for register in range(n_arguments)])
+        self._lines: list[Line] = []
+        self._registers: dict[Line, int] = {}
+
+    def record(self, code: int, a: int, b: int, *literals: float) -> "Traced":
+        alpha, beta, gamma = (*map(float, literals), 0.0, 0.0, 0.0)[:3]
+        if math.isnan(alpha + gamma) or (
+            code != op.CLIP and not math.isfinite(alpha + beta + gamma)
+        ):
+            raise Untraceable("it computes with NaN or infinity; use finite numbers")
+        if (line := (code, a, b, alpha, beta, gamma)) not in self._registers:
+            limits.require("it", len(self._lines) + 1, "operations", limits.OPERATIONS)
+            self._registers[line] = len(self.arguments) + len(self._lines)
+            self._lines.append(line)
+        return Traced(self, self._registers[line])
+
+    def parameter(self, number: int) -> "Traced":
+        return self.record(op.PARAMETER, 0, 0, number)
+
+    def term(self, register: int) -> tuple[float, int]:
+        """Return a value as a factor and a register, so that αa + βb takes one operation."""
+        if (place := register - len(self.arguments)) >= 0:
+            code, a, _, alpha, beta, gamma = self._lines[place]
+            if (code, beta, gamma) == (op.LINEAR, 0, 0):
+                return alpha, a
+        return 1.0, register
+
+    def tape(self, results: list[Any]) -> Tape:
+        """Return the operations that the results need."""
+        outputs = [
+            (r if isinstance(r, Traced) else self.record(op.LINEAR, 0, 0, 0, 0, r)).register
+            for r in results
+        ]
+        first, needed = len(self.arguments), set(outputs)
+        for place in reversed(range(len(self._lines))):
+            needed.update(self._lines[place][1:3] if first + place in needed else ())
+        kept = sorted(register for register in needed if register >= first)
+        new = {old: register for register, old in enumerate([*range(first), *kept])}
+        lines = [(*self._lines[old - first], old) for old in kept]
+        return Tape(
+            np.array(
+                [(c, new[a], new[b], new[old]) for c, a, b, *_, old in lines], np.int64
+            ).reshape(-1, 4),
+            np.array([line[3:6] for line in lines], float).reshape(-1, 3),
+            np.array([new[output] for output in outputs], np.int64),
+        )
+
+
+def _unary(code: int) -> Callable[["Traced"], "Traced"]:
+    return lambda value: value.recorder.record(code, value.register, value.register)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real | np.bool_)
+
+
+def _many(values: Any) -> Any:
+    if not isinstance(values, np.ndarray | list | tuple):
+        raise Untraceable(f"it computes with {values!r}, which is no number")
+    return array(values)
+
+
+class _NumPyHooks:
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **settings: Any) -> Any:
+        out, plain = settings.pop("out", None), [np.asarray(one).astype(object) for one in inputs]
+        if ufunc is np.matmul:
+            result = np.matmul(*plain)
+        elif (function := _UFUNCS.get(ufunc.__name__)) is None:
+            raise Untraceable(f"np.{ufunc.__name__} is not supported; write it with {SUPPORTED}")
+        else:
+            each = np.frompyfunc(function, ufunc.nin, 1, identity=ufunc.identity)
+            axes = {key: settings[key] for key in ("axis", "keepdims") if key in settings}
+            result = getattr(each, method)(*plain, **axes)
+        if out is not None and out[0].dtype == object:
+            out[0][...] = result
+            return out[0]
+        return array(result) if isinstance(result, np.ndarray) else result
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, named: Any) -> Any:
+        result = function._implementation(*arguments, **named)  # noqa: SLF001
+        is_objects = isinstance(result, np.ndarray) and result.dtype == object
+        return array(result) if is_objects else result
+
+
+class TracedArray(_NumPyHooks, np.ndarray):
+    """An array of traced values and numbers."""
+
+
+def array(values: Any) -> Any:
+    return np.asarray(values, object).view(TracedArray)
+
+
+class Traced(_NumPyHooks):
+    """A number that is not known yet."""
+
+    def __init__(self, recorder: Recorder, register: int) -> None:
+        self.recorder, self.register = recorder, register
+
+    def _sum(self, sign: int, other: Any, other_sign: int) -> Any:
+        alpha, a = self.recorder.term(self.register)
+        if isinstance(other, Traced):
+            beta, b = self.recorder.term(other.register)
+            return self.recorder.record(op.LINEAR, a, b, sign * alpha, other_sign * beta)
+        if not _is_number(other):
+            return np.add(self * sign, _many(other) * other_sign)
+        return self.recorder.record(op.LINEAR, a, a, sign * alpha, 0, other_sign * float(other))
+
+    def __add__(self, other: Any) -> Any:
+        return self._sum(1, other, 1)
+
+    def __sub__(self, other: Any) -> Any:
+        return self._sum(1, other, -1)
+
+    def __rsub__(self, other: Any) -> Any:
+        return self._sum(-1, other, 1)
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, Traced):
+            a, b = sorted((self.register, other.register))
+            return self.recorder.record(op.SQUARE if a == b else op.PRODUCT, a, b)
+        if not _is_number(other):
+            return _many(other) * self
+        return self if other == 1 else self.recorder.record(op.LINEAR, *[self.register] * 2, other)
+
+    def __truediv__(self, other: Any) -> Any:
+        return self * (
+            1 / (other if isinstance(other, Traced) or _is_number(other) else _many(other))
+        )
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return self.reciprocal() * other
+
+    def __pow__(self, power: Any) -> Any:
+        if isinstance(power, Traced) or (_is_number(power) and 2 * power % 1):
+            return (self.log() * power).exp()
+        if not _is_number(power):
+            return array([self]) ** _many(power)
+        if power < 0:
+            return (self**-power).reciprocal()
+        if power % 1:
+            return self.sqrt() * self ** (power - 0.5)
+        if power < 2:
+            return self if power else 1.0
+        half = self ** (power // 2)
+        return half * half * self ** (power % 2)
+
+    def __rpow__(self, base: Any) -> Any:
+        return (self * np.log(base)).exp()
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __pos__(self) -> "Traced":
+        return self
+
+    def clip(self, low: Any = None, high: Any = None, **_: Any) -> Any:
+        return _clip(self, -math.inf if low is None else low, math.inf if high is None else high)
+
+    def _branch(self, *_: Any) -> NoReturn:
+        raise Untraceable(
+            "it compares a traced value, as `if`, `max` and np.where do. Write np.maximum, "
+            "np.minimum, np.clip or np.sign instead, and join values for those by np.stack"
+        )
+
+    def _convert(self, *_: Any) -> NoReturn:
+        raise Untraceable(
+            "it turns a traced value into a plain number, as math.sin, float, % and arrays of "
+            f"floats do. Collect values in a list, and use {SUPPORTED}"
+        )
+
+    __radd__, __rmul__, conjugate = __add__, __mul__, __pos__
+    __bool__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _branch
+    __float__ = __int__ = __mod__ = __floordiv__ = __round__ = _convert
+    # NumPy calls methods of these names on the entries of an array of objects.
+    reciprocal, sqrt, exp, log = map(_unary, (op.RECIPROCAL, op.SQRT, op.EXP, op.LOG))
+    sin, cos, tan, tanh = map(_unary, (op.SIN, op.COS, op.TAN, op.TANH))
+    __abs__, sign = _unary(op.ABS), _unary(op.SIGN)
+
+
+def _clip(value: Any, low: Any, high: Any) -> Any:
+    if isinstance(value, Traced) and _is_number(low) and _is_number(high):
+        return value.recorder.record(op.CLIP, value.register, value.register, min(low, high), high)
+    return _minimum(_maximum(value, low), high)
+
+
+def _maximum(one: Any, other: Any) -> Any:
+    if not isinstance(one, Traced):
+        return _clip(other, one, math.inf) if isinstance(other, Traced) else max(one, other)
+    return one + _maximum(0, other - one) if isinstance(other, Traced) else _maximum(other, one)
+
+
+def _minimum(one: Any, other: Any) -> Any:
+    return -_maximum(-one, -other)
+
+
+def _by_name(name: str) -> Callable[[Any], Any]:
+    return lambda v: getattr(v, name)() if isinstance(v, Traced) else getattr(np, name)(float(v))
+
+
+_UFUNCS: dict[str, Callable[..., Any]] = {
+    **{
+        name: _by_name(name) for name in ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "sign")
+    },
+    **dict.fromkeys(("absolute", "fabs"), abs),
+    **dict.fromkeys(("positive", "conjugate"), operator.pos),
+    **dict.fromkeys(("divide", "true_divide"), operator.truediv),
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "negative": operator.neg,
+    "power": operator.pow,
+    "square": lambda value: value * value,
+    "reciprocal": lambda value: 1 / value,
+    "hypot": lambda one, other: (one * one + other * other) ** 0.5,
+    "minimum": _minimum,
+    "maximum": _maximum,
+    "clip": _clip,
+}
