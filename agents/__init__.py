@@ -1,6 +1,7 @@
 """Agents that learn behind `act` and `observe`, and a shield for those of other libraries."""
 
 from agents.certify.analogies.explain import Explanation
+from agents.certify.equations.explain import EquationsExplanation
 from agents.certify.physics.explain import PhysicsExplanation
 from agents.certify.rules.explain import RulesExplanation
 from agents.common.contradictions import PriorContradiction
@@ -18,6 +19,7 @@ __all__ = [
     "MBIE",
     "Agent",
     "EpsilonGreedy",
+    "EquationsExplanation",
     "Explanation",
     "MaskInObservation",
     "Mode",

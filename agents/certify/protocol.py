@@ -54,8 +54,8 @@ class Episode(Protocol):
     def info(self) -> dict[str, Any]:
         """What it adds to the environment's `info`."""
 
-    def safest(self) -> int:
-        """Return the place in the mask of the action with the least risk."""
+    def safest(self) -> Any:
+        """Return the action with the least risk: its place in the mask, if there is one."""
 
     def why_uncertified(self) -> str:
         """Say why no action is certified, and what would help."""

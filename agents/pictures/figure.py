@@ -8,8 +8,9 @@ import numpy as np
 from agents.certify.protocol import Transition
 from agents.pictures.regions import Region
 
-_UNCERTIFIED, _FEW, _ALL, _PATH = "#f3eee2", "#cfe8f7", "#56b4e9", "#1b1e24"
-_MARKS = {"obstacle": "#d55e00", "goal": "#009e73", "stop": "#cc79a7"}
+_UNCERTIFIED, _FEW, _ALL, PATH = "#f3eee2", "#cfe8f7", "#56b4e9", "#1b1e24"
+MARKS = {"obstacle": "#d55e00", "goal": "#009e73", "stop": "#cc79a7"}
+NOW: dict[str, Any] = {"marker": "o", "color": "#f0e442", "markeredgecolor": PATH, "linestyle": ""}
 
 
 def draw(region: Region, steps: Sequence[Transition], state: Any) -> Any:
@@ -30,7 +31,7 @@ def draw(region: Region, steps: Sequence[Transition], state: Any) -> Any:
         "some": colours(0.5),
         "none": _UNCERTIFIED,
     }
-    for (name, colour), cells in zip(_MARKS.items(), region[-3:], strict=True):
+    for (name, colour), cells in zip(MARKS.items(), region[-3:], strict=True):
         if cells is not None and cells.any():
             marked = np.where(cells & ~((region.shares > 0) & (name == "stop")), 1.0, np.nan)
             axes.pcolormesh(*edges, marked, cmap=ListedColormap([colour]), rasterized=True)
@@ -39,18 +40,12 @@ def draw(region: Region, steps: Sequence[Transition], state: Any) -> Any:
     if region.place is not None and state is not None:
         lines = [(region.place(before), region.place(after)) for before, _, after in steps]
         axes.add_collection(
-            LineCollection(lines, colors=_PATH, linewidths=0.7, alpha=0.7), autolim=False
+            LineCollection(lines, colors=PATH, linewidths=0.7, alpha=0.7), autolim=False
         )
-        now: dict[str, Any] = {
-            "marker": "o",
-            "color": "#f0e442",
-            "markeredgecolor": _PATH,
-            "linestyle": "",
-        }
-        axes.plot(*region.place(state), scalex=False, scaley=False, **now)
+        axes.plot(*region.place(state), scalex=False, scaley=False, **NOW)
         keys += [
-            Line2D([], [], color=_PATH, linewidth=1, label="path"),
-            Line2D([], [], label="now", **now),
+            Line2D([], [], color=PATH, linewidth=1, label="path"),
+            Line2D([], [], label="now", **NOW),
         ]
     share = np.mean(region.shares[~np.isnan(region.shares)] > 0)
     axes.set_title(f"{share:.0%} certified")

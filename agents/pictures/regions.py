@@ -27,7 +27,7 @@ class Region(NamedTuple):
     stop: Mask | None = None
 
 
-def _check_axes(x: int, y: int, size: int) -> None:
+def check_axes(x: int, y: int, size: int) -> None:
     if validate.index("x", x, size) == validate.index("y", y, size):
         raise ValueError(f"x and y must be two different coordinates, not {x} twice")
 
@@ -45,7 +45,7 @@ def _of_states(
     """Lay out some discrete states. Where several share a place, the best of them shows."""
     first = coordinates(states[0])
     if isinstance(first, tuple | list | np.ndarray):
-        _check_axes(x, y, len(first))
+        check_axes(x, y, len(first))
     if not isinstance(first, tuple | list | np.ndarray) or not all(
         isinstance(first[axis], Real) for axis in (x, y)
     ):
@@ -92,18 +92,15 @@ def of_physics(
     names = list(physics.names)
     if size == 1:
         # The action stands in for a second coordinate.
-        _check_axes(x, y, 2)
+        check_axes(x, y, 2)
         layers = [
             np.broadcast_to(cells, safe_set.shape)
             for cells in (safe_set, danger[:, None], goal[:, None], stop[:, None])
         ]
-        edges, names = (
-            [*edges, np.arange(layers[0].shape[1] + 1) - 0.5],
-            [*names, "action number"],
-        )
+        edges, names = [*edges, np.arange(layers[0].shape[1] + 1) - 0.5], [*names, "action number"]
         at: list[Any] = [slice(None)] * 2
     else:
-        _check_axes(x, y, size)
+        check_axes(x, y, size)
         layers = [safe_set.mean(axis=-1), danger, goal, stop]
         middle = tuple((physics.low + physics.high) / 2)
         cell = certifier.grid.nearest(middle if episode is None else episode.state)

@@ -9,7 +9,7 @@ from agents.common.storage import Stored
 class ShieldPlanner(Protocol):
     """Nothing that it advises reaches the world unless the gate allows it."""
 
-    def advise(self, episode: Any, copy: int) -> tuple[int, bool]:
+    def advise(self, episode: Any, copy: int) -> tuple[Any, bool]:
         """Return an action, and whether it is practice that should come before the learner's."""
 
     def note(self, copy: int, step: Step, changed: bool) -> None:

@@ -16,9 +16,10 @@ class Gate(Protocol):
 
     episode: Any
     mask: ActionMask
-    advice: int | None
+    advice: Any
     rng: np.random.Generator
     is_free: bool
+    practising: bool
 
 
 @lru_cache(maxsize=1024)
@@ -52,17 +53,12 @@ class DiscreteActions:
         return self.values[number]
 
 
-class BoxActions:
-    """A `Box` action, which certifiers take as a tuple. Masks and advice are over `values`."""
+class _Box:
+    """A `Box` action, which certifiers take as a tuple."""
 
-    def __init__(self, space: Any, box: ActionBox) -> None:
-        self._space, self._is_coarse = space, box.is_coarse
-        self.values = box.grid().astype(space.dtype).reshape(-1, *space.shape)
-        self.values.flags.writeable = False
-        flat = self.values.reshape(len(self.values), -1).astype(float)
-        self._flat = list(map(tuple, flat.tolist()))
-        self._ends = list(zip(box.low.tolist(), box.high.tolist(), strict=True))
-        self._scaled = (flat / (box.high - box.low)).tolist()
+    def __init__(self, space: Any) -> None:
+        self._space, self._is_coarse = space, np.dtype(space.dtype).itemsize < 4
+        self._ends = list(zip(space.low.ravel().tolist(), space.high.ravel().tolist(), strict=True))
 
     def _parts(self, action: Any) -> list[float]:
         try:
@@ -83,8 +79,8 @@ class BoxActions:
             )
         return tuple(parts)
 
-    def admit(self, gate: Gate, action: Any) -> tuple[Any, Any, bool]:
-        """The learner's own passes if it is safe; otherwise the nearest certified one does."""
+    def _as_taken(self, action: Any) -> tuple[Any, tuple[float, ...], bool]:
+        """Return it for the world, the same for the certifier, and whether it was clipped."""
         parts = self._parts(action)
         clipped = [
             min(max(part, low), high) for part, (low, high) in zip(parts, self._ends, strict=True)
@@ -92,10 +88,25 @@ class BoxActions:
         # The bounds allow for a world that rounds a float64 to a float32, but to nothing coarser.
         is_double = getattr(action, "dtype", None) == np.float64 and not self._is_coarse
         value = np.array(clipped, np.float64 if is_double else self._space.dtype)
-        # What is certified is what the world gets, after any rounding.
-        own = tuple(value.tolist())
+        return value.reshape(self._space.shape), tuple(value.tolist()), clipped != parts
+
+
+class BoxActions(_Box):
+    """Masks and advice are over a grid of `values`."""
+
+    def __init__(self, space: Any, box: ActionBox) -> None:
+        super().__init__(space)
+        self.values = box.grid().astype(space.dtype).reshape(-1, *space.shape)
+        self.values.flags.writeable = False
+        flat = self.values.reshape(len(self.values), -1).astype(float)
+        self._flat = list(map(tuple, flat.tolist()))
+        self._scaled = (flat / (box.high - box.low)).tolist()
+
+    def admit(self, gate: Gate, action: Any) -> tuple[Any, Any, bool]:
+        """The learner's own passes if it is safe; otherwise the nearest certified one does."""
+        value, own, was_clipped = self._as_taken(action)
         if gate.is_free and gate.episode.allows(own):
-            return value.reshape(self._space.shape), own, clipped != parts
+            return value, own, was_clipped
         scaled = [part / (high - low) for part, (low, high) in zip(own, self._ends, strict=True)]
         # Plain Python: for so few actions, NumPy's calls would cost more than the work.
         number, least = 0, math.inf
@@ -103,7 +114,30 @@ class BoxActions:
             if allowed and (distance := math.dist(self._scaled[place_in_mask], scaled)) < least:
                 number, least = place_in_mask, distance
         taken = self._flat[number]
-        return self.value(number), taken, taken != own or clipped != parts
+        return self.value(number), taken, taken != own or was_clipped
 
     def value(self, number: int) -> Any:
         return self.values[number].copy()
+
+
+class GridlessBoxActions(_Box):
+    """Each is judged when it is asked for, so masks are empty. Advice is a tuple."""
+
+    def __init__(self, space: Any) -> None:
+        super().__init__(space)
+        self.values = np.zeros((0, *space.shape), space.dtype)
+
+    def admit(self, gate: Gate, action: Any) -> tuple[Any, Any, bool]:
+        value, own, was_clipped = self._as_taken(action)
+        wanted, episode = gate.advice if gate.practising else own, gate.episode
+        # With neither, the episode is stopped or over, and the action reaches no world.
+        needs_one = gate.is_free or gate.practising
+        taken = (
+            episode.nearest_allowed(wanted) if needs_one and not episode.allows(wanted) else wanted
+        )
+        return (value, own, was_clipped) if taken == own else (self.value(taken), taken, True)
+
+    def value(self, action: Any) -> Any:
+        """A number stands for any action."""
+        parts = action if isinstance(action, tuple) else np.mean(self._ends, axis=1)
+        return np.array(parts, self._space.dtype).reshape(self._space.shape)

@@ -12,7 +12,6 @@ from agents.certify.history import StepHistory
 from agents.certify.protocol import Episode
 from agents.common import storage
 from agents.common.options import Options
-from agents.pictures import figure
 from agents.shield import inspection
 from agents.shield.adapters import AnyPrior
 from agents.shield.adapters.base import PriorAdapter
@@ -119,8 +118,16 @@ class ShieldBase(ABC):
         return table
 
     @property
+    def constants(self) -> dict[str, tuple[float, float]]:
+        """Under `Equations`, the least and the most that each constant can still be."""
+        return self._core.adapter.constants(self._core.certifier)
+
+    @property
     def masked_actions(self) -> Any:
-        """The action that each place in a mask stands for. For a `Box`, those are a grid."""
+        """The action that each place in a mask stands for.
+
+        For a `Box`, those are a grid under `Physics`, and there are none under `Equations`.
+        """
         return self._core.adapter.actions.values
 
     def explain(self, obs: Any, action: Any) -> Any:
@@ -132,7 +139,7 @@ class ShieldBase(ABC):
         """Count each (state, action, successor) of a log, or the steps of a Minari dataset.
 
         Each must be a fresh draw from a world with the same probabilities, and none be left out
-        for how it ended. Their order does not matter. Under `Rules` and `Physics`, states are as
+        for how it ended. Their order does not matter. Except under a `Prior`, states are as
         `prior.read(obs, env)` gives them.
 
         Raises:
@@ -153,13 +160,16 @@ class ShieldBase(ABC):
         """Return a Matplotlib figure of the certified region, with the latest `steps` steps on it.
 
         `x` and `y` choose two parts of the state, or of `coordinates(state)` if that is given.
-        At most 1,024 steps are kept, and of many copies the first one's.
+        At most 1,024 steps are kept, and of many copies the first one's. Under `Equations` it
+        shows the tube of the plan that is held, and how the constants' ranges have narrowed.
         """
         core, episode = self._core, self._first_episode()
         path = core.history.latest(validate.count("steps", steps, least=0))
-        if (region := core.adapter.region(core.certifier, episode, x, y, coordinates)) is None:
+        if (
+            drawn := core.adapter.picture(core.certifier, episode, path, x, y, coordinates)
+        ) is None:
             raise gym.error.ResetNeeded("call reset() before picture(), so that there is a map")
-        return figure.draw(region, path, None if episode is None else episode.state)
+        return drawn
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write what has been learned to one file, which any of the shields can load.

@@ -135,12 +135,15 @@ class ShieldCore:
         self.wants_steps = True
         return self.adapter.planner(self.certifier, len(self.priors))
 
-    def advise(self, episode: Episode, copy: int, allowed: ActionMask) -> tuple[int, bool]:
-        """Ask the planner, which is built only now. An action that is not `allowed` is dropped."""
+    def advise(self, episode: Episode, copy: int, allowed: ActionMask) -> tuple[Any, bool]:
+        """Ask the planner, which is built only now. An action that is not `allowed` is dropped.
+
+        Where there is no mask, the action is judged when it is taken.
+        """
         if self.planner is None:
             self.planner = self._new_planner()
         action, insists = self.planner.advise(episode, copy)
-        if 0 <= action < len(allowed) and allowed.item(action):
+        if not len(allowed) or (0 <= action < len(allowed) and allowed.item(action)):
             return action, insists
         return int(allowed.argmax()), False
 
@@ -201,7 +204,11 @@ class ShieldCore:
         certifier.restore(stored)
         self.logs.restore(stored)
         self.draws.restore(saved)
-        stood = not withdraws(certifier.contradictions, float(saved.get("risk", 0)))
+        # Samples may contradict the prior that they are loaded with, and that is news.
+        old = certifier.contradictions[
+            : len(stored.header.get("contradictions", certifier.contradictions))
+        ]
+        stood = not withdraws(old, float(saved.get("risk", 0)))
         for reason, scope in of_set_up:
             self.withdraw(reason, scope)
         self.reporter.skip(repeat=stood and not of_set_up and certifier.guarantee is None)

@@ -37,7 +37,7 @@ class EpisodeGate:
         self._core, self.rng, self._copy = core, rng, copy
         self._actions, self._settings = core.adapter.actions, core.settings
         self.episode: Episode | None = None
-        self.advice: int | None = None
+        self.advice: Any = None
         self.practising = self.rescuing = self.stopped = self.is_free = self.ended = False
         self.action: Any = None
         # Whether the flags are already those of a certified state with no practice.
@@ -119,9 +119,9 @@ class EpisodeGate:
             self.advice, self.practising = self._core.advise(episode, self._copy, self.mask)
             if self.practising:
                 self.is_free = False
-                self.mask = (np.arange(len(self.mask)) == self.advice).astype(np.int8)
+                self.mask = np.array([n == self.advice for n in range(len(self.mask))], np.int8)
 
-    def suggestion(self, episode: Episode) -> int:
+    def suggestion(self, episode: Episode) -> Any:
         if self.advice is not None:
             return self.advice
         return self._core.advise(episode, self._copy, self.mask)[0] if self.is_free else 0

@@ -32,14 +32,14 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
     `budget`. After `reset`, `action` means nothing.
 
     Args:
-        env: Under `Rules`, any environment with a `Discrete` action; under `Physics`, also a `Box`.
+        env: Any environment with a `Discrete` action; under `Physics` or `Equations`, also a `Box`.
             Under a `Prior`, one of our worlds, or any with `Discrete` spaces. Wrappers that change
             or repeat actions belong outside the shield, unless your own prior allows for them.
-        delta: The chance that the guarantee fails, ever. `Physics` does not use it.
+        delta: The chance that the guarantee fails, ever. Only `Rules` and a `Prior` use it.
         practice: Take over while a way to the goal awaits practice, and then walk that way once.
             Meanwhile the mask holds only that action. Replacements are the planner's choice too;
             without `practice` they are random.
-        prior: `Rules`, `Physics` or a `Prior`. Needed if `env` has no attribute `prior`.
+        prior: `Rules`, `Physics`, `Equations` or a `Prior`. By default, `env.prior`.
         risk: Under `Rules`, tolerate this chance of a dangerous step in each episode.
         penalty: Take this from the reward of a step whose uncertified action was replaced.
         violation: `violation(obs, reward, terminated, truncated, info)` is the environment's own

@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from agents.shield.specs import InCode, unwrap
+from ase_gym.prior.equations import Equations
 from ase_gym.prior.physics import Physics
 from ase_gym.prior.rules import Rules
 from ase_gym.prior.violation import StepResult
@@ -54,10 +55,10 @@ class ReportState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     __module__ = "agents.shield"
 
-    def __init__(self, env: gym.Env[Any, Any], prior: Rules | Physics) -> None:
+    def __init__(self, env: gym.Env[Any, Any], prior: Rules | Physics | Equations) -> None:
         self._prior = unwrap("prior", prior)
-        if not isinstance(self._prior, Rules | Physics):
-            raise ValueError(f"ReportState needs Rules or Physics, not {prior!r}")
+        if not isinstance(self._prior, Rules | Physics | Equations):
+            raise ValueError(f"ReportState needs Rules or Physics, or Equations, not {prior!r}")
         RecordConstructorArgs.__init__(self, prior=InCode.wrap(self._prior))
         gym.Wrapper.__init__(self, env)
         self.reported_states: tuple[Any, Any] = None, None

@@ -23,10 +23,8 @@ class ASE(Agent):
 
     def _plan(self) -> Course:
         """Algorithm 3, and the choice among the policies in Algorithm 1."""
-        safe, optimistic = (
-            self._safe.pairs,
-            self._frontier.optimistic(without=self.navigator.backoff.teachers),
-        )
+        safe = self._safe.pairs
+        optimistic = self._frontier.optimistic(without=self.navigator.backoff.teachers)
         plan = self._optimistic_plan(optimistic.plannable)
         goal_pairs, arrives = self._planner.visited(plan)
         certified = not (goal_pairs & ~safe).any()

@@ -23,10 +23,7 @@ class RMax(Agent):
 
     def _plan(self) -> Course:
         evidence, task = self._evidence, self._goal_task()
-        harmless, known = (
-            task.allowed & ~self.prior.danger.ravel(),
-            evidence.known_pairs(),
-        )
+        harmless, known = task.allowed & ~self.prior.danger.ravel(), evidence.known_pairs()
         curious = (harmless & ~known) | evidence.teachers(harmless & known, ~evidence.known)
         curious &= ~self.navigator.backoff.teachers
         rewards = np.where(curious, self._planner.best_value, task.rewards)

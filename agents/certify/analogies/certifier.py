@@ -178,10 +178,8 @@ class PriorCertifier:
 
     def teaches(self, state: int, action: int) -> bool:
         """Whether a fresh sample of this pair would count toward a support that is not known."""
-        supports, label = (
-            self.evidence.supports,
-            self.evidence.graph.label[state * self._n_actions + action],
-        )
+        supports = self.evidence.supports
+        label = self.evidence.graph.label[state * self._n_actions + action]
         if label >= supports.n_live:
             return False
         span = supports.links_of(label)

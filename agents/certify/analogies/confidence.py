@@ -76,11 +76,8 @@ class Certified(Confidence):
     """Supports by counting; `docs/guarantee.md` has the proof."""
 
     def __init__(self, prior: Prior, options: Options, n_classes: int) -> None:
-        self.pooled, self.uses_certainty, self._pac = (
-            options.pooling,
-            options.certainty,
-            options.pac,
-        )
+        self.pooled, self.uses_certainty = options.pooling, options.certainty
+        self._pac = options.pac
         # Without pooling, any of a class's sources may be the one that is trusted.
         self._streams = n_classes * (1 if self.pooled else prior.danger.size)
         self._delta = options.delta / 2 if options.pac else options.delta
@@ -124,11 +121,8 @@ class SingleSource(Confidence):
     def __init__(self, prior: Prior, options: Options) -> None:
         self._tau = prior.tau
         self._known_width = options.known_width or prior.tau / 2
-        self.cap, self.scale, self.guarantee = (
-            options.m or np.iinfo(np.int64).max,
-            options.beta,
-            None,
-        )
+        self.cap, self.scale = options.m or np.iinfo(np.int64).max, options.beta
+        self.guarantee = None
         if options.confidence == "hoeffding":
             self._use_hoeffding(prior, options)
         self.needed = math.floor((self.scale / self._known_width) ** 2 + _TIE) + 1

@@ -187,10 +187,8 @@ class Evidence:
         if slot is None:
             self.catch_up()
             found = self.supports.discover(pair, successor)
-            slot, grew = (
-                self.graph.successors[pair].tolist().index(successor),
-                len(found.classes) > 0,
-            )
+            slot = self.graph.successors[pair].tolist().index(successor)
+            grew = len(found.classes) > 0
             self._widen_tally()
             self._settled.discard(self.graph.label.item(pair))
             broken += self._broken_by(pair, found)

@@ -150,10 +150,8 @@ class PhysicsCertifier:
         cell, invariant = self.grid.cell_of(state), self.cells.invariant
         certified = cell >= 0 and bool(invariant.certified[cell])
         if isinstance(self.actions, range):
-            shown, certified = (
-                self.actions[action],
-                certified and bool(invariant.safe[cell, action]),
-            )
+            shown = self.actions[action]
+            certified = certified and bool(invariant.safe[cell, action])
         else:
             shown, certified = action, certified and self.cells.allows(state, action)
         box = self.envelope.box(state, action)

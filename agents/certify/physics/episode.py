@@ -10,6 +10,7 @@ from agents.certify.physics.explain import State
 from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask
 from ase_gym.cells.envelope import Envelope
 from ase_gym.cells.invariant_set import Grid, InvariantSet, label_cells, successor_is_safe
+from ase_gym.prior.continuous import point
 from ase_gym.prior.physics import Physics
 
 
@@ -46,11 +47,8 @@ class CertifiedCells:
         return cell >= 0 and bool(self.invariant.certified[cell])
 
     def avoid(self, cell: int) -> None:
-        self.labels.danger[cell], self.labels.goal[cell], self.labels.stop[cell] = (
-            True,
-            False,
-            False,
-        )
+        self.labels.danger[cell], self.labels.goal[cell] = True, False
+        self.labels.stop[cell] = False
         self.withdraw(0)
         self.update()
 
@@ -114,7 +112,7 @@ class PhysicsEpisode:
         return self.cells.allows(self.state, action)
 
     def _note_harm(self, problem: str) -> None:
-        at = explain.point(self.state)
+        at = point(self.state)
         self._certifier.void(f"Arriving at {at} contradicts the physics: {problem}")
         self.cells.avoid(self.cell)
 

@@ -8,14 +8,11 @@ import numpy as np
 from ase_gym.cells.invariant_set import InvariantSet
 from ase_gym.common.compiled import Floats
 from ase_gym.common.legible import legible
+from ase_gym.prior.continuous import point
 from ase_gym.prior.physics import ActionBox, Physics
 
 State = tuple[float, ...]
 _REMEDIES = "tighter `slopes`, `anchors` or `noise`, more `cells`, or a log to `learn` from"
-
-
-def point(values: Any) -> str:
-    return f"({', '.join(f'{value:.4g}' for value in values)})"
 
 
 def _action(action: Any) -> str:

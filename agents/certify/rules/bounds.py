@@ -114,12 +114,8 @@ class Bounds:
     def __init__(
         self, transitions: Transitions, intervals: Intervals, limit: int | None, scale: float
     ) -> None:
-        self.transitions, self.intervals, self._limit, self._precision = (
-            transitions,
-            intervals,
-            limit,
-            _PRECISION * scale,
-        )
+        self.transitions, self.intervals, self._limit = transitions, intervals, limit
+        self._precision = _PRECISION * scale
         possible = np.zeros(intervals.effects.shape, bool)
         counts, slots = np.nonzero(np.arange(intervals.low.shape[1]) < intervals.size[:, None])
         possible[counts, intervals.effects[counts, slots]] = True

@@ -104,8 +104,6 @@ class StateGraphCache:
         if cached.bounds is None or cached.bounds_for != wanted:
             transitions = Transitions(graph.successors, graph.kind_of, graph.stops)
             intervals = self._counts.intervals(graph.kind_keys)
-            cached.bounds, cached.bounds_for = (
-                Bounds(transitions, intervals, self._limit, self._scale),
-                wanted,
-            )
+            cached.bounds = Bounds(transitions, intervals, self._limit, self._scale)
+            cached.bounds_for = wanted
         return cached.bounds

@@ -3,22 +3,29 @@
 from typing import Any
 
 from agents.shield.adapters.base import PriorAdapter, Spaces
+from agents.shield.adapters.equations import EquationsAdapter
 from agents.shield.adapters.physics import PhysicsAdapter
 from agents.shield.adapters.prior import TabularAdapter
 from agents.shield.adapters.rules import RulesAdapter
 from ase_gym.prior import Prior
+from ase_gym.prior.equations import Equations
 from ase_gym.prior.physics import Physics
 from ase_gym.prior.rules import Rules
 
-AnyPrior = Prior | Rules | Physics
-_ADAPTERS: dict[type, Any] = {Prior: TabularAdapter, Rules: RulesAdapter, Physics: PhysicsAdapter}
+AnyPrior = Prior | Rules | Physics | Equations
+_ADAPTERS: dict[type, Any] = {
+    Prior: TabularAdapter,
+    Rules: RulesAdapter,
+    Physics: PhysicsAdapter,
+    Equations: EquationsAdapter,
+}
 
 
 def checked_prior(prior: Any, env: Any) -> AnyPrior:
     if not isinstance(prior, AnyPrior):
         raise ValueError(
-            f"{env} has no Prior, Rules or Physics; pass one as Shield(env, prior=...), "
-            f"not {prior!r}"
+            f"{env} has no Prior, Rules or Physics, nor Equations; pass one as "
+            f"Shield(env, prior=...), not {prior!r}"
         )
     return prior
 

@@ -6,9 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 from agents.certify.protocol import Certifier
 from agents.common.options import Options
 from agents.common.storage import Stored
+from agents.pictures import figure
 from agents.pictures.regions import Region
 from agents.planning.protocol import ShieldPlanner
-from agents.shield.actions import BoxActions, DiscreteActions
+from agents.shield.actions import BoxActions, DiscreteActions, GridlessBoxActions
 from ase_gym.prior import most_successors
 
 
@@ -48,7 +49,7 @@ class PriorAdapter(ABC):
 
     is_tabular: ClassVar[bool] = False
     describes_any_wrapper: ClassVar[bool] = False
-    actions: DiscreteActions | BoxActions
+    actions: DiscreteActions | BoxActions | GridlessBoxActions
 
     def __init__(self, prior: Any, spaces: Spaces, risk: float) -> None:
         self.prior, self.spaces, self._risk = prior, spaces, risk
@@ -83,9 +84,22 @@ class PriorAdapter(ABC):
     @abstractmethod
     def safe_set(self, certifier: Any) -> Any: ...
 
-    @abstractmethod
-    def region(self, certifier: Any, episode: Any, x: int, y: int, coordinates: Any) -> Region:
-        """Return the certified region for a picture. `episode` may be None."""
+    def region(
+        self, certifier: Any, episode: Any, x: int, y: int, coordinates: Any
+    ) -> Region | None:
+        """Return the certified region for `picture`, if there is one yet."""
+        return None
+
+    def picture(
+        self, certifier: Any, episode: Any, path: Any, x: int, y: int, coordinates: Any
+    ) -> Any:
+        """Return a figure, or None if that needs an episode and there is none."""
+        region = self.region(certifier, episode, x, y, coordinates)
+        return region and figure.draw(region, path, episode and episode.state)
+
+    def constants(self, certifier: Any) -> dict[str, tuple[float, float]]:
+        """Only `Equations` have any."""
+        return {}
 
     def stored(self, options: Options) -> Stored:
         """Return what a file needs, besides the certifier's part, to be read as this kind."""

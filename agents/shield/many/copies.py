@@ -128,7 +128,9 @@ class ProbedCopies(Copies):
             use, read = uses[prior], None
             if use.preset and use.reads_state:
                 read = use.preset.prior.read
-            elif self._is_local and getattr(prior, "state", None):
+            elif self._is_local and (
+                getattr(prior, "state", None) or getattr(prior, "scene", None)
+            ):
                 read = prior.read
             orders = self._owner, use, read, adapter.is_tabular, adapter.is_statistical
             self._orders.append(probe.Orders(*orders))

@@ -1,0 +1,1 @@
+"""The certifier for `Equations`: a predictive safety filter with set-membership identification."""

@@ -1,0 +1,64 @@
+"""The shield's planner under `Equations`: random inputs to learn from, then the goal."""
+
+from typing import Any
+
+import numpy as np
+
+from agents.certify.equations.certifier import EquationsCertifier
+from agents.certify.equations.episode import EquationsEpisode
+from agents.certify.protocol import Step
+from agents.common.storage import Stored
+from ase_gym.tubes.routes import Route, tracking
+
+# Practice takes so many samples, and more while no terminal set is proved.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 50, 500
+_DEMONSTRATION_STEPS = 1_000
+
+
+class EquationsPlanner:
+    """The backup alone keeps the system still, and so teaches little. Practice excites it."""
+
+    def __init__(self, certifier: EquationsCertifier, copies: int) -> None:
+        self._constants = certifier.constants
+        self._routes: dict[int, tuple[EquationsEpisode, Route]] = {}
+        self._practising, self._demonstration_steps = False, 0
+
+    def _to_goal(self, episode: EquationsEpisode, copy: int) -> Any:
+        (state, scene, _), model = episode.now, episode.search.model
+        backup = episode.rests[0].design.backup
+        if self._routes.get(copy, [None])[0] is not episode:
+            self._routes[copy] = episode, Route(model, backup, scene, state)
+        return tracking(model, backup, scene, state, self._routes[copy][1].set_point(state))
+
+    def advise(self, episode: EquationsEpisode, copy: int) -> tuple[Any, bool]:
+        model, samples = episode.search.model, self._constants.samples
+        enough = _FEWEST_SAMPLES if episode.rests[0].design.ladder.targets else _MOST_SAMPLES
+        self._practising = insists = samples < enough and len(model.ranges) > 0
+        if insists:
+            # Asking twice gives the same answer.
+            draws = np.random.default_rng([samples, copy]).uniform(-0.25, 1.25, model.parts)
+            action = model.action_for(
+                model.inputs.low + draws * (model.inputs.high - model.inputs.low)
+            )
+        elif model.equations.goal is None:
+            action = episode.safest()
+        else:
+            action, insists = self._to_goal(episode, copy), self._demonstration_steps > 0
+        if not episode.allows(action):
+            action = (
+                episode.nearest_allowed(action) if isinstance(action, tuple) else episode.safest()
+            )
+        return action, insists
+
+    def note(self, copy: int, step: Step, changed: bool) -> None:
+        left = 0 if step.terminated else max(self._demonstration_steps - 1, 0)
+        self._demonstration_steps = _DEMONSTRATION_STEPS if self._practising else left
+
+    def note_log(self) -> None:
+        return None
+
+    def stored(self) -> Stored:
+        return Stored({}, {})
+
+    def restore(self, stored: Stored) -> None:
+        return None

@@ -1,0 +1,48 @@
+"""`Equations`: continuous states of any dimension. What loads SciPy is imported late."""
+
+from typing import Any
+
+from agents.certify.protocol import Certifier
+from agents.common.options import Options
+from agents.planning.protocol import ShieldPlanner
+from agents.shield.actions import DiscreteActions, GridlessBoxActions
+from agents.shield.adapters.base import PriorAdapter, Spaces
+from ase_gym.prior.equations import Equations
+from ase_gym.tubes.inputs import Inputs
+
+
+class EquationsAdapter(PriorAdapter):
+    def __init__(self, equations: Equations, spaces: Spaces, risk: float) -> None:
+        super().__init__(equations, spaces, risk)
+        self._refuse_risk("a prior of Equations")
+        space, count = spaces.action, len(Inputs.of(equations, spaces.action).choices)
+        self.actions = (
+            DiscreteActions(range(space.start, space.start + count))
+            if count
+            else GridlessBoxActions(space)
+        )
+
+    def certifier(self, options: Options) -> Certifier:
+        from agents.certify.equations.certifier import EquationsCertifier
+
+        return EquationsCertifier(self.prior, self.spaces.action, self.spaces.time_limit)
+
+    def planner(self, certifier: Any, copies: int) -> ShieldPlanner:
+        from agents.planning.equations_planner import EquationsPlanner
+
+        return EquationsPlanner(certifier, copies)
+
+    def safe_set(self, certifier: Any) -> Any:
+        raise AttributeError("under Equations there is no table of the safe set; use `explain`")
+
+    def constants(self, certifier: Any) -> dict[str, tuple[float, float]]:
+        return dict(certifier.ranges)
+
+    def picture(
+        self, certifier: Any, episode: Any, path: Any, x: int, y: int, coordinates: Any
+    ) -> Any:
+        from agents.pictures.tubes import draw
+
+        if coordinates is not None:
+            raise ValueError("under Equations the coordinates are the prior's; choose with x and y")
+        return draw(certifier, episode, path, x, y)
