@@ -28,6 +28,7 @@ WORLDS = {
 SHIELD_WORLDS = {
     "NarrowBridge-v0": ("bridge:Bridge", "Any move can slip any way; for a shield with `risk`"),
     "SoftLanding-v0": ("landing:Landing", "Continuous: come down through gusts; for a shield"),
+    "PlanarQuadrotor-v0": ("quadrotor:Quadrotor", "Continuous: fly among discs; for a shield"),
 }
 _SHARED_OPTIONS = ("gamma", "tau", "reach", "observation", "render_mode")
 

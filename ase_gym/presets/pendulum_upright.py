@@ -100,11 +100,8 @@ def pendulum(env: Any) -> Physics:
             f"this preset cannot serve a {name} of {settings[name]}, which clips steps"
         )
     # As it comes, a step adds 0.75 sin(angle) + 0.15 torque to the speed.
-    bounds, truth, seconds = (
-        [(0.34, 1.01), (0.099, 0.226)],
-        _true_bounds(settings, TILT),
-        settings["dt"],
-    )
+    bounds, truth = [(0.34, 1.01), (0.099, 0.226)], _true_bounds(settings, TILT)
+    seconds = settings["dt"]
     gravity, torque = bounds if holds(bounds, truth) else (loosened(*ends) for ends in truth)
     physics = Physics(
         low=(-TILT, -SPEED),
