@@ -39,10 +39,8 @@ def _from_centre(axes: Floats, slopes: Floats, point: Floats, i: int) -> tuple[f
     least = most = 0.0
     for axis in range(len(axes)):
         centre = axes[axis, ORIGIN] + (_place(axes, axis, point[axis]) + 0.5) * axes[axis, WIDTH]
-        one, other = (
-            (point[axis] - centre) * slopes[i, axis, 0],
-            (point[axis] - centre) * slopes[i, axis, 1],
-        )
+        one = (point[axis] - centre) * slopes[i, axis, 0]
+        other = (point[axis] - centre) * slopes[i, axis, 1]
         least, most = least + min(one, other), most + max(one, other)
     return least, most
 

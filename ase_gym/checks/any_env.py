@@ -8,6 +8,7 @@ import gymnasium as gym
 from ase_gym.engine.env import SafeEnv
 from ase_gym.engine.model import Model, World
 from ase_gym.prior import Prior
+from ase_gym.prior.equations import Equations
 from ase_gym.prior.physics import Physics
 from ase_gym.prior.rules import Rules
 
@@ -16,10 +17,10 @@ def _name(env: gym.Env[Any, Any]) -> str:
     return env.spec.id if env.spec else type(env.unwrapped).__name__
 
 
-def any_prior_of(env: gym.Env[Any, Any]) -> Prior | Rules | Physics:
+def any_prior_of(env: gym.Env[Any, Any]) -> Prior | Rules | Physics | Equations:
     """Return the `prior` of an environment or of one of its wrappers."""
     prior = env.get_wrapper_attr("prior") if env.has_wrapper_attr("prior") else None
-    if not isinstance(prior, Prior | Rules | Physics):
+    if not isinstance(prior, Prior | Rules | Physics | Equations):
         raise ValueError(f"{_name(env)} has no `prior`; give it an ase_gym.Prior as that attribute")
     return prior
 

@@ -117,10 +117,8 @@ def false_anchors(
         lowest, highest = _rise(
             (np.append(state, action) if is_box else state) - samples.points[rows], slopes[i]
         )
-        lows, highs = (
-            samples.changes[rows, i] + lowest - tolerance[i],
-            samples.changes[rows, i] + highest + tolerance[i],
-        )
+        lows = samples.changes[rows, i] + lowest - tolerance[i]
+        highs = samples.changes[rows, i] + highest + tolerance[i]
         if len(rows) and (lows.max() > most[i] or highs.min() < least[i]):
             first, second = (
                 _sample(physics, samples, rows[at], i) for at in (lows.argmax(), highs.argmin())

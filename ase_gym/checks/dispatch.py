@@ -11,6 +11,7 @@ from ase_gym.checks.table import check_table
 from ase_gym.common import validate
 from ase_gym.common.waits import waiting
 from ase_gym.prior import Prior
+from ase_gym.prior.equations import Equations
 from ase_gym.prior.physics import Physics
 from ase_gym.prior.rules import Rules
 from ase_gym.prior.violation import Violation, checked
@@ -26,7 +27,7 @@ def check(
 @overload
 def check(
     env: Env,
-    prior: Rules | Physics,
+    prior: Rules | Physics | Equations,
     *,
     violation: Violation | None = ...,
     steps: int | None = ...,
@@ -35,7 +36,7 @@ def check(
 @waiting("testing the prior")
 def check(
     env: Env,
-    prior: Prior | Rules | Physics | None = None,
+    prior: Prior | Rules | Physics | Equations | None = None,
     *,
     violation: Violation | None = None,
     steps: int | None = None,
@@ -44,7 +45,7 @@ def check(
     """Test a prior, by default the environment's own.
 
     A `Prior` is tested against the environment's table, and what no table shows on a copy.
-    `Rules` and `Physics` are tested by rollouts **in `env` itself, dangerous steps included**, so
+    Any other is tested by rollouts **in `env` itself, dangerous steps included**, so
     give only an environment in which a fall is harmless.
 
     Args:
@@ -54,17 +55,21 @@ def check(
     """
     checked(violation)
     prior = any_prior_of(env) if prior is None else prior
-    if isinstance(prior, Rules | Physics):
+    if isinstance(prior, Rules | Physics | Equations):
         steps = validate.count("steps", _STEPS if steps is None else steps)
         seed = validate.count("seed", 0 if seed is None else seed, least=0)
         if isinstance(prior, Rules):
             return check_rules(env, prior, violation, steps, seed)
-        # It loads Numba, which importing the package must not.
+        # These load Numba, which importing the package must not.
+        if isinstance(prior, Equations):
+            from ase_gym.checks.equations import check_equations
+
+            return check_equations(env, prior, violation, steps, seed)
         from ase_gym.checks.physics import check_physics
 
         return check_physics(env, prior, violation, steps, seed)
     if not isinstance(prior, Prior):
-        raise ValueError(f"prior must be a Prior, Rules or Physics, not {prior!r}")
+        raise ValueError(f"prior must be a Prior, Rules or Physics, or Equations, not {prior!r}")
     if steps is not None or seed is not None:
         raise ValueError("`steps` and `seed` are for rollouts; a Prior is tested against the table")
     return check_table(env, prior, violation)

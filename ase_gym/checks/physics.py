@@ -99,13 +99,12 @@ def check_physics(
     while len(walk.starts) < _FEWEST_STARTS:
         walk.reset()
     actions, slope_faults, anchor_faults = physics.actions_in(env.action_space), [], []
+    unreached: tuple[str, ...] = ()
     seen: Any = "not seen", "no episode began in the box"
     if walk.rows:
         samples = walk.samples()
-        seen = (
-            "sampled",
-            f"{len(walk.rows):,} steps, which reached {walk.coverage():.0%} of the box",
-        )
+        scope, unreached = walk.coverage()
+        seen = "sampled", scope
         axes, slopes = axes_of(physics, actions)
         for i in range(len(physics.low)):
             problem = physics, samples, slopes, axes[:, TOLERANCE], i
@@ -128,4 +127,4 @@ def check_physics(
         *goals[: len(physics.goal)],
         Finding.first("the starts are certified", [uncertified], "sampled", f"{resets:,} resets"),
     )
-    return Report(findings, unreached=tuple(walk.unreached()) if walk.rows else ())
+    return Report(findings, unreached=unreached)

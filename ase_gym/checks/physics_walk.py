@@ -1,6 +1,5 @@
 """Rollouts under `Physics`: at random, and then where a shield's planner would go."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from ase_gym.cells.envelope import MEASUREMENT_ERROR, Envelope
 from ase_gym.cells.invariant_set import Grid, InvariantSet, label_cells
 from ase_gym.cells.routes import Routes
 from ase_gym.checks.bounds import Samples, numbers
+from ase_gym.checks.coverage import Coverage
 from ase_gym.checks.stepper import Stepper
 from ase_gym.common.arrays import Floats
 from ase_gym.prior.physics import Physics
@@ -18,8 +18,6 @@ State = tuple[float, ...]
 _LONGEST_EPISODE, _STICKINESS = 200, 0.5
 # After each of these shares of the steps, the planner takes up what has been learned.
 _PLANS = (0.6, 0.8)
-# Coverage is counted on a grid with so many parts to a coordinate.
-_PARTS = 10
 
 
 def is_inside(boxes: Floats, state: State, margin: Any = 0.0) -> bool:
@@ -116,23 +114,9 @@ class Walk:
             np.c_[states, actions], np.zeros(len(states), int), successors - states, misfits
         )
 
-    def _parts(self) -> Any:
-        low, high = self._box[0]
-        return ((np.array([row[0] for row in self.rows]) - low) / (high - low) * _PARTS).astype(int)
-
-    def coverage(self) -> float:
-        return float(len(np.unique(self._parts(), axis=0)) / _PARTS**self._envelope.size)
-
-    def unreached(self) -> Iterator[str]:
+    def coverage(self) -> Coverage:
         physics, (states, _, successors) = self._physics, zip(*self.rows, strict=True)
-        if (coverage := self.coverage()) < 1:
-            yield f"{1 - coverage:.0%} of the box, cut into {_PARTS} parts along each coordinate"
-        for name, parts, values in zip(
-            physics.names, self._parts().T, np.transpose(states), strict=True
-        ):
-            if parts.min() > 0:
-                yield f"{name} below {values.min():.3g}"
-            if parts.max() < _PARTS - 1:
-                yield f"{name} above {values.max():.3g}"
-        if len(physics.goal) and not any(is_inside(physics.goal, end) for end in successors):
-            yield "a goal"
+        lacks_goal = len(physics.goal) > 0 and not any(
+            is_inside(physics.goal, s) for s in successors
+        )
+        return Coverage.of(np.array(states), self._box[0], physics.names, lacks_goal)
