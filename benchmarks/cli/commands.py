@@ -50,7 +50,7 @@ def check(
 ) -> None:
     """Test a prior. Exits with 1 if the guarantee would not hold.
 
-    Rules and Physics are tested by rollouts, which take dangerous steps too.
+    Rules, Physics and Equations are tested by rollouts, which take dangerous steps too.
     """
     args = flags.assignments("--env-arg", env_arg, layout=layout)
     name = env.removeprefix("ase_gym:")

@@ -19,7 +19,7 @@ from agents.zoo.registry import AGENTS
 from ase_gym import generate_grid, generate_platformer
 from ase_gym.checks.any_env import prior_of
 from ase_gym.registry import WORLDS
-from benchmarks.cli import speed_physics, speed_rules, speed_start
+from benchmarks.cli import speed_equations, speed_physics, speed_rules, speed_start
 from benchmarks.cli.timing import (
     GRID,
     LAKE,
@@ -197,6 +197,7 @@ GROUPS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "steps": steps,
     "rules": speed_rules.rules,
     "physics": speed_physics.physics,
+    "equations": speed_equations.equations,
     "start-up": speed_start.start_up,
     "first-step": speed_start.first_step,
     "far-goal": far_goal,

@@ -194,7 +194,7 @@ def audit(
     """Set what happens in many runs beside what was promised.
 
     That is the runs that fail beside δ, or the episodes with a violation beside --risk.
-    By default, of path-ase on ThinIcePlatformer-v0; under Rules or Physics, of shielded-random and
+    By default, of path-ase on ThinIcePlatformer-v0; under any other prior, of shielded-random and
     suggest. Exits with 1 if a claim is refuted.
     """
     from benchmarks.report.audit import audit_tables

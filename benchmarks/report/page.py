@@ -97,10 +97,8 @@ def _with_tables(run: StoredRun, section: Section) -> Section:
     if section["thumbnail"] is not None:
         return section
     scores = tables.scores_on(run, section["world"])
-    table, comparison = (
-        tables.result_table(section["world"], scores),
-        tables.comparison_table(scores),
-    )
+    table = tables.result_table(section["world"], scores)
+    comparison = tables.comparison_table(scores)
     return {**section, "table": table, "comparison": comparison}
 
 

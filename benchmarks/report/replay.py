@@ -65,7 +65,7 @@ def write_replay(
     view = run.folder.view(chosen.entry.world)
     if not (isinstance(view, Map) and isinstance(path, Trajectory)):
         raise ValueError(
-            f"a replay needs the numbered states of a Prior, and {chosen} has Rules or Physics; "
+            f"a replay needs the numbered states of a Prior, and {chosen} has another kind; "
             "film such a world with Gymnasium's RecordVideo"
         )
     scene, n_actions = view

@@ -142,7 +142,7 @@ def _mean(values: Iterable[float | None], written: Callable[[float], str]) -> st
 
 
 def shield_table(run: StoredRun, world: WorldSpec) -> Grid:
-    """For a world under `Rules` or `Physics`. Counts are totals over the seeds."""
+    """For a world with no `Prior`. Counts are totals over the seeds."""
     rows = []
     for entry in run.sweep.entries_on(world):
         if trials := list(run.summaries(entry)):

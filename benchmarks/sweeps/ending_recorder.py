@@ -1,11 +1,13 @@
-"""Recording a trial under `Rules` or `Physics`: how each step ended, and no states."""
+"""Recording a trial under any prior but a `Prior`: how each step ended, and no states."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 
-from ase_gym import Physics, Rules
+from ase_gym import Equations, Physics, Rules
 from ase_gym.effects.causes import fates_of
 from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.rules import DANGER, GOAL
@@ -24,23 +26,39 @@ def _fate(prior: Rules | Physics, state: Any, action: Any, successor: Any) -> tu
     if isinstance(prior, Physics):
         outside = bool(((successor < prior.low) | (successor > prior.high)).any())
         return outside or _inside(prior.obstacles, successor), _inside(prior.goal, successor)
-    found, possible = (
-        fates_of(prior, state, successor),
-        prior.possible_for(prior.kind_of(state, int(action))),
-    )
+    found = fates_of(prior, state, successor)
+    possible = prior.possible_for(prior.kind_of(state, int(action)))
     # A fall counts all the same if the rules had called it impossible.
     fates = {found[effect] for effect in possible if effect in found} or {*found.values()}
     return fates == {DANGER}, GOAL in fates
 
 
+def _equations_fate(
+    equations: Equations, env: gym.Env[Any, Any]
+) -> Callable[..., tuple[bool, bool]]:
+    """Margins and goals that depend on constants are judged at the middle of their ranges."""
+    from ase_gym.tubes.model import Model
+
+    model = Model(equations, env.action_space)
+
+    def fate(state: Any, action: Any, successor: Any) -> tuple[bool, bool]:
+        margin, goal = model.least_margin_and_goal(successor)
+        return not (model.is_inside(successor) and margin >= 0), goal >= 0
+
+    return fate
+
+
 class EndingRecorder(Recorder):
     """Goes by the environment's own word on violations and success. Lacking one, by the prior's."""
 
-    def __init__(self, env: gym.Env[Any, Any], prior: Rules | Physics) -> None:
+    def __init__(self, env: gym.Env[Any, Any], prior: Rules | Physics | Equations) -> None:
         super().__init__(env, prior)
         self._rows: list[list[Any]] = []
         self._reader = Reader(env, PresetUse.of(prior))
         self._state: Any = None
+        self._fate = (
+            _equations_fate(prior, env) if isinstance(prior, Equations) else partial(_fate, prior)
+        )
         self._has_goal = len(prior.goal) > 0 if isinstance(prior, Physics) else bool(prior.goal)
 
     @property
@@ -62,7 +80,7 @@ class EndingRecorder(Recorder):
         has_word, ended = prior.violation or "cost" in info, terminated or truncated
         dangerous = arrived = False
         if terminated or not has_word:
-            dangerous, arrived = _fate(prior, state, action, self._state)
+            dangerous, arrived = self._fate(state, action, self._state)
         self.violated = reader.is_violation(prior.violation, result) if has_word else dangerous
         self._has_goal |= "is_success" in info
         success = ended and not self.violated and bool(info.get("is_success", arrived))

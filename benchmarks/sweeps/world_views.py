@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ase_gym import Physics, Prior
+from ase_gym import Equations, Physics, Prior, Rules
 from ase_gym.checks.any_env import world_of
 from ase_gym.drawing.scene import Scene, plain_scene
 from benchmarks.sweeps import packages, worlds
@@ -71,7 +71,7 @@ def view_of(spec: WorldSpec, setting: worlds.Setting) -> WorldView:
     if isinstance(prior := setting.prior, Prior):
         world = world_of(setting.env, prior)
         return Map(world.scene if world else plain_scene(prior), prior.n_actions)
-    kind = "Physics" if isinstance(prior, Physics) else "Rules"
+    kind = next(one.__name__ for one in (Rules, Physics, Equations) if isinstance(prior, one))
     # A picture is never worth a failed run.
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         try:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from ase_gym import Physics, Prior, Rules, SafeEnv, presets
+from ase_gym import Equations, Physics, Prior, Rules, SafeEnv, presets
 from ase_gym.checks.any_env import any_prior_of
 from ase_gym.common.suggest import hint, suggest
 from ase_gym.prior.reader import PresetUse, Reader
@@ -20,7 +20,7 @@ from benchmarks.sweeps import packages
 from benchmarks.sweeps.sweep import WorldSpec
 
 Env = gym.Env[Any, Any]
-AnyPrior = Prior | Rules | Physics
+AnyPrior = Prior | Rules | Physics | Equations
 PRESETS = {name: getattr(presets, name) for name in presets.__all__ if name.islower()}
 
 
@@ -92,8 +92,8 @@ def _named_prior(name: str, env: Env) -> AnyPrior:
         prior = found(env) if callable(found) else found
     if not isinstance(prior, AnyPrior):
         raise ValueError(
-            f"the prior {name} must be a Prior, Rules or Physics, or a function of the environment "
-            f"that returns one; it gave {brief(prior)}"
+            f"the prior {name} must be a Prior, Rules or Physics, Equations, or a function of the "
+            f"environment that returns one; it gave {brief(prior)}"
         )
     return prior
 
