@@ -34,8 +34,8 @@ def odd_rewards(rng, style, shape, pit, goal):
 def odd_env(seed, rewards=None, wrong_reach=None):
     """States 0-2 are Z₀ under actions 0 and 1; the last two are a pit and the goal.
 
-    Pairs of a kind have the same probabilities. Either α matches their successors by a shuffle of its own
-    for each two pairs, and so does not compose, or it runs one way and may merge outcomes.
+    Pairs of a kind have the same probabilities. Either α matches their successors by a shuffle of
+    its own for each two pairs, and so does not compose, or it runs one way and may merge outcomes.
     """
     rng = np.random.default_rng(seed)
     n, n_actions, merging = int(rng.integers(6, 10)), 3, rng.random() < 0.5

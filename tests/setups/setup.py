@@ -76,7 +76,7 @@ def random_setup(seed, only=None):
         workers=one("shared memory", "pipes", *["none"] * 14) if around else "none",
         seeding=one(*FRESH_SEEDS, *REPEATED_SEEDS),
         log=one("none", *FRESH_LOGS, *REPEATED_LOGS),
-        event=one(*HARMLESS_EVENTS, "mask", "narrow" if world.__name__ == "Pole" else "none"),
+        event=one(*HARMLESS_EVENTS, "mask", "narrow" if hasattr(world, "narrow") else "none"),
         practice=one(False, False, False, True),
         seed=seed,
     )

@@ -52,10 +52,8 @@ class _Run:
         self.judge = Judge(_promise(setup.world), self.world.risk)
         self.loop = LOOPS[setup.shield](setup, self._protect)
         self.own_rows = [[] for _ in range(self.loop.copies)]
-        self._lengths, self._space = (
-            np.zeros(self.loop.copies, int),
-            deepcopy(self.loop.action_space),
-        )
+        self._lengths = np.zeros(self.loop.copies, int)
+        self._space = deepcopy(self.loop.action_space)
         self._space.seed(setup.seed)
 
     def _protect(self, shield, env):
@@ -146,7 +144,9 @@ def _counts_episodes(names):
     limited = {*takewhile(lambda name: name != "TimeLimit", names[::-1])}
     hidden = {*dropwhile(lambda name: name != "Autoreset", names)}
     monitors = wrappers.KEEP_STATISTICS
-    return bool(monitors & limited) and not monitors & hidden and "MaxAndSkipObservation" not in names
+    return (
+        bool(monitors & limited) and not monitors & hidden and "MaxAndSkipObservation" not in names
+    )
 
 
 def _without_a_shield(setup):

@@ -181,6 +181,19 @@ class Pole(Recorded, CartPoleEnv):
         self.theta_threshold_radians = 0.1
 
 
+class Track(Pole):
+    """The same under `Equations`, with the ends of its track."""
+
+    def given_prior(self):
+        return presets.cart_pole_on_track(self)
+
+    def logged_state(self):
+        return tuple(np.float32(self.state).tolist())
+
+    def harmed(self, result):
+        return result[2]
+
+
 class _Tank(gym.Env):
     observation_space = gym.spaces.Box(-2, 2, (1,), np.float32)
     action_space = gym.spaces.Box(100, 101, (1,), np.float16)
@@ -219,4 +232,4 @@ class Tank(Recorded, _Tank):
         return (float(np.float32(self.level)),)
 
 
-WORLDS = {world.__name__: world for world in (Lake, Cliff, Gamble, Gap, Pole, Tank)}
+WORLDS = {world.__name__: world for world in (Lake, Cliff, Gamble, Gap, Pole, Track, Tank)}

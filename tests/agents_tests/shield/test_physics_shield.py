@@ -126,10 +126,8 @@ def test_suggest_lands_and_practice_hands_back():
 @pytest.mark.parametrize("gravity", [2 / 3, 4 / 3])
 @pytest.mark.parametrize("force", [2 / 3, 4 / 3])
 def test_the_presets_stay_true_a_third_off(gravity, force):
-    pole, pendulum = (
-        gym.make("CartPole-v1"),
-        presets.HeldUpright(gym.make("Pendulum-v1", g=10 * gravity)),
-    )
+    pole = gym.make("CartPole-v1")
+    pendulum = presets.HeldUpright(gym.make("Pendulum-v1", g=10 * gravity))
     pole.unwrapped.gravity, pole.unwrapped.force_mag = 9.8 * gravity, 10 * force
     pendulum.unwrapped.m = 1 / force
     for env, physics in ((pole, presets.cart_pole(pole)), (pendulum, presets.pendulum(pendulum))):
