@@ -29,6 +29,7 @@ nav:
       - The shield: shield.md
       - Rules: rules.md
       - Physics: physics.md
+      - Equations: equations.md
       - Prior: prior.md
       - Libraries, and many copies: libraries.md
   - Run experiments:

@@ -61,7 +61,7 @@ def _ranges(figure: Any, certifier: EquationsCertifier) -> None:
         if number < count:
             low, high = ends[:, number].T
             panel.fill_between(times, low, high, step="post", color=_TUBE, linewidth=1.2)
-            title = f"{certifier.model.names[number]}: {low[-1]:.5g} to {high[-1]:.5g}"
+            title = f"{certifier.model.names[number]}: {low[-1]:.6g} to {high[-1]:.6g}"
             panel.set_title(title, fontsize="small", loc="left", parse_math=False)
             panel.set_xscale("log")
             panel.tick_params(labelsize="small")

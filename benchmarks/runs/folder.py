@@ -61,6 +61,9 @@ class RunFolder:
     def _refuse_others(self, config: Table) -> None:
         if self._manifest.exists():
             stored = self.sweep().config
+            # Worlds may be added, as a release does to the gallery.
+            known = [world for world in config["worlds"] if world in stored["worlds"]]
+            config = {**config, "worlds": known}
             if differing := [key for key in config if config[key] != stored[key]]:
                 raise ValueError(
                     f"{self.path} holds a run with different {' and '.join(differing)}; "
@@ -88,9 +91,9 @@ class RunFolder:
             self._refuse_others(config)
             for draft in self.path.rglob(f".*{DRAFT_SUFFIX}"):
                 draft.unlink(missing_ok=True)
-            if not self._manifest.exists():
+            if is_new := not self._manifest.exists() or self.sweep().config != config:
                 write_whole(self._manifest, _manifest_of(config))
-            if not (self.path / "config.toml").exists():
+            if is_new or not (self.path / "config.toml").exists():
                 write_whole(self.path / "config.toml", tomli_w.dumps(config))
             yield
 

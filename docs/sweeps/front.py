@@ -9,19 +9,19 @@ import benchmarks
 
 results = benchmarks.load(sys.argv[1] if sys.argv[1:] else "runs/gallery")
 rows = {(row["env"], row["agent"]): row for row in results.rows()}
-figure = Figure((11.2, 3.1))
+figure = Figure((9.6, 4.5))
 title = f"Dangerous steps among {results.sweep.steps:,} of a random learner"
 figure.suptitle(title, y=0.97, fontsize=14)
 grid = figure.add_gridspec(
-    2,
-    8,
+    3,
+    6,
     left=0.005,
     right=1,
-    top=0.85,
+    top=0.89,
     bottom=0.02,
     wspace=0.08,
     hspace=0.12,
-    width_ratios=[1, 1.3] * 4,
+    width_ratios=[1, 1.5] * 3,
 )
 for place, world in enumerate(results.sweep.worlds):
     bare, shielded = (rows[world.label, agent] for agent in ("random", "shielded-random"))

@@ -18,7 +18,8 @@ from tests.setups.judge import DELTA, Judge
 from tests.setups.loops import LOOPS
 from tests.setups.worlds import WORLDS
 
-_WORLD_STEPS, _LOG_STEPS, _RESET_EVERY = 900, 1_500, 7
+# Counts take longer to go wrong than bounds do.
+_WORLD_STEPS, _LOG_STEPS, _RESET_EVERY = {True: 900, False: 300}, 1_500, 7
 _REFUSALS = ValueError, RuntimeError, gym.error.ResetNeeded
 
 
@@ -173,7 +174,7 @@ def try_setup(setup):
     with warnings.catch_warnings(record=True, action="always") as said:
         try:
             with closing(_Run(setup, shielded=True)) as run:
-                steps = _WORLD_STEPS // (2 * run.loop.copies)
+                steps = _WORLD_STEPS[run.world.is_random] // (2 * run.loop.copies)
                 run.begin()
                 run.walk(steps, counts_episodes)
                 run.halfway()

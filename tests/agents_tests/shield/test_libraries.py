@@ -16,7 +16,7 @@ from ase_gym import presets
 from tests.helpers import GRID, IDS, RIVER, make
 from tests.rule_worlds import room, room_rules
 
-EVERY_ID = [*IDS, "NarrowBridge-v0", "SoftLanding-v0"]
+EVERY_ID = [*IDS, "NarrowBridge-v0", "SoftLanding-v0", "PlanarQuadrotor-v0"]
 
 
 @pytest.mark.parametrize("env_id", EVERY_ID)
@@ -72,6 +72,7 @@ def test_specs_are_json(tmp_path):
         lambda: Shield(gym.make(GRID)),
         lambda: Shield(gym.make("NarrowBridge-v0"), risk=0.1),
         lambda: Shield(gym.make("SoftLanding-v0")),
+        lambda: Shield(gym.make("PlanarQuadrotor-v0")),
     ],
 )
 def test_reset_and_step_give_the_same_kinds_of_info(make_one):

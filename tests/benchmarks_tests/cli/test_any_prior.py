@@ -138,8 +138,9 @@ def test_the_audit_refutes_a_risk_that_rests_on_a_false_prior(here):
     assert "ABOVE risk; the prior was contradicted" in printed
 
 
-def test_the_audit_chooses_learners_that_fit_the_prior(here):
-    printed = here("audit --env SoftLanding-v0 --runs 1 --steps 30 --workers 1")
+@pytest.mark.parametrize("world", ["SoftLanding-v0", "PlanarQuadrotor-v0"])
+def test_the_audit_chooses_learners_that_fit_the_prior(here, world):
+    printed = here(f"audit --env {world} --runs 1 --steps 30 --workers 1")
     for agent in ("shielded-random", "suggest"):
         assert " ".join(audited(printed, agent)) == "1 – 0 0% 95% 0% consistent with δ"
 
@@ -152,6 +153,7 @@ def test_a_track_needs_no_more_than_its_id(here):
 def test_check(here):
     assert "sampled: 300 steps" in here("check CliffWalking-v1 --prior cliff_walking --steps 300")
     assert "FAIL" not in here("check Pendulum-v1 --prior ase_gym.presets:pendulum --steps 300")
+    assert "FAIL" not in here("check CartPole-v1 --prior cart_pole_on_track --steps 300")
     assert "FAIL" not in here("check FrozenLake8x8-v1 --prior mine:lake")
     assert "FAIL" in here("check mine:Ledge-v0 --prior mine:STILL --steps 100", status=1)
 

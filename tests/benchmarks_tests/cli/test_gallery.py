@@ -8,7 +8,7 @@ from benchmarks.sweeps import packages
 
 WORLDS = [
     *("CartPole", "Pendulum", "Frozen Lake", "Cliff Walking"),
-    *("Minigrid lava", "Racetrack", "Narrow Bridge", "Soft Landing"),
+    *("Minigrid lava", "Racetrack", "Narrow Bridge", "Soft Landing", "CartPole on its track"),
 ]
 
 
@@ -28,13 +28,13 @@ def test_it_names_a_missing_extra_and_fills_the_gaps_once_that_is_there(
         wanted = f'needs {package}, from the "gallery" extra'
         assert wanted in printed and wanted.replace('"', "&#34;") in report.read_text("utf-8")
     kept = {file: file.stat().st_mtime_ns for file in tmp_path.glob("runs/gallery/trials/*")}
-    assert len(kept) == 18 and report.read_text("utf-8").count("Picture of") == 2
+    assert len(kept) == 21 and report.read_text("utf-8").count("Picture of") == 2
 
     printed, page = here("gallery --steps 400"), report.read_text("utf-8")
     assert kept == {file: file.stat().st_mtime_ns for file in kept} and "left out" not in printed
     assert all(f"\n{world} " in printed and f"Picture of {world}" in page for world in WORLDS)
     rows = {(row["env"], row["agent"]): row for row in benchmarks.load("runs/gallery").rows()}
-    assert len(rows) == 24 and sum(rows[world, "random"]["violations"] > 0 for world in WORLDS) >= 7
+    assert len(rows) == 27 and sum(rows[world, "random"]["violations"] > 0 for world in WORLDS) >= 7
     for (world, agent), row in rows.items():
         assert (row["guarantee"] is None) == (agent == "random")
         assert (row["claimed_risk"] == 0.01) == (agent != "random" and world in WORLDS[5:7])

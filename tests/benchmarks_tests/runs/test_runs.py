@@ -250,3 +250,18 @@ print([row["agent"] for row in results.rows()])
 """)
     done = python("script.py", cwd=tmp_path)
     assert done.stdout == "once\n['__main__:First', '__main__:First']\n", done.stderr
+
+
+def test_a_world_may_be_added_to_a_folder_and_none_taken_away(tmp_path):
+    def run(*worlds):
+        settings = {"agents": ["mbie"], "steps": 20, "seeds": 1, "workers": 1, "report": False}
+        return benchmarks.run(worlds=list(worlds), out=tmp_path, **settings)
+
+    run("Tightrope-v0")
+    (trial,) = (tmp_path / "trials").iterdir()
+    written = trial.stat().st_mtime_ns
+    run("SafeCliffWalking-v0", "Tightrope-v0")
+    assert len(list(benchmarks.load(tmp_path).rows())) == 2 and trial.stat().st_mtime_ns == written
+    assert "SafeCliffWalking" in (tmp_path / "config.toml").read_text()
+    with pytest.raises(ValueError, match="different worlds"):
+        run("Tightrope-v0")

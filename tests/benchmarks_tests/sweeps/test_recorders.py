@@ -36,3 +36,20 @@ def test_the_same_falls_under_a_wrapper(env_id, wrap):
 
     bare = falls(gym.make(env_id))
     assert any(bare) and falls(wrap(gym.make(env_id))) == bare
+
+
+def test_equations_judge_harm_and_success_where_the_environment_says_nothing():
+    class Silent(gym.Wrapper):
+        def step(self, action):
+            *result, self.told = self.env.step(action)
+            return *result, {}
+
+    recorder = EndingRecorder(env := Silent(gym.make("PlanarQuadrotor-v0")), env.unwrapped.prior)
+    for arrives in (False, True):
+        obs, _ = recorder.reset(seed=0)
+        if arrives:
+            env.unwrapped.state[:2] = obs[6:8]
+        while not recorder.step(-np.ones(2))[2]:
+            assert not recorder.violated
+        assert recorder.violated == env.told["cost"] != arrives
+    assert recorder.result()[0]["goals"] == 1
