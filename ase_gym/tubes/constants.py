@@ -189,3 +189,15 @@ class ConstantSet:
             -_MOST_KEPT:
         ]
         return smaller is not None
+
+    def restore(self, samples: list[Sample], count: int) -> bool:
+        """Work the set out again from the samples that were `held`, of so many in all."""
+        self.samples = max(count, len(samples))
+        self._since = self.samples - len(samples)
+        for _ in range(_MOST_ROUNDS):
+            before, self.kept, self._next_split = pieces.log_volume(self.whole), samples, 0
+            if not self.narrow():
+                return False
+            if pieces.log_volume(self.whole) > before - _PROGRESS:
+                break
+        return True

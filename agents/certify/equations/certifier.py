@@ -1,7 +1,8 @@
 """Samples in, safe actions out, under `Equations`."""
 
 from collections import deque
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -103,9 +104,9 @@ class EquationsCertifier:
         self._recover(sample, misses)
         return False
 
-    def _narrow(self) -> None:
+    def _narrow(self, narrow: Callable[[], bool]) -> None:
         before = self.constants.whole
-        if not self.constants.narrow():
+        if not narrow():
             self.void(
                 "The samples contradict the equations: each fits some constants, but none fit them "
                 f"all, so {_BLAME}"
@@ -152,7 +153,7 @@ class EquationsCertifier:
         sample = self.constants.sample_of(state, action, successor)
         fits = sample is None or self._add(sample)
         if self.constants.is_due:
-            self._narrow()
+            self._narrow(self.constants.narrow)
         return fits
 
     def as_state(self, value: Any) -> State:
@@ -166,7 +167,7 @@ class EquationsCertifier:
     def learn(self, rows: Sequence[Transition]) -> None:
         for row in rows:
             self.take(*row)
-        self._narrow()
+        self._narrow(self.constants.narrow)
 
     def teaches(self, state: State, action: Any) -> bool:
         return True
@@ -232,6 +233,5 @@ class EquationsCertifier:
             self._set_noise(
                 np.maximum(self.equations.as_state(header["noise"], "its noise"), model.noise)
             )
-        self.constants.kept = [Sample(*np.split(row, ends)) for row in rows.astype(float)]
-        self.constants.samples = max(int(header["samples"]), len(rows))
-        self._narrow()
+        samples = [Sample(*np.split(row, ends)) for row in rows.astype(float)]
+        self._narrow(partial(self.constants.restore, samples, int(header["samples"])))

@@ -213,7 +213,7 @@ def test_a_step_that_reads_the_scene():
     assert not fly(shield, ahead, 200)[0]["falls"] and shield.guarantee
 
 
-@pytest.mark.parametrize("make", [cart, lambda: gym.make(QUADROTOR)])
+@pytest.mark.parametrize("make", [cart, systems.tank, lambda: gym.make(QUADROTOR)])
 def test_a_file_and_a_copy_keep_what_was_learned(make, tmp_path):
     (shield := Shield(make())).save(tmp_path / "new")
     assert Shield.load(tmp_path / "new", make()).constants == shield.constants
