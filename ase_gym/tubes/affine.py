@@ -19,6 +19,8 @@ from ase_gym.tubes.tape import Tape
 CENTRE, ERROR, LOW, HIGH, SIZE, FIRST = range(6)
 # A thousand times what one float64 operation loses, for sums of many terms and the library's sin.
 ROUNDING, _UNDERFLOW, _OVERFLOW = 1e-13, 1e-300, 1e150
+# The allowance for underflow turns an exact 0 into a little less.
+ALMOST_ZERO = 1e-290
 # A number is read to within this share of its size: four roundings of a float32.
 MEASUREMENT_ERROR = 2.5e-7
 
@@ -141,7 +143,7 @@ def _line(code: int, low: float, high: float, alpha: float, beta: float) -> Line
     if code >= op.SIN:
         return _taylor(code, low, high)
     # A sum of squares may have been rounded to just below 0.
-    low = 0.0 if code == op.SQRT and -1e10 * _UNDERFLOW < low < 0 else low
+    low = 0.0 if code == op.SQRT and -ALMOST_ZERO < low < 0 else low
     has_pole = code == op.RECIPROCAL and low <= 0 <= high
     if has_pole or (code == op.SQRT and low < 0) or (code == op.LOG and low <= 0):
         return math.nan, 0.0, 0.0, 0.0, 0.0

@@ -82,9 +82,9 @@ class _Problem:
         self._middle, half = (inputs.low + inputs.high) / 2, (inputs.high - inputs.low) / 2
         self._half = np.where(half > 0, half, 1e-9)
         self._parameters = np.concatenate([self.rest, estimates, scene])
-        unit = np.eye(model.size).tolist()
+        self._law, unit = model.backup(estimates), np.eye(model.size).tolist()
         self._free = ~self._is_given & [
-            shifts(model.step, i, -1) == unit[i] and not any(shifts(model.backup, i, i))
+            shifts(model.step, i, -1) == unit[i] and not any(shifts(self._law, i, i))
             for i in range(model.size)
         ]
 
@@ -94,7 +94,7 @@ class _Problem:
 
     def _closed(self, states: Floats) -> Floats:
         model = self.model
-        wanted = model.values(model.backup, self._parameters, states)
+        wanted = model.values(self._law, self._parameters, states)
         return self._next(np.hstack([states, wanted.clip(model.inputs.low, model.inputs.high)]))
 
     def _equilibrium(self) -> Floats:
@@ -152,9 +152,7 @@ class _Problem:
             centre = ahead
         closed_loop = np.nan_to_num(_jacobian(self._closed, centre, self._room / 100))
         for kept_steps in (8, 24):
-            yield self._backup(
-                self.model.backup, centre, closed_loop, np.eye(len(centre)), kept_steps
-            )
+            yield self._backup(self._law, centre, closed_loop, np.eye(len(centre)), kept_steps)
 
     def designed(self) -> Iterator[Backup]:
         model, size, room, half = self.model, self.model.size, self._room, self._half
@@ -193,7 +191,7 @@ class _Problem:
                 for row, offset in rows
             ]
 
-        return self.model.trace("backup", law)
+        return self.model.trace("backup", law, self._estimates)
 
 
 def backups(model: Model, constants: Floats, scene: Floats) -> Iterator[Backup]:

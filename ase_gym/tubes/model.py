@@ -1,5 +1,6 @@
 """`Equations` traced for one action space, and the arrays that their kernels work in."""
 
+import math
 import operator
 from collections.abc import Callable
 from functools import cached_property
@@ -37,6 +38,11 @@ class _Values:
         raise AttributeError(f"there is no p.{name}; {advice}")
 
 
+def _as_condition(value: Any) -> Any:
+    """False is 0 as a number, and 0 would mean that the condition holds."""
+    return (1.0 if value else -1.0) if isinstance(value, bool | np.bool_) else value
+
+
 class Model:
     """Functions are traced when first needed, since the scene's shape is known only from a state.
 
@@ -57,6 +63,7 @@ class Model:
         self.names = [*unknown, *equations.disturbances]
         self.ranges = np.array([*unknown.values()], float).reshape(-1, 2)
         self.disturbances = np.array([*equations.disturbances.values()], float).reshape(-1, 2)
+        self.middles = np.vstack([self.ranges, self.disturbances]).mean(axis=1)
         sides = np.abs(
             [equations.low, equations.high, [value or 0 for value in equations.rest_point]]
         )
@@ -91,45 +98,55 @@ class Model:
         clipped = np.fmin(np.fmax(wanted, inputs.low), inputs.high)
         return tuple(clipped.astype(self._space.dtype).tolist())
 
-    def trace(self, name: str, function: Callable[..., Any] | None, outputs: int = 0) -> Tape:
-        """`outputs` is how many numbers it must give, or 0 for any."""
+    def _values(
+        self, recorder: tracer.Recorder, estimates: Floats | None, has_scene: bool
+    ) -> _Values:
+        """A backup gets plain `estimates`, and traced values where `rest` has None."""
+        unknowns = recorder.arguments[self.size + self.parts :]
+        named = zip(self.names, unknowns if estimates is None else estimates.tolist(), strict=True)
+        values = self._known | dict(named)
+        if estimates is not None:
+            rest = enumerate(self.equations.rest_point)
+            values["rest"] = tracer.array(
+                [recorder.parameter(i) if v is None else v for i, v in rest]
+            )
+        if has_scene and (shape := self.scene_shape) is not None:
+            numbers = range(self._first_of_scene, self._first_of_scene + math.prod(shape))
+            values["scene"] = tracer.array([*map(recorder.parameter, numbers)]).reshape(shape)[()]
+        return _Values(**values)
+
+    def trace(
+        self,
+        name: str,
+        function: Callable[..., Any] | None,
+        estimates: Floats | None = None,
+        has_scene: bool = True,
+    ) -> Tape:
         if function is None:
             return NO_TAPE
         size, first = self.size, self.size + self.parts
-        recorder = tracer.Recorder(first + len(self.names))
-        shape = () if self.scene_shape is None else self.scene_shape
-        given = tracer.array(
-            [*map(recorder.parameter, range(self._first_of_scene + int(np.prod(shape))))]
+        recorder, count = (
+            tracer.Recorder(first + len(self.names)),
+            {"step": size, "backup": self.parts}.get(name),
         )
-        unknowns = given[size:] if name == "backup" else recorder.arguments[first:]
-        values = self._known | dict(zip(self.names, unknowns, strict=False))
-        if self.scene_shape is not None:
-            values["scene"] = given[self._first_of_scene :].reshape(shape)[()]
-        if name == "backup":
-            values["rest"] = given[:size]
         x, u = recorder.arguments[:size].copy(), recorder.arguments[size:first].copy()
         try:
             with np.errstate(all="ignore"):
-                result = function(x, *[u] * (name == "step"), _Values(**values))
-            results = [
-                value for part in np.ravel(np.array(result, object)) for value in np.ravel(part)
-            ]
-            tape = recorder.tape(results)
+                result = function(
+                    x, *[u] * (name == "step"), self._values(recorder, estimates, has_scene)
+                )
+            results = [one for part in np.array(result, object).flat for one in np.ravel(part)]
+            tape = recorder.tape(results if count else [*map(_as_condition, results or [True])])
         except Exception as error:
-            kind = (
-                ""
-                if type(error) in (tracer.Untraceable, ValueError)
-                else f"{type(error).__name__}: "
-            )
+            kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
             raise ValueError(
                 f"`{name}` cannot be traced, with {size} coordinates in x and {self.parts} in u: "
                 f"{kind}{error}"
             ) from error
-        if outputs and len(results) != outputs:
+        if count and len(results) != count:
             each = "coordinate of `low`" if name == "step" else "part of the input"
             raise ValueError(
-                f"`{name}` gives {len(results)} numbers, and must give {outputs}, one for each "
-                f"{each}"
+                f"`{name}` gives {len(results)} numbers, and must give {count}, one for each {each}"
             )
         if len(tape.codes) > self._longest_tape:
             self._longest_tape, self._works = len(tape.codes), {}
@@ -146,7 +163,8 @@ class Model:
     @cached_property
     def law_reads_scene(self) -> bool:
         """Whether the closed loop does, in the step or in the user's backup."""
-        return self.step_reads_scene or uses_parameters(self.backup, self._first_of_scene)
+        law = self.trace("backup", self.equations.backup, self.middles)
+        return self.step_reads_scene or uses_parameters(law, self._first_of_scene)
 
     def expect_scene(self, shape: tuple[int, ...]) -> None:
         if self.scene_shape not in (None, shape):
@@ -165,7 +183,7 @@ class Model:
 
     @cached_property
     def step(self) -> Tape:
-        return self.trace("step", self.equations.step, self.size)
+        return self.trace("step", self.equations.step)
 
     @cached_property
     def dynamics(self) -> System:
@@ -185,9 +203,9 @@ class Model:
     def stop(self) -> Tape:
         return self.trace("stop", self.equations.stop)
 
-    @cached_property
-    def backup(self) -> Tape:
-        return self.trace("backup", self.equations.backup, self.parts)
+    def backup(self, estimates: Floats) -> Tape:
+        """Return the user's law, if there is one."""
+        return self.trace("backup", self.equations.backup, estimates, self.law_reads_scene)
 
     def work(self, *traced: Any, kept_steps: int = 0) -> Work:
         """Return arrays with room for every tape so far, such as those that are `traced` now.
@@ -220,7 +238,6 @@ class Model:
 
     def least_margin_and_goal(self, state: State) -> tuple[float, float]:
         """At the middle of all ranges. With no margins it is inf, and with no goal -inf."""
-        middles = np.vstack([self.ranges, self.disturbances]).mean(axis=1)
-        parameters = np.concatenate([state, middles, self.scene_of(state)])
+        parameters = np.concatenate([state, self.middles, self.scene_of(state)])
         margins, goal = (self.values(tape, parameters, [state]) for tape in self.system[1:3])
         return float(margins.min(initial=np.inf)), float(goal.min()) if goal.size else -np.inf

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from ase_gym.common.compiled import Floats, Ints, inner, kernel
 from ase_gym.tubes import ellipsoids
 from ase_gym.tubes.affine import (
+    ALMOST_ZERO,
     CENTRE,
     ERROR,
     FIRST,
@@ -189,7 +190,7 @@ def holds(tape: Tape, parameters: Floats, forms: Floats, size: int) -> bool:
     """Whether each of a function's outputs is at least 0 on all of the present set."""
     found = enclose(tape, parameters, forms, size)
     for output in tape.outputs:
-        found &= forms[output, LOW] >= 0
+        found &= forms[output, LOW] >= -ALMOST_ZERO
     return found
 
 

@@ -173,21 +173,21 @@ class EquationsCertifier:
         return True
 
     def explain(self, state: State, action: Any) -> explain.EquationsExplanation:
-        """The present state is judged as its episode stands, and any other as a start."""
-        episode = self._latest
-        if state.scene is None and episode is not None:
-            state.scene = episode.state.scene
-        is_present = (
-            episode and state == episode.state and np.array_equal(state.scene, episode.state.scene)
-        )
-        if episode is None or episode.status is OVER or not is_present:
+        """The present state is judged as its episode stands. At any other, only a plan counts."""
+        latest = episode = self._latest
+        if state.scene is None and latest is not None:
+            state.scene = latest.state.scene
+        is_elsewhere = latest is None or latest.status is OVER or state != latest.state
+        if episode is None or is_elsewhere or not np.array_equal(state.scene, episode.state.scene):
             episode = EquationsEpisode(self, self._search(state, 0), state, self._limit)
         search, question = episode.search, (episode.now, action, episode.rests[0])
-        if certified := episode.status is CERTIFIED and episode.allows(action):
-            reason, remedy = explain.reason_for(episode.plan_after(action)), ""
+        is_allowed = episode.status is CERTIFIED and episode.allows(action)
+        plan = episode.plan_after(action)
+        if certified := is_allowed and (plan is not None or episode is latest):
+            reason, remedy = explain.reason_for(plan), ""
         else:
             reason = f"after it, {search.failure(*question)}"
-            remedy = explain.remedy(search, *question)
+            remedy = explain.remedy(search, *question) + explain.BY_STOP * is_allowed
         low, high = self.constants.reader.prediction(state, action, self.constants.whole).tolist()
         shown = action if isinstance(action, tuple) else self.model.for_world(action)
         return explain.EquationsExplanation(

@@ -13,6 +13,7 @@ _REMEDIES = (
     "a log to `learn` from, narrower `constants`, less `noise`, a `stop`, or another `rest` or "
     "`backup`; `ase_gym.check` says which"
 )
+BY_STOP = " An episode that holds no plan may still take it, since it ends at a safe stop."
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 
 import gymnasium as gym
@@ -66,9 +67,13 @@ def test_an_acrobot_is_kept_below_a_height_with_no_terminal_set():
         {"limit": None},
         {"space": gym.spaces.Box(-1, 1, (1,), np.float16)},
         {"low": (-np.inf, -2), "high": (1e3 + 1, 2), "centre": (1e3, 0)},
-        {"low": (-np.inf, -np.inf), "high": (np.inf, np.inf), "margins": lambda x, p: 1 - x[0]},
+        {
+            "low": (-np.inf, -np.inf),
+            "high": (np.inf, np.inf),
+            "margins": lambda x, p: np.minimum(1 - x[0], 0),
+        },
         {"rest": None},
-        {"backup": lambda x, p: [(p.slope - 6 * (x[0] - p.rest[0]) - 6 * x[1]) / p.push]},
+        {"backup": lambda x, p: [(p.slope - 6 * np.sum(x - p.rest)) / max(float(p.push), 1)]},
         {"constants": {"push": 2.4, "slope": (-0.2, -0.2)}},
         {"constants": {"push": (0.8, 4), "slope": (-0.4, 0.4)}},
     ],
@@ -142,6 +147,22 @@ def test_a_start_that_is_not_certified_says_why_and_a_log_mends_it():
 def test_a_start_outside_the_box_is_refused_though_one_step_would_lead_in():
     with pytest.raises(ValueError, match="position is outside the box"):
         Shield(cart(centre=(1.06, -1.5))).reset(seed=0)
+
+
+def test_away_from_the_present_state_a_step_to_a_stop_is_no_certificate():
+    fly(shield := Shield(cart(stop=lambda x, p: 1)), at_random, 20)
+    assert shield.explain((0, 0.5), [1]).certified
+    hopeless = shield.explain((0.5, 1.7), [1])
+    assert not hopeless.certified and "holds no plan may still take it" in hopeless.remedy
+
+
+@pytest.mark.parametrize(
+    ("says", "holds"), [(True, 1), ([0], 1), ([], 1), (False, 0), ([1, -1], 0)]
+)
+def test_a_stop_that_is_the_same_everywhere(says, holds):
+    shield = Shield(cart(centre=(0.9, 1.9), stop=lambda x, p: says))
+    with nullcontext() if holds else pytest.raises(ValueError, match="no action is certified"):
+        assert shield.reset(seed=0)[1]["stopped"]
 
 
 def test_a_hopeless_start_that_is_a_stop_leaves_the_world_alone():
