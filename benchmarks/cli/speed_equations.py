@@ -24,7 +24,7 @@ env = Shield(env, prior=presets.cart_pole_on_track(env))
 env.reset(seed=0)
 env.step(0)
 """
-_LOOP, _LONG_RUN = 2_000, 100_000
+_LOOP, _SETTLING_STEPS, _LONG_RUN = 2_000, 10_000, 100_000
 
 
 def _quadrotor_step(x: Any, u: Any, p: Any) -> Any:
@@ -99,9 +99,9 @@ def equations(rounds: int) -> Iterator[Figure]:
         ("CartPole with its track", cart, 30),
         ("a quadrotor in 12 coordinates", flier, 200),
     ):
-        step_seconds(shield, _LOOP)
+        step_seconds(shield, _SETTLING_STEPS)
         cost = in_yardsticks(partial(step_seconds, shield, _LOOP), rounds)
-        yield Figure(f"a step of {name}", cost, "yardsticks", target)
+        yield Figure(f"a settled step of {name}", cost, "yardsticks", target)
     before = _megabytes()
     yield Figure(
         "the share of actions replaced on CartPole", _replaced_share(cart, _LONG_RUN), "", 0.25

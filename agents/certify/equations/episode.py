@@ -15,8 +15,9 @@ from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import State
 from ase_gym.tubes.plans import Plan, PlanSearch, Rest, Situation
 
-# The way from the backup's action to a refused one is halved so many times.
-_HALVINGS = 3
+# The way from the backup's action to a refused one is halved so many times. With several parts
+# that way is only one of many, and a finer search on it gains little.
+_HALVINGS, _HALVINGS_OF_SEVERAL = 3, 2
 
 
 class SampleSink(Protocol):
@@ -105,7 +106,7 @@ class EquationsEpisode:
         best, far = self.safest(), np.array(action)
         # The rest point that serves one end is the likeliest to serve what is near it.
         rests = [plan.rest] if (plan := self._after.get(best)) else None
-        for _ in range(_HALVINGS):
+        for _ in range(_HALVINGS if len(action) == 1 else _HALVINGS_OF_SEVERAL):
             if self.allows(middle := self.search.model.action_for((far + best) / 2), rests):
                 best = middle
             else:
