@@ -6,6 +6,7 @@ from ase_gym.checks.findings import CheckReport
 from ase_gym.engine.env import SafeEnv
 from ase_gym.prior import Prior
 from ase_gym.prior.analogy import Analogy, Classes, Functions, NoAnalogy
+from ase_gym.prior.constraint import Constraint
 from ase_gym.prior.equations import Equations, rk4
 from ase_gym.prior.physics import Physics
 from ase_gym.prior.reach import Reach
@@ -20,6 +21,7 @@ __all__ = [
     "Analogy",
     "CheckReport",
     "Classes",
+    "Constraint",
     "Equations",
     "Functions",
     "LayoutError",

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ase_gym.common.intervals import chance_interval
+from ase_gym.common.legible import brief
 from ase_gym.prior import least_chance
-from ase_gym.prior.rules import Rules, brief
+from ase_gym.prior.rules import Rules
 
 # True rules are accused about this often, or less.
 FALSE_ALARMS = 1e-4

@@ -14,7 +14,9 @@ from ase_gym.checks.findings import NO_COST, Finding, Report
 from ase_gym.checks.rules_samples import Samples
 from ase_gym.checks.rules_search import Answers, Search
 from ase_gym.checks.stepper import Stepper
-from ase_gym.prior.rules import DANGER, GOAL, ONWARD, Rules, brief
+from ase_gym.common.legible import brief
+from ase_gym.effects.memories import Automata, ConstraintMonitor
+from ase_gym.prior.rules import DANGER, GOAL, ONWARD, Rules
 from ase_gym.prior.violation import Violation
 
 _LONGEST_EPISODE, _ASKED_AGAIN = 300, 10
@@ -23,6 +25,7 @@ _DARING = 0.05
 # This share of the steps head for a goal, as a shield's planner does.
 _PLANNED_SHARE, _SEARCHED_PER_STEP = 1 / 3, 3
 _EXPLAINED, _FORESEEN = "an effect explains every successor", "`danger` foresees every violation"
+_AS_GIVEN = "the samples fit `probabilities`"
 _ENDS, _PURE = "a goal ends the episode", "the functions keep to their answers"
 
 
@@ -39,7 +42,7 @@ class _Walk:
         self._states: list[Any] = []
         self._tries: Counter[tuple[Any, int]] = Counter()
         self._seen: dict[Hashable, set[int]] = {}
-        self.samples = Samples(rules)
+        self.samples, self._automata = Samples(rules), Automata(rules)
         self.faults: dict[str, str] = {}
         self.unknown_ending, self._met_goal = "", False
 
@@ -75,6 +78,7 @@ class _Walk:
 
     def _reset(self, seed: int | None) -> Any:
         self._stepper.reset(seed)
+        self._monitor = ConstraintMonitor(self._automata)
         state = self._read()
         # If the map has changed and is not in the state, old states now have new answers.
         for at in self._rng.integers(len(self._states), size=_ASKED_AGAIN) if self._states else ():
@@ -123,6 +127,7 @@ class _Walk:
         action, kind = self._actions[number], answers.kinds[number]
         self._tries[state, number] += 1
         (terminated, is_over, harmed), successor = self._stepper.step(action), self._read()
+        harmed = self._monitor.step(state, successor, harmed)
         outcomes = {effect: answers.outcomes[effect] for effect in self._rules.possible_for(kind)}
         fates = {effect: fate for effect, (to, fate) in outcomes.items() if to == successor}
         step = f"action {action} at state {brief(state)} led to {brief(successor)}"
@@ -179,7 +184,7 @@ def check_rules(
     stepper = Stepper(env, rules, violation)
     walk = _Walk(stepper, rules, rules.actions_in(env.action_space), seed, steps)
     walk.run(steps, seed)
-    samples = walk.samples
+    (samples := walk.samples).judge()
     scope = f"{steps:,} steps in {stepper.episodes:,} episodes, which reached {walk.coverage}"
 
     def finding(name: str, *others: Any) -> Finding:
@@ -198,6 +203,7 @@ def check_rules(
         foreseen,
         *([finding(_ENDS)] if rules.goal else []),
         finding("the probabilities are the same within a kind", *uneven),
+        *([finding(_AS_GIVEN, [samples.against_given])] if rules.probabilities else []),
         *([finding("τ is a lower bound", *rare)] if rules.tau else []),
         finding(_PURE),
     )

@@ -4,7 +4,8 @@ from collections import defaultdict, deque
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from ase_gym.prior.rules import GOAL, ONWARD, Rules, require_hashable
+from ase_gym.common.hashing import require_hashable
+from ase_gym.prior.rules import GOAL, ONWARD, Rules
 
 
 class Answers(NamedTuple):

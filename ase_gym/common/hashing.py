@@ -9,6 +9,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from ase_gym.common.legible import brief
+
 _LONGEST_NAME = 200
 
 
@@ -38,6 +40,16 @@ def hashable(value: Any) -> Hashable:
     if isinstance(value, tuple) and hasattr(value, "_make"):
         return value._make(map(hashable, value))  # type: ignore[no-any-return]
     return frozenset(value) if isinstance(value, set) else value
+
+
+def require_hashable(value: Any, source: str) -> None:
+    try:
+        hash(value)
+    except TypeError:
+        raise ValueError(
+            f"{source} {brief(value)}, which is not hashable; use numbers, strings, tuples and "
+            "frozensets, such as tuple(array.tolist()) or array.tobytes()"
+        ) from None
 
 
 class Names:

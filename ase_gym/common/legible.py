@@ -1,10 +1,20 @@
-"""Text for a console or a font that lacks some of its characters."""
+"""Text for messages: short, and in the characters that a console or a font has."""
 
+import reprlib
 import sys
 import unicodedata
 from collections.abc import Callable
+from typing import Any
 
 _SIGNS = {"≤": "<=", "≥": ">=", "−": "-", "–": "-", "×": "x", "→": "->", "∞": "inf", "±": "+-"}
+_brief = reprlib.Repr()
+_brief.maxstring = _brief.maxother = 60
+_brief.maxtuple = 8
+
+
+def brief(value: Any) -> str:
+    """Return a value for a message. A state may hold a whole map."""
+    return _brief.repr(value)
 
 
 def _spelled(character: str) -> str:

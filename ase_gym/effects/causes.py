@@ -5,8 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from ase_gym.common.hashing import require_hashable
 from ase_gym.effects.counts import KindCounts
-from ase_gym.prior.rules import DANGER, GOAL, ONWARD, Rules, require_hashable
+from ase_gym.prior.rules import DANGER, GOAL, ONWARD, Rules
 
 
 # Slots are quicker to read than the fields of a named tuple, and each step reads several.

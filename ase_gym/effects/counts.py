@@ -1,20 +1,24 @@
 """What the samples say of each kind: which effects it can have, and how likely each is."""
 
 import math
-from collections.abc import Hashable, Sequence
+import operator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import asdict, dataclass
+from itertools import takewhile
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from ase_gym.common.arrays import Floats, Ints
 from ase_gym.common.hashing import Names
 from ase_gym.common.intervals import chance_interval
+from ase_gym.common.legible import brief
 from ase_gym.prior import least_chance, most_successors
-from ase_gym.prior.rules import Rules, brief
+from ase_gym.prior.rules import Rules
 
 # Intervals are worked out anew when some kind has this many times the samples that it had.
 _MATERIAL_GROWTH = 1.3
+# Past this many kinds, that happens at most once in as many samples as there are kinds.
+_FEW_KINDS = 32
+# The chance that samples ever refute given probabilities that are true. No promise rests on it.
+_FALSE_ALARMS = 1e-6
 
 
 @dataclass(eq=False)
@@ -31,16 +35,23 @@ class KindCounts:
     samples: int = 0
     samples_at_refresh: int = 0
     frozen: bool = False  # no fixed probabilities fit its samples, so they rule nothing out
+    is_learned: bool = True  # if not, its bounds are given, and its samples only test them
 
 
 class Refutation(NamedTuple):
-    """A kind whose samples fit no fixed probabilities that are 0 or at least τ."""
+    """A kind whose samples fit no fixed probabilities that are 0 or at least τ, or not its own."""
 
     key: Hashable
     of_tau: bool  # whether they show that τ is too high
     relied_on: bool  # whether some effect was ruled out on the strength of what has failed
+    of_given: str = ""  # how they miss the probabilities that were given
 
     def __str__(self) -> str:
+        if self.of_given:
+            return (
+                f"The samples of the kind {brief(self.key)} contradict the rules' "
+                f"`probabilities`: {self.of_given}"
+            )
         cause = "some effect is rarer than τ" if self.of_tau else "they differ within the kind"
         return (
             f"The samples of the kind {brief(self.key)} contradict the rules: no fixed "
@@ -48,20 +59,12 @@ class Refutation(NamedTuple):
         )
 
 
-class Intervals(NamedTuple):
-    """For K kinds: the `size` effects that are possible, and bounds on the chance of each."""
-
-    size: Ints  # (K,)
-    effects: Ints  # (K, E), and only the first `size` columns count
-    low: Floats  # (K, E) in the order of `effects`
-    high: Floats
-
-
 class EffectCounts:
     """Knowledge for each kind, which outlasts every map.
 
     Attributes:
         version: Rises when what is possible, or any interval, has changed.
+        support_version: The `version` at which what is possible last changed.
         trusts_tau: False once τ was refuted before anything rested on it. It is then not used.
     """
 
@@ -71,39 +74,69 @@ class EffectCounts:
         # Loaded kinds wait here, under their names, until they turn up.
         self._loaded: dict[str, KindCounts] = {}
         self._grown: dict[Hashable, KindCounts] = {}
-        self.version, self.trusts_tau = 0, True
+        self._changed: dict[Hashable, int] = {}  # the version of each kind, the latest last
+        self._n_ranked = {True: 0, False: 0}  # of the kinds that are learned, and of the others
+        self._samples_since_refresh, self._is_due = 0, False
+        self.version = self.support_version = 0
+        self.trusts_tau = True
 
     def __getitem__(self, key: Hashable) -> KindCounts:
         kind = self._sampled.get(key)
         if kind is None and self._loaded and (kind := self._loaded.pop(Names()(key), None)):
             self._sampled[key] = kind
-        if kind is None:
-            n, possible = self._n_effects, tuple(self._rules.possible_for(key))
-            return KindCounts(possible, [False] * n, [0] * n, [0] * n, [0.0] * n, [1.0] * n)
+        return kind or self._unsampled(key)
+
+    def _unsampled(self, key: Hashable) -> KindCounts:
+        n, given = self._n_effects, self._rules.given_for(key)
+        possible = tuple(given or self._rules.possible_for(key))
+        kind = KindCounts(possible, [False] * n, [0] * n, [0] * n, [0.0] * n, [1.0] * n)
+        for effect, (low, high) in (given or {}).items():
+            kind.low[effect], kind.high[effect], kind.is_learned = low, high, False
         return kind
+
+    def require_shared(self, rules: Rules, key: Hashable) -> None:
+        """Other `rules` share these counts, and so must give a kind the same probabilities."""
+        if rules is not self._rules and rules.given_for(key) != self._rules.given_for(key):
+            raise ValueError(
+                f"the copies' rules give the kind {brief(key)} different probabilities; put what "
+                "differs into the kind, or give each copy a Shield of its own"
+            )
+
+    def _note_change(self, key: Hashable, of_support: bool = False) -> None:
+        self._changed.pop(key, None)
+        self._changed[key] = self.version = self.version + 1
+        self.support_version = self.version if of_support else self.support_version
+
+    def changed_since(self, version: int) -> Iterator[Hashable]:
+        return takewhile(lambda key: self._changed[key] > version, reversed(self._changed))
 
     @property
     def _least(self) -> float:
         tau = self._rules.tau
         return least_chance(tau) if tau and self.trusts_tau else 0.0
 
-    def _next_rank(self) -> int:
-        return len(self._sampled) + len(self._loaded) + 1
+    def _rank(self, kinds: Sequence[KindCounts]) -> None:
+        """Of kinds that come together, each gets the rank of the last."""
+        for kind in kinds:
+            self._n_ranked[kind.is_learned] += 1
+        for kind in kinds:
+            kind.rank = self._n_ranked[kind.is_learned]
 
     def _share(self, kind: KindCounts) -> float:
         """The j-th kind has δ/(j(j + 1)). Each effect has two parts, one for its interval."""
-        rank = kind.rank or self._next_rank()
-        return self._delta / (rank * (rank + 1) * 2 * self._n_effects)
+        rank = kind.rank or self._n_ranked[kind.is_learned] + 1
+        whole = self._delta if kind.is_learned else _FALSE_ALARMS
+        return whole / (rank * (rank + 1) * 2 * self._n_effects)
 
     def needed(self, kind: KindCounts) -> int | None:
         """Return how many misses in a row rule an effect out. Without τ, none do."""
-        if not self._least or kind.frozen:
+        if not self._least or kind.frozen or not kind.is_learned:
             return None
         return math.ceil(math.log(self._share(kind)) / math.log1p(-self._least))
 
     def unsettled(self, kind: KindCounts) -> list[int]:
         """Return the effects that may yet be ruled out."""
-        if not self._least or kind.frozen or len(kind.possible) == 1:
+        if not self._least or kind.frozen or not kind.is_learned or len(kind.possible) == 1:
             return []
         return [effect for effect in kind.possible if not kind.seen[effect]]
 
@@ -111,7 +144,8 @@ class EffectCounts:
         """Return a kind that is about to have a sample, and so needs its share of δ."""
         kind = self[key]
         if not kind.rank:
-            kind.rank, self._sampled[key] = self._next_rank(), kind
+            self._sampled[key] = kind
+            self._rank([kind])
         return kind
 
     def count(self, key: Hashable, distinct: list[int], matches: list[int], fresh: bool) -> bool:
@@ -129,10 +163,13 @@ class EffectCounts:
             if len(matches) == 1:
                 kind.hits[matches[0]] += 1
         before = kind.possible
-        if kind.seen.count(True) < len(before):
-            self._rule_out(kind, [matches])
-        return (
-            kind.possible is not before or kind.samples > _MATERIAL_GROWTH * kind.samples_at_refresh
+        if kind.is_learned and kind.seen.count(True) < len(before):
+            self._rule_out(key, [matches])
+        self._samples_since_refresh += 1
+        if kind.possible is not before or kind.samples > _MATERIAL_GROWTH * kind.samples_at_refresh:
+            self._is_due = True
+        return self._is_due and (
+            (n_kinds := len(self._sampled)) <= _FEW_KINDS or self._samples_since_refresh >= n_kinds
         )
 
     def count_log(self, rows: Sequence[tuple[Hashable, list[int], list[int], int]]) -> None:
@@ -142,8 +179,7 @@ class EffectCounts:
         """
         new = {key: kind for key, *_ in rows if not (kind := self[key]).rank}
         self._sampled.update(new)
-        for kind in new.values():
-            kind.rank = self._next_rank() - 1
+        self._rank([*new.values()])
         shown: dict[Hashable, list[list[int]]] = {}
         for key, distinct, matches, times in rows:
             kind = self._grown[key] = self._sampled[key]
@@ -153,10 +189,11 @@ class EffectCounts:
                 kind.hits[effect] += times * (effect in matches)
             shown.setdefault(key, []).append(matches)
         for key, causes in shown.items():
-            self._rule_out(self._sampled[key], causes)
+            self._rule_out(key, causes)
 
-    def _rule_out(self, kind: KindCounts, causes: list[list[int]]) -> None:
+    def _rule_out(self, key: Hashable, causes: list[list[int]]) -> None:
         """Of each list in `causes`, one effect has happened. None is left without one."""
+        kind = self._sampled[key]
         for effects in causes:
             kind.seen[effects[0]] |= len(effects) == 1
         if not (unseen := set(self.unsettled(kind))):
@@ -172,35 +209,69 @@ class EffectCounts:
             out |= unseen - set.intersection(*unexplained)
         if out and not any(effects <= out for effects in unexplained):
             kind.possible = tuple(effect for effect in kind.possible if effect not in out)
+            self._note_change(key, of_support=True)
 
     def readmit(self, key: Hashable, effects: list[int]) -> None:
         """An effect that was held impossible has happened. Begin that kind's counts again."""
         kind, n = self.ranked(key), self._n_effects
+        self._begin_to_learn(kind)
         kind.possible = tuple(sorted({*kind.possible, *effects}))
         kind.trials, kind.hits, kind.low, kind.high = [0] * n, [0] * n, [0.0] * n, [1.0] * n
         for effect in effects:
             kind.seen[effect] = True
-        self.version += 1
+        self._note_change(key, of_support=True)
+
+    def _begin_to_learn(self, kind: KindCounts) -> None:
+        """Given bounds have failed. The kind may be an opponent's, so nothing is ruled out."""
+        if not kind.is_learned:
+            kind.is_learned = kind.frozen = True
+            kind.low, kind.high = [0.0] * self._n_effects, [1.0] * self._n_effects
+            self._rank([kind])
 
     def refresh(self) -> list[Refutation]:
         """Narrow the intervals to the samples. Return the kinds that no probabilities fit."""
-        grown, self._grown, refuted = self._grown, {}, []
-        self.version += 1
+        grown, self._grown = self._grown, {}
+        self._samples_since_refresh, self._is_due = 0, False
         if not grown:
             return []
         kinds = list(grown.values())
         hits, trials = [kind.hits for kind in kinds], [kind.trials for kind in kinds]
         lows, highs = chance_interval(hits, trials, [[self._share(kind)] for kind in kinds])
-        for (key, kind), low, high in zip(grown.items(), lows, highs, strict=True):
-            floor, possible = self._least * np.array(kind.seen), list(kind.possible)
-            of_tau = bool((floor > high).any() or floor.sum() > 1)
-            low, high = np.max([low, kind.low, floor], axis=0), np.minimum(high, kind.high)
-            if (low > high).any() or not low[possible].sum() <= 1 <= high[possible].sum():
-                refuted.append(self._refute(key, of_tau))
-                low, high = np.zeros_like(low), np.ones_like(high)
-                kind.trials, kind.hits = [0] * len(low), [0] * len(low)
-            kind.low, kind.high, kind.samples_at_refresh = low.tolist(), high.tolist(), kind.samples
+        refuted = []
+        for (key, kind), low, high in zip(
+            grown.items(), lows.tolist(), highs.tolist(), strict=True
+        ):
+            kind.samples_at_refresh = kind.samples
+            refuted += [] if kind.is_learned else self._test(key, low, high)
+            if kind.is_learned:
+                refuted += self._narrow(key, low, high)
+                self._note_change(key)
         return refuted
+
+    def _test(self, key: Hashable, low: list[float], high: list[float]) -> list[Refutation]:
+        kind = self._sampled[key]
+        for effect in kind.possible:
+            least, most = kind.low[effect], kind.high[effect]
+            if low[effect] > most or high[effect] < least:
+                self._begin_to_learn(kind)
+                chance = f"{least:.3g}" if least == most else f"{least:.3g} to {most:.3g}"
+                miss = (
+                    f"the effect {self._rules.effects[effect]!r} came in {kind.hits[effect]} of "
+                    f"{kind.trials[effect]}, and its chance is given as {chance}"
+                )
+                return [Refutation(key, of_tau=False, relied_on=False, of_given=miss)]
+        return []
+
+    def _narrow(self, key: Hashable, low: list[float], high: list[float]) -> list[Refutation]:
+        kind, n = self._sampled[key], self._n_effects
+        least = 0.0 if kind.frozen else self._least
+        floor = [least * seen for seen in kind.seen]
+        kind.low, kind.high = [*map(max, low, kind.low, floor)], [*map(min, high, kind.high)]
+        lows, highs = (sum(ends[e] for e in kind.possible) for ends in (kind.low, kind.high))
+        if lows <= 1 <= highs and all(map(operator.le, kind.low, kind.high)):
+            return []
+        kind.trials, kind.hits, kind.low, kind.high = [0] * n, [0] * n, [0.0] * n, [1.0] * n
+        return [self._refute(key, of_tau=sum(floor) > 1 or any(map(operator.gt, floor, high)))]
 
     def _refute(self, key: Hashable, of_tau: bool) -> Refutation:
         """If nothing rests on what has failed, see to it that nothing will."""
@@ -213,26 +284,17 @@ class EffectCounts:
         if not relied_on:
             self[key].frozen = True
             self.trusts_tau &= not of_tau
+            for changed in list(keys):
+                self._note_change(changed)
         return Refutation(key, of_tau, relied_on)
-
-    def intervals(self, keys: list[Hashable]) -> Intervals:
-        shape = len(keys), self._n_effects
-        intervals = Intervals(
-            np.zeros(len(keys), np.int64), np.zeros(shape, np.int64), *np.zeros((2, *shape))
-        )
-        for row, kind in enumerate(map(self.__getitem__, keys)):
-            size = intervals.size[row] = len(kind.possible)
-            intervals.effects[row, :size] = kind.possible
-            intervals.low[row, :size] = [kind.low[effect] for effect in kind.possible]
-            intervals.high[row, :size] = [kind.high[effect] for effect in kind.possible]
-        return intervals
 
     def stored(self) -> dict[str, Any]:
         name = Names()
-        kinds = {**self._loaded, **{name(key): kind for key, kind in self._sampled.items()}}
-        if name.nameless is not None or len(kinds) < len(self._loaded) + len(self._sampled):
+        learned = {key: kind for key, kind in self._sampled.items() if kind.is_learned}
+        kinds = {**self._loaded, **{name(key): kind for key, kind in learned.items()}}
+        if name.nameless is not None or len(kinds) < len(self._loaded) + len(learned):
             raise ValueError(
-                f"the kinds {brief(tuple(self._sampled))} cannot be told apart in a file; let "
+                f"the kinds {brief(tuple(learned))} cannot be told apart in a file; let "
                 "`kind` return numbers, strings, enums, or tuples of them"
             )
         return {key: asdict(kind) for key, kind in kinds.items()}
@@ -246,12 +308,14 @@ class EffectCounts:
         ranks = sorted(kind.rank for kind in self._loaded.values())
         if not all(place <= rank <= len(ranks) for place, rank in enumerate(ranks, start=1)):
             raise ValueError("the order of its kinds is damaged")
+        self._n_ranked[True] = len(ranks)
 
     def _is_whole(self, kind: KindCounts) -> bool:
         rows = kind.seen, kind.trials, kind.hits, kind.low, kind.high
         counts = *kind.possible, *kind.trials, *kind.hits, kind.samples, kind.samples_at_refresh
         return (
-            all(len(row) == self._n_effects for row in rows)
+            kind.is_learned is True
+            and all(len(row) == self._n_effects for row in rows)
             and all(type(count) is int and count >= 0 for count in counts)
             and 0 < len(kind.possible) == len({*kind.possible} & {*range(self._n_effects)})
             and all(

@@ -10,6 +10,7 @@ from ase_gym.presets.mujoco_pendulum import inverted_pendulum
 from ase_gym.presets.pendulum_upright import HeldUpright, pendulum
 from ase_gym.presets.pole import cart_pole
 from ase_gym.presets.pole_on_track import cart_pole_on_track
+from ase_gym.presets.table import known_table
 from ase_gym.presets.taxis import taxi
 from ase_gym.presets.track import racetrack
 
@@ -20,6 +21,7 @@ __all__ = [
     "cliff_walking",
     "frozen_lake",
     "inverted_pendulum",
+    "known_table",
     "minigrid_lava",
     "pendulum",
     "racetrack",

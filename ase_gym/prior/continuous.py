@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ase_gym.common.arrays import Floats, frozen
-from ase_gym.prior.rules import brief
+from ase_gym.common.legible import brief
 
 
 def numbers(name: str, value: Any, form: str, infinite: bool = False) -> Floats:

@@ -10,9 +10,9 @@ import numpy as np
 
 from ase_gym.common import limits, validate
 from ase_gym.common.arrays import Floats, frozen
+from ase_gym.common.legible import brief
 from ase_gym.prior.continuous import coordinate_names, numbers, read_by, vector
 from ase_gym.prior.preset import Preset
-from ase_gym.prior.rules import brief
 from ase_gym.prior.violation import Violation, checked
 
 _CELLS = {1: 4_000, 2: 400, 3: 64}

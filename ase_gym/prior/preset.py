@@ -22,7 +22,7 @@ _DYNAMICS = (
     "disturbances",
     "inputs",
 )
-_FUNCTIONS = ("move", "kind", "step")
+_FUNCTIONS = ("move", "kind", "step", "probabilities")
 
 
 def _shown(text: str) -> str:

@@ -1,15 +1,17 @@
 """A prior for those who know what could happen in a step, but not which action causes what."""
 
-import reprlib
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import islice
 from typing import Any
 
 from ase_gym.common import limits, validate
-from ase_gym.common.hashing import Names, hashable
+from ase_gym.common.hashing import Names, hashable, require_hashable
+from ase_gym.common.legible import brief
 from ase_gym.common.suggest import hint
+from ase_gym.prior.constraint import Constraint
 from ase_gym.prior.preset import Preset
+from ase_gym.prior.probabilities import Given, checked_probabilities
 from ase_gym.prior.violation import Violation, checked
 
 # What an effect means for the episode. Searches number the states that go on from 0.
@@ -23,14 +25,7 @@ _FORMS = {
     "kind": "(state, action) -> kind",
     "stop": "(state) -> bool",
 }
-_brief = reprlib.Repr()
-_brief.maxstring = _brief.maxother = 60
-_brief.maxtuple = 8
-
-
-def brief(value: Any) -> str:
-    """Return a value for a message. A state may hold a whole map."""
-    return _brief.repr(value)
+Chances = Mapping[Any, float | tuple[float, float]]
 
 
 def _failure(name: str, error: Exception, *arguments: Any) -> ValueError:
@@ -39,16 +34,6 @@ def _failure(name: str, error: Exception, *arguments: Any) -> ValueError:
         f"{error}. It must be a function {_FORMS[name]} that answers for every state that can be "
         "reached without danger, even one at the edge of the map"
     )
-
-
-def require_hashable(value: Any, source: str) -> None:
-    try:
-        hash(value)
-    except TypeError:
-        raise ValueError(
-            f"{source} {brief(value)}, which is not hashable; use numbers, strings, tuples and "
-            "frozensets, such as tuple(array.tolist()) or array.tobytes()"
-        ) from None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,8 +56,13 @@ class Rules:
             any effect.
         tau: Each effect has chance 0, or at least this. Without it nothing is ever ruled out.
         stop: `stop(state)` is whether the shield may end the episode there, at no harm.
+        probabilities: `{kind: {effect: chance or (least, most)}}`, or a function of the kind that
+            may return None. Such a kind is not learned, and has only the effects that are listed.
+            The bounds must hold at every step, so an opponent may choose within them.
+        constraints: `{name: Constraint}`. To break one counts as a dangerous step.
         violation: The default for the shield and `check`, if the environment has no `cost`.
-        max_states: A search finds no more states than this. The rest count as dangerous.
+        max_states: A search finds no more states than this, each with each of its memories. The
+            rest count as dangerous.
         preset: Set by a preset, whose prior describes the environment without its wrappers.
     """
 
@@ -86,6 +76,8 @@ class Rules:
     tau: float | None = None
     stop: Callable[[Any], Any] | None = None
     _: KW_ONLY
+    probabilities: Mapping[Any, Chances] | Callable[[Any], Chances | None] | None = None
+    constraints: Mapping[str, Constraint] | None = None
     violation: Violation | None = None
     max_states: int = 200_000
     preset: Preset | None = None
@@ -106,6 +98,40 @@ class Rules:
             )
         given = (self.possible or {}).items()
         vars(self)["possible"] = {kind: self._checked_possible(kind, some) for kind, some in given}
+        vars(self)["_numbers"] = {effect: number for number, effect in enumerate(self.effects)}
+        self._check_probabilities()
+        self._check_constraints()
+
+    def _check_probabilities(self) -> None:
+        table, given = self.probabilities, {}
+        if isinstance(table, Mapping):
+            given = {kind: self._checked_chances(kind, row) for kind, row in table.items()}
+        elif not (table is None or callable(table)):
+            raise ValueError(
+                "probabilities must be a dict {kind: {effect: chance}} or a function of the kind, "
+                f"not {brief(table)}"
+            )
+        vars(self)["_given"] = {kind: row for kind, row in given.items() if row}
+
+    def _checked_chances(self, kind: Hashable, chances: Any) -> Given | None:
+        if chances is None:
+            return None
+        place = f"probabilities[{brief(kind)}]"
+        return checked_probabilities(place, chances, self.effects, vars(self)["_numbers"])
+
+    def _check_constraints(self) -> None:
+        constraints = {} if self.constraints is None else self.constraints
+        if not isinstance(constraints, Mapping):
+            raise ValueError(
+                f"constraints must be a dict {{name: Constraint}}, not {brief(constraints)}"
+            )
+        for name, constraint in constraints.items():
+            if not (isinstance(name, str) and isinstance(constraint, Constraint)):
+                raise ValueError(
+                    f"constraints[{name!r}] must be a Constraint, under a name that is a text, "
+                    f"not {brief(constraint)}"
+                )
+        vars(self)["constraints"] = dict(constraints)
 
     def _checked_effects(self) -> Any:
         effects: Any = self.effects
@@ -156,8 +182,24 @@ class Rules:
             require_hashable(state, "the rules' state is")
         return state
 
+    def given_for(self, kind: Hashable) -> Given | None:
+        """Return the bounds that `probabilities` gives for `kind`, or None if it is learned."""
+        if not callable(self.probabilities):
+            given: Given | None = vars(self)["_given"].get(kind)
+            return given
+        try:
+            chances = self.probabilities(kind)
+        except Exception as error:
+            raise ValueError(
+                f"the rules' probabilities({brief(kind)}) raised {type(error).__name__}: {error}. "
+                "It must return {effect: chance} for a kind, or None for one that is to be learned"
+            ) from error
+        return self._checked_chances(kind, chances)
+
     def possible_for(self, kind: Hashable) -> list[int]:
         """Return the numbers of the effects that are possible for `kind` before any sample."""
+        if given := self.given_for(kind):
+            return list(given)
         some = (self.possible or {}).get(kind, self.effects)
         return [number for number, effect in enumerate(self.effects) if effect in some]
 
@@ -205,20 +247,30 @@ class Rules:
         if not (hasattr(space, "n") and hasattr(space, "start")):
             raise ValueError(f"Rules need a Discrete action space, not {space}; number the actions")
         actions = range(int(space.start), int(space.start + space.n))
-        for kind in self.possible or () if self.kind is None else ():
-            if kind not in actions:
-                raise ValueError(
-                    f"possible has the key {kind!r}, but the kinds are the actions {actions[0]} to "
-                    f"{actions[-1]}; use those, or give `kind`"
-                )
+        for name, table in ("possible", self.possible), ("probabilities", vars(self)["_given"]):
+            for kind in table or () if self.kind is None else ():
+                if kind not in actions:
+                    raise ValueError(
+                        f"{name} has the key {kind!r}, but the kinds are the actions {actions[0]} "
+                        f"to {actions[-1]}; use those, or give `kind`"
+                    )
         return actions
 
     def fingerprint(self) -> dict[str, str]:
         """Return what saved knowledge must agree on. Functions cannot be compared."""
         name = Names()
-        return {
+        found = {
             "effects": name(tuple(self.effects)),
             "possible": name(frozenset((self.possible or {}).items())),
             "tau": name(self.tau),
             "kind": "the action" if self.kind is None else "a function",
         }
+        # Files from before these arguments must still fit, so they enter only when given.
+        if callable(self.probabilities):
+            found["probabilities"] = "a function"
+        elif given := vars(self)["_given"]:
+            found["probabilities"] = name(hashable(given))
+        if self.constraints:
+            limited = ((key, constraint.limit) for key, constraint in self.constraints.items())
+            found["constraints"] = name(frozenset(limited))
+        return found

@@ -29,7 +29,8 @@ def evaluate(tape: Tape, parameters: Floats, values: Floats) -> None:
         code, a, b = tape.codes[line, 0], values[tape.codes[line, 1]], values[tape.codes[line, 2]]
         alpha, beta = tape.literals[line, 0], tape.literals[line, 1]
         if code == LINEAR:
-            value = alpha * a + beta * b + tape.literals[line, 2]
+            # A power goes by a logarithm, which is infinite at 0.
+            value = alpha * a + (beta * b if beta else 0.0) + tape.literals[line, 2]
         elif code == PARAMETER:
             value = parameters[int(alpha)]
         elif code in (PRODUCT, SQUARE):

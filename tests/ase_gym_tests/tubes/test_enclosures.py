@@ -7,7 +7,7 @@ import gymnasium as gym
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 
 from ase_gym import Equations
 from ase_gym.tubes import affine, tracer
@@ -98,6 +98,7 @@ def test_random_expressions(seed):
 
 
 @given(SEEDS)
+@example(659)  # 0 ** 1.5
 def test_a_tape_computes_what_its_function_does(seed):
     rng, recorder = np.random.default_rng(seed), tracer.Recorder(ARGUMENTS)
     tape = recorder.tape(run(program := random_program(rng), recorder.arguments, False))
