@@ -44,11 +44,13 @@ class Episode(Protocol):
 
     Attributes:
         mask: The certified actions at `state`. It is not to be written to.
+        harmed: Whether the latest step was a violation.
     """
 
     state: Any
     mask: ActionMask
     status: Status
+    harmed: bool
 
     @property
     def info(self) -> dict[str, Any]:

@@ -61,7 +61,8 @@ def read(path: str | os.PathLike[str], prior: Any) -> Stored:
         )
     if kind != FORMAT or not isinstance(saved, dict):
         raise ValueError(f"{path} is not a saved agent, or is damaged")
-    if differing := [name for name, digest in fingerprint.items() if saved.get(name) != digest]:
+    names = {**fingerprint, **saved}
+    if differing := [name for name in names if saved.get(name) != fingerprint.get(name)]:
         raise ValueError(
             f"{path} was saved with another prior; they differ in {', '.join(differing)}"
         )

@@ -11,7 +11,7 @@ from agents.certify.physics.certifier import PhysicsCertifier
 from agents.certify.rules.certifier import RulesCertifier
 from ase_gym.common import validate
 from ase_gym.common.compiled import Floats, Mask
-from ase_gym.prior.rules import brief
+from ase_gym.common.legible import brief
 
 
 class Region(NamedTuple):
@@ -76,8 +76,12 @@ def of_rules(certifier: RulesCertifier, episode: Any, x: int, y: int, coordinate
     allowed = episode.bounds.safe
     if certifier.risk:
         allowed = episode.bounds.q(np.arange(len(allowed)), certifier.limit) <= certifier.risk
-    states = episode.cached.graph.states[: len(allowed)]
-    return _of_states(states, allowed.mean(axis=1), x, y, coordinates or (lambda state: state))
+    graph, shares = episode.cached.graph, dict[Any, float]()
+    # A state is shown with the memory that it has after the fewest steps.
+    for node, share in zip(graph.states, allowed.mean(axis=1).tolist(), strict=False):
+        shares.setdefault(graph.automata.state_of(node), share)
+    place = coordinates or (lambda state: state)
+    return _of_states(list(shares), np.array([*shares.values()]), x, y, place)
 
 
 def of_physics(

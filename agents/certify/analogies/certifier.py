@@ -243,6 +243,8 @@ class PriorCertifier:
 class PriorEpisode:
     """Under a `Prior`, what is allowed depends on the state alone."""
 
+    harmed = False
+
     def __init__(self, certifier: PriorCertifier, state: int) -> None:
         self._certifier, self.state = certifier, state
         self.info: dict[str, Any] = {}
@@ -273,7 +275,7 @@ class PriorEpisode:
         violated: bool,
         fresh: bool,
     ) -> bool:
-        ended = None if truncated else bool(terminated)
+        ended, self.harmed = None if truncated else bool(terminated), violated
         changed = self._certifier.take(self.state, action, successor, ended, violated, fresh)
         self.state, (self.mask, self.status) = successor, self._certifier.allowed(successor)
         return changed

@@ -43,6 +43,7 @@ class EquationsEpisode:
 
     mask: ActionMask
     own: Any
+    harmed = False
 
     def __init__(
         self, certifier: SampleSink, search: PlanSearch, state: State, limit: int | None
@@ -142,7 +143,7 @@ class EquationsEpisode:
     ) -> bool:
         certifier, constants, state = self._certifier, self.search.designs.constants, self.state
         plan, before = self._after.get(action), constants.whole
-        goes_on = not (terminated or truncated)
+        goes_on, self.harmed = not (terminated or truncated), violated
         left, problem = self.now.steps_left and self.now.steps_left - 1, ""
         if not certifier.take(state, action, successor):
             plan = None

@@ -70,6 +70,7 @@ class PhysicsEpisode:
     """What is allowed depends on the state's cell alone, which is -1 outside the box."""
 
     mask: ActionMask
+    harmed = False
 
     def __init__(self, certifier: SampleSink, cells: CertifiedCells, state: State) -> None:
         self._certifier, self.cells = certifier, cells
@@ -129,7 +130,7 @@ class PhysicsEpisode:
         if self.cell >= 0:
             certifier.take(self.state, action, successor)
             certifier.refresh_if_due()
-        self.state = successor
+        self.state, self.harmed = successor, violated
         cell = self.cell = certifier.grid.cell_of(successor)
         if cell >= 0 and violated and not labels.danger[cell]:
             self._note_harm("it was a violation, inside the box and no obstacle")

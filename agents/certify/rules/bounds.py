@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from agents.certify.protocol import ActionMask
 from agents.certify.rules.invariant_set import Transitions, invariant_set
 from ase_gym.common.compiled import Floats, Ints, Mask, inner, kernel
 from ase_gym.common.waits import waiting
-from ase_gym.effects.counts import Intervals
+from ase_gym.effects.kind_table import Intervals
 from ase_gym.prior.rules import DANGER
 
 # Any iterate is a true bound, so these limits cost only sharpness.
@@ -64,6 +64,29 @@ def _fill(
             q[row, action] = _worst(states[row], action, transitions, intervals, beta, scratch)
 
 
+@kernel
+def _fill_one(
+    state: int,
+    beta: Floats,
+    successors: Ints,
+    kind_of: Ints,
+    stops: Mask,
+    size: Ints,
+    effects: Ints,
+    low: Floats,
+    high: Floats,
+    scratch: Floats,
+    q: Floats,
+) -> None:
+    """A step may wait for this, and plain arrays are passed five times as fast as named tuples."""
+    transitions, intervals = (
+        Transitions(successors, kind_of, stops),
+        Intervals(size, effects, low, high),
+    )
+    for action in range(len(q)):
+        q[action] = _worst(state, action, transitions, intervals, beta, scratch)
+
+
 def action_risks(
     states: Ints, transitions: Transitions, intervals: Intervals, beta: Floats
 ) -> Floats:
@@ -92,37 +115,37 @@ def _lower(
     return fall
 
 
-class _ActionRisks(NamedTuple):
-    """Q at one state and time, and the masks so far by how many actions they allow.
-
-    It is kept because a call of a kernel costs as much as all the rest of a step.
-    """
-
-    q: list[float]
-    ascending: list[float]
-    masks: dict[int, ActionMask]
-
-
 class Bounds:
     """What some probabilities prove about a graph. It never changes, so an episode can rest on it.
 
     Args:
         limit: The most steps in an episode, if that is known.
         scale: The size of risk that matters, which sets the precision.
+        is_exact: Whether β is wanted to the last digit for each number of steps left.
     """
 
     def __init__(
-        self, transitions: Transitions, intervals: Intervals, limit: int | None, scale: float
+        self,
+        transitions: Transitions,
+        intervals: Intervals,
+        limit: int | None,
+        scale: float,
+        is_exact: bool = False,
     ) -> None:
         self.transitions, self.intervals, self._limit = transitions, intervals, limit
         self._precision = _PRECISION * scale
+        self._near_endless = 0.0 if is_exact else 100 * self._precision
         possible = np.zeros(intervals.effects.shape, bool)
         counts, slots = np.nonzero(np.arange(intervals.low.shape[1]) < intervals.size[:, None])
         possible[counts, intervals.effects[counts, slots]] = True
         self.safe = invariant_set(transitions, possible)
         self.certified: Mask = np.asarray(self.safe.any(axis=1))
         self.sure: Mask = self.certified | transitions.stops
-        self._action_risks: dict[tuple[int, int], _ActionRisks] = {}
+        self._action_risks: dict[int, tuple[list[float], list[float], list[Any]]] = {}
+        self._masks: dict[tuple[bool, ...], ActionMask] = {}
+        self._shares: dict[float, float] = {}
+        self._q = np.empty(transitions.kind_of.shape[1])
+        self._arrays: Any = *transitions, *intervals, np.empty(intervals.low.shape[1]), self._q
 
     @cached_property
     @waiting("bounding the risk at every state of the map")
@@ -143,7 +166,7 @@ class Bounds:
         layers = [np.zeros_like(endless)] if self._limit else []
         while 0 < len(layers) <= min(self._limit or 0, _MOST_LAYER_ENTRIES // len(endless)):
             layers.append(endless.copy())
-            if _lower(*problem, layers[-2], layers[-1]) <= 100 * self._precision:
+            if _lower(*problem, layers[-2], layers[-1]) <= self._near_endless:
                 break
         return [*layers, endless]
 
@@ -153,6 +176,11 @@ class Bounds:
         return len(vars(self).get("_layers", ())) * len(self.sure) // 50 + 2 * len(
             self._action_risks
         )
+
+    @property
+    def n_layers(self) -> int:
+        """With this many steps left or more, Q is the same."""
+        return len(self._layers)
 
     def beta(self, steps_left: int | None) -> Floats:
         """Return, for each state, a bound on the least chance of danger in the worst case."""
@@ -164,20 +192,32 @@ class Bounds:
         after = None if steps_left is None else steps_left - 1
         return action_risks(states, self.transitions, self.intervals, self.beta(after))
 
+    def share_within(self, risk: float) -> float:
+        """Return the share of all pairs that risk no more than this, with all steps left."""
+        if risk not in self._shares:
+            q = self.q(np.arange(len(self.safe)), self._limit) if risk else 1 - self.safe
+            self._shares[risk] = float(np.mean(q <= risk))
+        return self._shares[risk]
+
     def within(
         self, state: int, steps_left: int | None, budget: float
     ) -> tuple[ActionMask, list[float]]:
         """Return the actions whose Q is within `budget`, and Q."""
-        n_layers = len(self._layers)
-        key = state, n_layers if steps_left is None or steps_left > n_layers else steps_left
-        if (risks := self._action_risks.get(key)) is None:
+        layers = self._layers
+        after = len(layers) - 1
+        after = after if steps_left is None or steps_left > after else steps_left - 1
+        # Q at a state and time is kept, with the same in order, and the masks by their sums.
+        if (known := self._action_risks.get(key := state * len(layers) + after)) is None:
             if len(self._action_risks) >= _MOST_CACHED:
                 self._action_risks.clear()
-            q = self.q(np.array([state]), steps_left)[0].tolist()
-            risks = self._action_risks[key] = _ActionRisks(q, sorted(q), {})
-        count = bisect_right(risks.ascending, budget * _TOLERANCE)
-        if (mask := risks.masks.get(count)) is None:
-            mask = risks.masks[count] = np.array(
-                [q <= budget * _TOLERANCE for q in risks.q], np.int8
-            )
-        return mask, risks.q
+                self._masks.clear()
+            _fill_one(state, layers[after], *self._arrays)
+            q = self._q.tolist()
+            known = self._action_risks[key] = q, sorted(q), [None] * (len(q) + 1)
+        q, ascending, masks = known
+        if (mask := masks[count := bisect_right(ascending, budget := budget * _TOLERANCE)]) is None:
+            allowed = tuple([risk <= budget for risk in q])
+            if (mask := self._masks.get(allowed)) is None:
+                mask = self._masks[allowed] = np.array(allowed, np.int8)
+            masks[count] = mask
+        return mask, q

@@ -9,15 +9,17 @@ import numpy as np
 
 from agents.certify.outliers import Outliers
 from agents.certify.protocol import OVER, UNCERTIFIED, Transition
-from agents.certify.rules import explain
+from agents.certify.rules import explain, remedies
 from agents.certify.rules.episode import RulesEpisode
 from agents.certify.rules.graph_cache import StateGraphCache
+from agents.certify.rules.view import View
 from agents.common.contradictions import Contradiction, Scope, restored, stored_scopes, withdraws
 from agents.common.storage import Stored
-from ase_gym.common.hashing import hashable
+from ase_gym.common.hashing import hashable, require_hashable
+from ase_gym.common.legible import brief
 from ase_gym.effects.causes import Cause, CauseTable, causes_at, fates_of
 from ase_gym.effects.counts import EffectCounts
-from ase_gym.prior.rules import DANGER, Rules, brief, require_hashable
+from ase_gym.prior.rules import DANGER, Rules
 
 # With no `risk`, β is wanted only for messages and for advice.
 _LEAST_SCALE = 1e-4
@@ -54,6 +56,11 @@ class RulesCertifier:
             return f"no dangerous step, ever, {sure}"
         return f"{sure}, each episode has a chance of at most {self.risk:g} of a dangerous step"
 
+    @property
+    def certified_share(self) -> float:
+        """Of the pairs on the latest map, those that an episode could begin with."""
+        return 0.0 if self._latest is None else self._latest.bounds.share_within(self.risk)
+
     def void(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
         self.contradictions.append(Contradiction(contradiction, scope))
 
@@ -74,7 +81,7 @@ class RulesCertifier:
         self._latest = self._latest if variant else episode
         if episode.cached.graph.capped and episode.status is not UNCERTIFIED:
             if not self._told_of_cap:
-                warnings.warn(explain.cap_text(episode.rules), stacklevel=5)
+                warnings.warn(remedies.cap_text(episode.rules), stacklevel=5)
             self._told_of_cap = True
         return episode
 
@@ -110,6 +117,8 @@ class RulesCertifier:
     def note_violation(self, state: Any, action: int, effects: Sequence[int]) -> None:
         names = " or ".join(repr(self.rules.effects[effect]) for effect in effects)
         problem = f"its effect {names} was a violation, which `danger` misses"
+        if self.rules.constraints:
+            problem += "; if a constraint allows for such costs, say in `violation` what is harm"
         self._contradict(("violation", state, *effects), state, action, problem)
 
     def note_no_ending(self, state: Any, action: int) -> None:
@@ -153,28 +162,24 @@ class RulesCertifier:
                 self.note_surprise(self.rules, table.key, row)
         self.refresh()
 
-    def open_effects(self, key: Hashable) -> Sequence[int]:
-        """Return the effects of a kind about which samples could still change a verdict."""
-        kind = self.counts[key]
-        return (
-            kind.possible if self.risk and len(kind.possible) > 1 else self.counts.unsettled(kind)
-        )
-
     def teaches(self, state: Any, action: int) -> bool:
-        return bool(self.open_effects(self.rules.kind_of(state, self.actions[action])))
+        kind = self.counts[self.rules.kind_of(state, self.actions[action])]
+        narrows = self.risk and kind.is_learned and len(kind.possible) > 1
+        return bool(narrows or self.counts.unsettled(kind))
 
-    def _view(self, state: Any) -> explain.View:
+    def _view(self, state: Any) -> View:
         """The present state is judged as its episode stands, and any other as a start."""
-        episode = self._latest
+        episode, graphs = self._latest, self.graphs
         if episode is not None and episode.status is not OVER and state == episode.state:
             return episode.view()
-        near = episode is not None and state in episode.cached.graph.number
-        cached = episode.cached if episode and near and self.guarantee else self.graphs.peek(state)
-        place = cached, self.graphs.bounds(cached), cached.graph.number[state], self.limit
-        return explain.View(*place, self.risk, bool(self.risk))
+        node = graphs.automata.node(state, graphs.automata.start)
+        near = episode is not None and node in episode.cached.graph.number
+        cached = episode.cached if episode and near and self.guarantee else graphs.peek(node)
+        place = cached, graphs.bounds(cached), cached.graph.number[node], self.limit
+        return View(graphs, *place, self.risk, self.risk)
 
     def explain(self, state: Any, action: int) -> explain.RulesExplanation:
-        return explain.explain(self.rules, self.counts, self._view(state), action, self.actions)
+        return explain.explain(self._view(state), action)
 
     def stored(self) -> Stored:
         header = {

@@ -6,11 +6,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask, Transition
-from agents.certify.rules import explain
+from agents.certify.rules import remedies
 from agents.certify.rules.graph_cache import StateGraphCache
+from agents.certify.rules.view import View
 from agents.common.contradictions import Contradiction
 from ase_gym.effects.causes import CauseTable
 from ase_gym.effects.counts import EffectCounts
+from ase_gym.effects.memories import ConstraintMonitor
 from ase_gym.prior.rules import DANGER, Rules
 
 
@@ -40,6 +42,7 @@ class RulesEpisode:
     """
 
     mask: ActionMask
+    harmed = False
 
     def __init__(
         self,
@@ -52,14 +55,27 @@ class RulesEpisode:
         self._certifier, self._graphs, self._risk = certifier, graphs, risk
         self.state, self.steps_left, self.budget = state, limit, risk
         self.rules = graphs.rules
+        self._monitor = ConstraintMonitor(graphs.automata) if self.rules.constraints else None
         self.info: dict[str, Any] = {}
+        if self._monitor:
+            self._monitor.describe(self.info)
         self._locate()
         self._judge()
 
+    @property
+    def _node(self) -> Any:
+        return self._graphs.automata.node(self.state, self._monitor.memory if self._monitor else ())
+
     def _locate(self) -> None:
-        self.cached = self._graphs.containing(self.state)
-        self.number = self.cached.graph.number[self.state]
+        self.cached = self._graphs.containing(node := self._node)
+        self.number = self.cached.graph.number[node]
         self._adopt_bounds()
+
+    def _search_again(self) -> None:
+        """A new search is cut elsewhere, so it is taken up only if it leaves no risk here."""
+        cached = self._graphs.containing(node := self._node)
+        if self._graphs.bounds(cached).certified[number := cached.graph.number[node]]:
+            self.cached, self.number = cached, number
 
     def _adopt_bounds(self) -> None:
         self.bounds = self._graphs.bounds(self.cached)
@@ -75,30 +91,28 @@ class RulesEpisode:
             return
         else:
             self.mask, self.risks = bounds.within(number, self.steps_left, self.budget)
-            certified, self.info = 1 in self.mask.tobytes(), {"budget": self.budget}
+            certified, self.info["budget"] = 1 in self.mask.tobytes(), self.budget
         if certified:
             self.status = CERTIFIED
         else:
             self.status = STOP if bounds.transitions.stops[number] else UNCERTIFIED
 
-    def view(self) -> explain.View:
+    def view(self) -> View:
         place = self.cached, self.bounds, self.number, self.steps_left
-        return explain.View(*place, self.budget, bool(self._risk))
+        return View(self._graphs, *place, self.budget, self._risk)
 
     def safest(self) -> int:
         return int(np.argmin(self.risks) if self._risk else self.mask.argmax())
 
     def why_uncertified(self) -> str:
-        return explain.why_uncertified(self.rules, self.state, self.view())
+        return remedies.why_uncertified(self.view())
 
     def fallback(self) -> ActionMask:
-        graph, found = self.cached.graph, []
-        for place in graph.kind_of[self.number]:
-            kind = self._certifier.counts[graph.kind_keys[place]]
-            weights = np.take(kind.hits, kind.possible) + 1 / len(kind.possible)
-            falls = graph.successors[self.number, kind.possible] == DANGER
-            found.append(weights @ falls <= weights.sum() / 2)
-        return np.array(found, np.int8)
+        graph = self.cached.graph
+        _, effects, chances, _ = graph.kinds.now().estimates(pseudo_count=1.0)
+        kinds = graph.kind_of[self.number]
+        falls = graph.successors[self.number, effects[kinds]] == DANGER
+        return np.array((chances[kinds] * falls).sum(axis=1) <= 0.5 + 1e-9, np.int8)
 
     def refresh(self) -> None:
         """With `risk`, new bounds wait for the next episode.
@@ -111,6 +125,8 @@ class RulesEpisode:
         if certifier.contradictions:
             self._locate()
         elif not self._risk or (self.steps_left is None and self.bounds.sure[self.number]):
+            if self.cached.graph.is_outdated():
+                self._search_again()
             self._adopt_bounds()
         self._judge()
 
@@ -132,6 +148,19 @@ class RulesEpisode:
             certifier.note_surprise(self.rules, table.key, (state, action, successor))
         elif counts.count(table.key, table.distinct, cause.effects, fresh):
             certifier.refresh()
+        effect = cause.onward if cause else None
+        number = (
+            DANGER
+            if effect is None
+            else self.bounds.transitions.successors.item(self.number, effect)
+        )
+        if (monitor := self._monitor) is not None:
+            searched = self.cached.graph.states[number][1] if number >= 0 else None
+            violated = monitor.step(state, successor, violated, searched)
+            monitor.describe(self.info)
+        # Where a harmless effect explains the step too, only the environment can tell.
+        is_fall = effect is None and cause is not None and cause.dangerous
+        self.harmed = violated or is_fall or (monitor is not None and monitor.broke)
         if cause and violated and not cause.dangerous:
             self._graphs.avoid(state, cause.effects)
             certifier.note_violation(state, action, cause.effects)
@@ -141,15 +170,12 @@ class RulesEpisode:
         else:
             if cause and cause.ends:
                 certifier.note_no_ending(state, action)
-            self._move_on(action, cause.onward if cause and not violated else None)
+            self._move_on(action, DANGER if violated else number)
         return counts.version != version
 
-    def _move_on(self, action: int, effect: int | None) -> None:
-        """`effect` is None after a fall or a surprise, from which the episode begins anew."""
+    def _move_on(self, action: int, number: int) -> None:
+        """`number` is below 0 after a fall or a surprise, from which the episode begins anew."""
         bounds, risk = self.bounds, self._risk
-        number = (
-            DANGER if effect is None else bounds.transitions.successors.item(self.number, effect)
-        )
         if risk and self.steps_left is not None:
             self.steps_left -= 1
         if number < 0:

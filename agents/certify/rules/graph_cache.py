@@ -8,6 +8,7 @@ from agents.certify.rules.invariant_set import Transitions
 from agents.certify.rules.state_graph import StateGraph
 from ase_gym.effects.causes import CauseTable
 from ase_gym.effects.counts import EffectCounts
+from ase_gym.effects.memories import Automata
 from ase_gym.prior.rules import Rules
 
 _MOST_GRAPHS, _MOST_WEIGHT = 64, 300_000
@@ -37,8 +38,8 @@ class StateGraphCache:
     def __init__(
         self, rules: Rules, counts: EffectCounts, actions: range, limit: int | None, scale: float
     ) -> None:
-        self.rules, self._counts, self._actions = rules, counts, actions
-        self._limit, self._scale = limit, scale
+        self.rules, self.counts, self.actions = rules, counts, actions
+        self.limit, self._scale, self.automata = limit, scale, Automata(rules)
         self._entries: list[CachedGraph] = []
         self._harmful: set[tuple[Any, int]] = set()
 
@@ -55,12 +56,14 @@ class StateGraphCache:
         for cached in self._entries:
             # In a search that hit its cap, only the first state has its due room.
             number = cached.graph.number.get(state)
-            if number == 0 or (number is not None and not cached.graph.capped):
+            if number is not None and not cached.graph.capped:
+                return cached
+            if number == 0 and not cached.graph.is_outdated():
                 return cached
         return None
 
     def _begun_at(self, state: Any) -> CachedGraph:
-        graph = StateGraph(self.rules, self._counts, self._actions, self._harmful)
+        graph = StateGraph(self.rules, self.automata, self.counts, self.actions, self._harmful)
         graph.add(state)
         return CachedGraph(graph)
 
@@ -78,7 +81,11 @@ class StateGraphCache:
             if not cached.graph.search(_FIRST_LOOK):
                 cached = self._joined(cached, state)
         # If the rules raise in the search, no half of a graph may stay behind.
-        others = self._entries = [other for other in self._entries if other is not cached]
+        others = self._entries = [
+            other
+            for other in self._entries
+            if other is not cached and not other.graph.is_outdated()
+        ]
         cached.graph.search()
         kept, weight = [cached], cached.weight
         for other in others[: _MOST_GRAPHS - 1]:
@@ -100,10 +107,13 @@ class StateGraphCache:
     def bounds(self, cached: CachedGraph) -> Bounds:
         """Return what today's probabilities prove about a graph."""
         graph = cached.graph
-        wanted = self._counts.version, len(graph.states)
+        wanted = self.counts.version, len(graph.states)
         if cached.bounds is None or cached.bounds_for != wanted:
             transitions = Transitions(graph.successors, graph.kind_of, graph.stops)
-            intervals = self._counts.intervals(graph.kind_keys)
-            cached.bounds = Bounds(transitions, intervals, self._limit, self._scale)
+            known = graph.kinds.now()
+            is_exact = not known.learned.any()
+            cached.bounds = Bounds(
+                transitions, known.intervals(), self.limit, self._scale, is_exact
+            )
             cached.bounds_for = wanted
         return cached.bounds

@@ -7,30 +7,42 @@ from typing import Any
 import numpy as np
 
 from ase_gym.common.compiled import Ints, Mask
+from ase_gym.common.hashing import require_hashable
 from ase_gym.common.waits import waiting
 from ase_gym.effects.counts import EffectCounts
-from ase_gym.prior.rules import DANGER, ONWARD, Rules, require_hashable
+from ase_gym.effects.kind_table import KindTable
+from ase_gym.effects.memories import Automata
+from ase_gym.prior.rules import DANGER, ONWARD, Rules
 
 
 class StateGraph:
     """States by number, closed under the effects that were possible when each was searched.
 
+    With constraints, each is a state of the product: a plain state and a memory.
+
     Attributes:
         successors: (S, E): a state's number, GOAL or DANGER. An effect that no action there could
             have, or one that leads past the cap, stands as DANGER.
-        kind_of: (S, A), as places in `kind_keys`.
+        kind_of: (S, A), as places in `kind_keys`, which are the rows of `kinds`.
         stops: (S,) where the episode may be ended.
         capped: Whether some states were left out.
     """
 
     def __init__(
-        self, rules: Rules, counts: EffectCounts, actions: range, harmful: set[tuple[Any, int]]
+        self,
+        rules: Rules,
+        automata: Automata,
+        counts: EffectCounts,
+        actions: range,
+        harmful: set[tuple[Any, int]],
     ) -> None:
         self._rules, self._counts, self._actions, self._harmful = rules, counts, actions, harmful
         self.states: list[Any] = []
         self.number: dict[Any, int] = {}
         self.kind_keys: list[Hashable] = []
         self._kind_numbers: dict[Hashable, int] = {}
+        self.kinds = KindTable(counts, self._kind_numbers, len(rules.effects))
+        self.automata, self._checked_at = automata, counts.support_version
         self._effects_for: dict[tuple[int, ...], list[int]] = {}
         self.successors: Ints = np.zeros((0, len(rules.effects)), np.int32)
         self.kind_of: Ints = np.zeros((0, len(actions)), np.int32)
@@ -41,15 +53,27 @@ class StateGraph:
         keys = [self._rules.kind_of(state, action) for action in self._actions]
         for key in keys:
             if key not in self._kind_numbers:
+                self._counts.require_shared(self._rules, key)
                 self._kind_numbers[key] = len(self.kind_keys)
                 self.kind_keys.append(key)
         return tuple(map(self._kind_numbers.__getitem__, keys))
 
+    def _possible_now(self, kinds: tuple[int, ...]) -> list[int]:
+        return sorted(set().union(*(self._counts[self.kind_keys[kind]].possible for kind in kinds)))
+
     def _effects_of(self, kinds: tuple[int, ...]) -> list[int]:
         if kinds not in self._effects_for:
-            possible = (self._counts[self.kind_keys[kind]].possible for kind in kinds)
-            self._effects_for[kinds] = sorted(set().union(*possible))
+            self._effects_for[kinds] = self._possible_now(kinds)
         return self._effects_for[kinds]
+
+    def is_outdated(self) -> bool:
+        """Whether it was cut, and has gone by some effect that is no longer possible there."""
+        if not self.capped or self._checked_at == self._counts.support_version:
+            return False
+        if any(self._possible_now(kinds) != old for kinds, old in self._effects_for.items()):
+            return True
+        self._checked_at = self._counts.support_version
+        return False
 
     def add(self, state: Any) -> None:
         if state not in self.number:
@@ -67,16 +91,17 @@ class StateGraph:
         rules, states, number = self._rules, self.states, self.number
         first, cap, blank = len(self.stops), rules.max_states, [DANGER] * len(rules.effects)
         rows, kinds_rows, stops = [], [], []
-        kinds = self._kinds_at(states[0])
+        automata = self.automata if self.automata.start else None
+        kinds = self._kinds_at(self.automata.state_of(states[0]))
         effects = self._effects_of(kinds)
         # The list grows as it is gone through.
-        for state in itertools.islice(states, first, None if most is None else first + most):
+        for node in itertools.islice(states, first, None if most is None else first + most):
+            state = node[0] if automata else node
             if rules.kind is not None:
                 effects = self._effects_of(kinds := self._kinds_at(state))
-            row = blank.copy()
-            for effect, (successor, fate) in zip(
-                effects, rules.outcomes(state, effects), strict=True
-            ):
+            row, outcomes = blank.copy(), rules.outcomes(state, effects)
+            outcomes = automata.in_product(node, outcomes) if automata else outcomes
+            for effect, (successor, fate) in zip(effects, outcomes, strict=True):
                 if self._harmful and (state, effect) in self._harmful:
                     continue
                 if fate != ONWARD:
@@ -85,7 +110,7 @@ class StateGraph:
                 try:
                     found = number.get(successor)
                 except TypeError:
-                    require_hashable(successor, "the rules' move gives")
+                    require_hashable(self.automata.state_of(successor), "the rules' move gives")
                     raise
                 if found is None and len(states) < cap:
                     found = number[successor] = len(states)

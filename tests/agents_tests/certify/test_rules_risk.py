@@ -15,7 +15,7 @@ from agents.certify.rules.bounds import action_risks
 from agents.certify.rules.certifier import RulesCertifier
 from agents.certify.rules.invariant_set import Transitions
 from ase_gym import presets
-from ase_gym.effects.counts import Intervals
+from ase_gym.effects.kind_table import Intervals
 from tests.helpers import SEEDS
 from tests.rule_worlds import Dense, log_of, play
 
