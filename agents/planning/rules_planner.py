@@ -1,5 +1,8 @@
 """The shield's planner under `Rules`: practice that opens the way, and then the way."""
 
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+
 import numpy as np
 
 from agents.certify.protocol import UNCERTIFIED, Step
@@ -8,18 +11,21 @@ from agents.certify.rules.certifier import RulesCertifier
 from agents.certify.rules.episode import RulesEpisode
 from agents.common.storage import Stored
 from agents.planning import rules_plans
-from agents.planning.rules_plans import GoalPlan
-from ase_gym.common.compiled import Floats
+from agents.planning.rules_plans import Plan, SurePlan
+from ase_gym.common.compiled import Floats, Mask
+from ase_gym.effects.kind_table import Knowledge
 
-# A way is open if it succeeds this often, and is expected to need this share of what is unspent.
-_GOOD_ENOUGH, _MOST_SHARE = 0.98, 0.6
-# What spending a whole budget costs, in goals: from the quickest plan to the most careful.
-_PRICES = (0.05, 0.5)
-# Frequencies say little about what practice could bring until they rest on this many samples.
-_FEWEST_TRIALS = 300
+# A way needs no practice if it succeeds this often, or with `risk`, is worth this much.
+_SURE_ENOUGH, _GOOD_ENOUGH = 0.98, 0.85
+# Nor if it is worth this share of what it would be, were the frequencies known to be the truth.
+_NEAR_THE_BEST = 0.75
+# Frequencies say little until they rest on so many samples. Past the second, they narrow slowly.
+_FEWEST_TRIALS, _ENOUGH_TRIALS = 300, 20_000
 _DEMONSTRATION_EPISODES = 2
+# While the bounds stay, a plan is kept for one step for so many of its states, to spread its cost.
+_STATES_PER_STEP = 20
 
-Plans = dict[tuple[Bounds, float], GoalPlan]
+Plans = dict[tuple[Bounds, str], Plan]
 
 
 class RulesPlanner:
@@ -27,9 +33,7 @@ class RulesPlanner:
 
     def __init__(self, certifier: RulesCertifier, copies: int) -> None:
         plans: Plans = {}
-        self._planners = [
-            _CopyPlanner(certifier, plans, len(_PRICES) * copies) for _ in range(copies)
-        ]
+        self._planners = [_CopyPlanner(certifier, plans, 3 * copies) for _ in range(copies)]
 
     def advise(self, episode: RulesEpisode, copy: int) -> tuple[int, bool]:
         return self._planners[copy].advise(episode)
@@ -49,6 +53,10 @@ class RulesPlanner:
         return None
 
 
+def _value(plan: Plan, episode: RulesEpisode) -> float:
+    return float(plan.q(episode.number, episode.steps_left, episode.budget).max(initial=0.0))
+
+
 class _CopyPlanner:
     """Chooses between the goal and practice at each start, and whenever what is known changes."""
 
@@ -56,94 +64,86 @@ class _CopyPlanner:
         self._certifier, self._limit = certifier, certifier.limit
         self._plans, self._most_plans = plans, most_plans
         self._chosen_for: tuple[RulesEpisode, Bounds, int] | None = None
-        self._q: Floats = np.zeros((0, 0))
+        self._followed: Plan | None = None
         self._weights: Floats | None = None
-        self._number = self._longest_try = 0
+        self._number = self._longest_try = self._steps_to_keep = 0
         self._idle = self._failures = self._backoff = self._demonstration_episodes = (
             self._demonstration_steps
         ) = 0
 
-    def _plan(self, episode: RulesEpisode, price: float) -> GoalPlan:
-        plans, key, certifier = self._plans, (episode.bounds, price), self._certifier
-        if key not in plans:
-            if len(plans) >= self._most_plans:
-                del plans[next(iter(plans))]
-            intervals = rules_plans.estimates(
-                certifier.counts, self._keys(episode), pseudo_count=1.0
-            )
-            plans[key] = GoalPlan(episode.bounds, intervals, self._limit, certifier.risk, price)
-        return plans[key]
+    def _plan(self, episode: RulesEpisode, purpose: str, make: Callable[[], Plan]) -> Plan:
+        plans, key = self._plans, (episode.bounds, purpose)
+        plan = plans[key] = plans.pop(key) if key in plans else make()
+        if len(plans) > self._most_plans:
+            del plans[next(iter(plans))]
+        return plan
 
-    @staticmethod
-    def _keys(episode: RulesEpisode) -> list[object]:
-        return list(episode.cached.graph.kind_keys[: len(episode.bounds.intervals.size)])
+    def _best_value(self, episode: RulesEpisode, known: Knowledge) -> float:
+        """Return what the way to a goal would be worth if the frequencies were known to be true."""
 
-    def _is_open(self, plan: GoalPlan, bounds: Bounds, episode: RulesEpisode, share: float) -> bool:
-        risk, at = self._certifier.risk, episode.number
-        if plan.success[at] < _GOOD_ENOUGH:
-            return False
-        if not risk:
-            return True
-        unspent = episode.budget - bounds.beta(episode.steps_left)[at]
-        return bool(plan.spent[at] * risk <= share * unspent)
+        def make() -> Plan:
+            chances, risk = known.estimates(pseudo_count=1e-6), self._certifier.risk
+            bounds = Bounds(episode.bounds.transitions, chances, self._limit, risk)
+            return rules_plans.goal_plan(bounds, chances, self._limit, risk)
 
-    def _narrowing_could_help(self, episode: RulesEpisode) -> bool:
-        """Whether the way would be open if the probabilities were known to be as they seem."""
-        certifier, keys = self._certifier, self._keys(episode)
-        if not certifier.risk or episode.rules.goal is None:
-            return False
-        counts = [certifier.counts[key] for key in keys]
-        if any(kind.samples < _FEWEST_TRIALS for kind in counts if len(kind.possible) > 1):
-            return True
-        intervals = rules_plans.estimates(certifier.counts, keys, pseudo_count=1e-6)
-        bounds = Bounds(episode.bounds.transitions, intervals, self._limit, certifier.risk)
-        plan = GoalPlan(bounds, intervals, self._limit, certifier.risk, _PRICES[-1])
-        return bool(plan.success[episode.number] > 0.5) and bool(plan.spent[episode.number] < 1)
+        return _value(self._plan(episode, "best", make), episode)
+
+    def _wanted(self, episode: RulesEpisode, known: Knowledge, plan: Plan) -> Iterator[Mask]:
+        """Yield sets of effects (K, E) whose samples could improve on `plan`, in order."""
+        is_open = known.learned & (known.possible.sum(axis=1, keepdims=True) > 1)
+        if isinstance(plan, SurePlan):
+            if known.unsettled.any() and plan.success[episode.number] < _SURE_ENOUGH:
+                yield known.unsettled
+        elif episode.rules.goal is None:
+            yield known.unsettled
+        elif is_open.any() and (value := _value(plan, episode)) < _GOOD_ENOUGH:
+            yield known.unsettled | (is_open & (known.trials < _FEWEST_TRIALS))
+            if value < _NEAR_THE_BEST * self._best_value(episode, known):
+                yield is_open
 
     def _choose(self, episode: RulesEpisode) -> None:
-        certifier, keys, bounds = self._certifier, self._keys(episode), episode.bounds
-        self._longest_try = min(100 + 4 * len(bounds.safe), 3 * (self._limit or 10**9))
-        self._weights = None
-        is_uncertain = any(map(certifier.open_effects, keys))
-        for price in _PRICES if certifier.risk else _PRICES[:1]:
-            plan = self._plan(episode, price)
-            self._q = plan.q
-            if not (is_uncertain or certifier.risk) or self._is_open(
-                plan, bounds, episode, _MOST_SHARE
-            ):
-                return
-        if self._backoff or not is_uncertain:
-            return
-        narrowing = self._narrowing_could_help(episode)
-        weights = rules_plans.information_weights(certifier, bounds, keys, narrowing)
-        if weights.any():
-            intervals = rules_plans.estimates(certifier.counts, keys, pseudo_count=1.0)
-            q = rules_plans.practice_values(bounds, intervals, weights, self._limit, certifier.risk)
-            if (q[episode.number][episode.mask > 0] > 0).any():
-                self._q, self._weights = q, weights
+        bounds, limit, risk = episode.bounds, self._limit, self._certifier.risk
+        # The graph may have gained kinds since these bounds were made.
+        rows = slice(len(bounds.intervals.size))
+        known = Knowledge._make(part[rows] for part in episode.cached.graph.kinds.now())
+        chances = cache(partial(known.estimates, pseudo_count=1.0))
+        self._longest_try = min(100 + 4 * len(bounds.safe), 3 * (limit or 10**9))
+        self._weights, self._steps_to_keep = None, len(bounds.safe) // _STATES_PER_STEP
+        self._followed = to_goal = self._plan(
+            episode, "goal", lambda: rules_plans.goal_plan(bounds, chances(), limit, risk)
+        )
+        for wanted in () if self._backoff else self._wanted(episode, known, to_goal):
+            wanted = wanted & (known.trials < _ENOUGH_TRIALS)
+            if (weights := rules_plans.information_weights(bounds, known, wanted)).any():
+                make = partial(rules_plans.practice_plan, bounds, chances(), weights, limit, risk)
+                plan = self._plan(episode, f"practice {hash(weights.tobytes())}", make)
+                if _value(plan, episode) > 0:
+                    self._followed, self._weights = plan, weights
+                    return
 
     def advise(self, episode: RulesEpisode) -> tuple[int, bool]:
         at = self._number = episode.number
         if episode.status is UNCERTIFIED:
             return int(episode.bounds.q(np.array([at]), episode.steps_left).argmin()), False
-        # A way that is open is kept for the episode. Practice follows the latest counts.
+        # A way to the goal is kept for the episode. Practice follows the latest counts.
         version = self._certifier.counts.version
         chosen = self._chosen_for
         if (
             chosen is None
-            or chosen[0] is not episode
-            or chosen[1] is not episode.bounds
-            or (self._weights is not None and chosen[2] != version)
+            or chosen[:2] != (episode, episode.bounds)
+            or (self._weights is not None and chosen[2] != version and self._steps_to_keep <= 0)
         ):
             self._choose(episode)
             self._chosen_for = episode, episode.bounds, version
-        q = np.where(episode.mask, self._q[at], -np.inf)
+        assert self._followed is not None
+        q = self._followed.q(at, episode.steps_left, episode.budget)
         action = int(q.argmax())
         showing = self._demonstration_episodes > 0 and self._demonstration_steps > 0
         return action, bool(q[action] > 0) and (self._weights is not None or showing)
 
     def note(self, step: Step) -> None:
         """Give up, for ever longer, on practice that brings nothing."""
+        self._steps_to_keep -= 1
         if self._backoff:
             self._backoff -= 1
             self._chosen_for = self._chosen_for if self._backoff else None

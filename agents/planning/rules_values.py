@@ -6,7 +6,7 @@ import numpy as np
 
 from agents.certify.rules.invariant_set import Transitions
 from ase_gym.common.compiled import Floats, Mask, inner, kernel
-from ase_gym.effects.counts import Intervals
+from ase_gym.effects.kind_table import Intervals
 from ase_gym.prior.rules import GOAL
 
 _MOST_SWEEPS = 20_000
