@@ -7,7 +7,14 @@ from agents.certify.rules.explain import RulesExplanation
 from agents.common.contradictions import PriorContradiction
 from agents.planning.executor import Mode
 from agents.planning.planner import PlanningWarning
-from agents.shield import MaskInObservation, RepeatedSeed, ReportState, Shield, VectorShield
+from agents.shield import (
+    MaskInObservation,
+    RepeatedSeed,
+    ReportState,
+    Shield,
+    StartRedrawn,
+    VectorShield,
+)
 from agents.zoo.agent import Agent
 from agents.zoo.ase import ASE, UndirectedASE
 from agents.zoo.baselines import MBIE, EpsilonGreedy, RMax, SafeEpsilonGreedy, SafeMBIE, SafeRMax
@@ -35,6 +42,7 @@ __all__ = [
     "SafeMBIE",
     "SafeRMax",
     "Shield",
+    "StartRedrawn",
     "UndirectedASE",
     "VectorShield",
     "load_agent",

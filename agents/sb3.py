@@ -83,13 +83,11 @@ class VecShield(VectorShieldBase, VecEnvWrapper):
     def _shown(self) -> Observations:
         return cache(lambda: [row_of(self._obs, copy) for copy in range(self.num_envs)])
 
-    def _reset_some(self, chosen: Mask) -> Starts:
-        copies = np.flatnonzero(chosen).tolist()
-        for copy, (obs, info) in zip(
-            copies, self.venv.env_method("reset", indices=copies), strict=True
-        ):
+    def _reset_some(self, chosen: Mask, as_asked: bool = False) -> Starts:
+        for copy in np.flatnonzero(chosen).tolist():
+            given = {"options": self._asked[copy]} if as_asked and self._asked[copy] else {}
+            ((obs, self.reset_infos[copy]),) = self.venv.env_method("reset", indices=copy, **given)
             _put(self._obs, copy, obs)
-            self.reset_infos[copy] = info
         return self._copies.after_reset(chosen, [None] * self.num_envs, self._shown())
 
     def _reset_all(self) -> Observations:
@@ -97,12 +95,14 @@ class VecShield(VectorShieldBase, VecEnvWrapper):
         return self._shown()
 
     def reset(self) -> Any:
-        # Seeds that were given to the inner env wait there, under a private name, for this reset.
+        # Seeds and options wait in the inner env, under private names, for this reset.
+        self._asked = deepcopy(getattr(self.venv, "_options", [{}] * self.num_envs))
         given = list(getattr(self.venv, "_seeds", self._given))
         self._given = [None] * self.num_envs
         self._reset(self._everyone, given, self._reset_all)
         for copy, mask in enumerate(self._gates.masks()):
-            self.reset_infos[copy] = {**self.reset_infos[copy], "action_mask": mask}
+            own = {**self._gates.episode(copy).info, "action_mask": mask}
+            self.reset_infos[copy] = {**self.reset_infos[copy], **own}
         self._core.reporter.report()
         return self._obs
 

@@ -112,6 +112,20 @@ class ShieldBase(ABC):
         return tuple(legible(text) for text, _ in self._core.certifier.contradictions)
 
     @property
+    def stats(self) -> dict[str, float]:
+        """Totals over all copies so far, how much is certified, and whether the guarantee stands.
+
+        The totals go on after `save` and `load`.
+        """
+        core, stands = self._core, self.guarantee is not None
+        return {
+            **core.totals.as_dict(),
+            "contradictions": len(core.certifier.contradictions),
+            "certified": core.adapter.certified(core.certifier),
+            "guaranteed": int(stands),
+        }
+
+    @property
     def safe_set(self) -> Mask:
         """The certified pairs, read-only: (S, A) under a `Prior`, (*cells, A) under `Physics`."""
         table: Mask = self._core.adapter.safe_set(self._core.certifier)

@@ -14,6 +14,7 @@ from agents.common.contradictions import Reporter, Scope, withdraws
 from agents.common.options import Options
 from agents.planning.protocol import ShieldPlanner
 from agents.shield.adapters.base import PriorAdapter
+from agents.shield.totals import Totals
 from ase_gym.common import validate
 from ase_gym.prior.preset import Settings as WorldSettings
 from ase_gym.prior.violation import Violation, checked
@@ -24,6 +25,10 @@ _MOST_LOST_SAMPLES, _MOST_REPLAYS_IN_A_ROW = 50, 10
 
 class RepeatedSeed(UserWarning):
     """Steps replay old draws. They are not counted, and their episodes have no bound on risk."""
+
+
+class StartRedrawn(UserWarning):
+    """A start was not certified, so the environment was reset again."""
 
 
 class Settings(NamedTuple):
@@ -89,6 +94,7 @@ class ShieldCore:
         self._is_loaded = self._told_of_replays = self.wants_steps = False
         self._lost_samples = self._replays_in_a_row = 0
         self._replayed: Episode | None = None
+        self.totals, self._told_of_redraws = Totals(), False
 
     def _take_up_certifier(self) -> None:
         certifier, numbers = self.certifier, {self.adapter.prior: 0}
@@ -131,6 +137,19 @@ class ShieldCore:
                 self.withdraw(text, Scope.RISK if of_probabilities else Scope.GUARANTEE)
             self._dynamics = self._dynamics or preset.dynamics(now)
 
+    def note_redraws(self, count: int, refused: Episode) -> None:
+        """A start was accepted after `count` others, the first of which was `refused`."""
+        self.totals.redraws += count
+        if not self._told_of_redraws:
+            self._told_of_redraws = True
+            warnings.warn(
+                "a start was not certified, so the environment was reset again. The learner never "
+                "sees such starts, which may make its task look easier; `stats['redraws']` counts "
+                f"them. The first: {refused.why_uncertified()}",
+                StartRedrawn,
+                stacklevel=5,
+            )
+
     def _new_planner(self) -> ShieldPlanner:
         self.wants_steps = True
         return self.adapter.planner(self.certifier, len(self.priors))
@@ -151,6 +170,7 @@ class ShieldCore:
         """The certifier has had a step. A fresh one may be left out, unless `wants_steps`."""
         if self.planner is not None:
             self.planner.note(copy, step, changed)
+        self.totals.replayed += not step.fresh
         if step.fresh:
             self._replays_in_a_row = 0
         elif not self._told_of_replays:
@@ -186,6 +206,7 @@ class ShieldCore:
         options, practice, risk, penalty, _ = self.settings
         own = {"practice": practice, "risk": risk, "penalty": penalty, "rng": rng}
         own["dynamics"] = self._dynamics if self.history.has_steps or self._is_loaded else {}
+        own["totals"] = self.totals.as_dict()
         parts = [self.adapter.stored(options), self.certifier.stored(), self.logs.stored()]
         parts += [] if self.planner is None else [self.planner.stored()]
         header = storage.Stored({"shield": {**own, **self.draws.stored()}}, {})
@@ -204,6 +225,7 @@ class ShieldCore:
         certifier.restore(stored)
         self.logs.restore(stored)
         self.draws.restore(saved)
+        self.totals.restore(saved.get("totals", {}))
         # Samples may contradict the prior that they are loaded with, and that is news.
         old = certifier.contradictions[
             : len(stored.header.get("contradictions", certifier.contradictions))

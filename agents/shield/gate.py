@@ -5,6 +5,8 @@ episode's present state, and `filter` returns only what `mask` or the certifier 
 that moves the episode, or changes what is known, is followed by `update`.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,8 @@ from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMa
 from agents.planning.executor import Mode
 from agents.shield.core import ShieldCore
 
+Redraw = Callable[[], Any]  # resets the environment again, and returns its state
+MOST_REDRAWS = 100
 FOLLOWING = "following the learner"
 RESCUING = "steering by estimates, since no action is certified"
 _STOPPING = "stopping the episode, since no action is certified"
@@ -36,30 +40,50 @@ class EpisodeGate:
     def __init__(self, core: ShieldCore, rng: np.random.Generator, copy: int = 0) -> None:
         self._core, self.rng, self._copy = core, rng, copy
         self._actions, self._settings = core.adapter.actions, core.settings
+        self._totals = core.totals
         self.episode: Episode | None = None
         self.advice: Any = None
         self.practising = self.rescuing = self.stopped = self.is_free = self.ended = False
         self.action: Any = None
         # Whether the flags are already those of a certified state with no practice.
         self._is_plain = False
+        # Whether the episode has had a step, and has not been counted yet.
+        self._is_under_way = False
 
-    def start(self, state: Any, may_refuse: bool) -> None:
+    def start(self, state: Any, may_refuse: bool, redraw: Redraw | None = None) -> None:
         """Begin an episode. Every start comes here, however it came about.
 
-        One that is not certified is refused if nobody has stepped into it yet. After an automatic
-        reset it is too late for that, so it ends the guarantee.
+        One that is not certified is drawn again, and in the end refused. After an automatic reset
+        there is nobody to refuse it to, so it ends the guarantee.
         """
-        core, self.episode = self._core, None
-        episode = core.certifier.begin(state, core.variants[self._copy])
-        if may_refuse and episode.status in (UNCERTIFIED, OVER) and core.certifier.guarantee:
-            raise ValueError(episode.why_uncertified() + (core.hint and f".{core.hint}"))
+        core = self._core
+        self.end()
+        begin = partial(core.certifier.begin, variant=core.variants[self._copy])
+        first = episode = begin(state)
+        redraws = 0
+        while self._is_refused(episode) and redraw is not None and redraws < MOST_REDRAWS:
+            state, redraws = redraw(), redraws + 1
+            # To judge a start can take seconds, and many environments have only one.
+            episode = episode if state == episode.state else begin(state)
+        if not self._is_refused(episode):
+            if redraws:
+                core.note_redraws(redraws, first)
+        elif may_refuse:
+            tried = f". Nor was any of {redraws} more starts" * bool(redraws)
+            raise ValueError(episode.why_uncertified() + tried + (core.hint and f".{core.hint}"))
         self.episode, self.ended = episode, False
         self.update(episode)
+
+    def _is_refused(self, start: Episode) -> bool:
+        return start.status in (UNCERTIFIED, OVER) and bool(self._core.certifier.guarantee)
 
     def filter(self, action: Any) -> tuple[Any, bool, float]:
         """Return the action for the world, whether it is a replacement, and its penalty."""
         value, self.action, replaced = self._actions.admit(self, action)
-        return value, replaced, self._settings.penalty if replaced and not self.practising else 0.0
+        if not replaced:
+            return value, False, 0.0
+        self._totals.replaced += 1
+        return value, True, 0.0 if self.practising else self._settings.penalty
 
     def take(
         self,
@@ -78,11 +102,22 @@ class EpisodeGate:
             cut = truncated or episode.status is STOP
             step = Step(state, action, successor, terminated, cut, violated, fresh)
             core.note_step(episode, self._copy, step, changed)
-        self.ended = terminated or truncated
+        totals, self.ended, self._is_under_way = self._totals, terminated or truncated, True
+        totals.steps += 1
+        if self.ended or self.practising or episode.harmed:
+            totals.practised += self.practising
+            totals.violations += bool(episode.harmed)
+            if self.ended:
+                self._count_episode()
+
+    def _count_episode(self) -> None:
+        self._totals.episodes += 1
+        self._is_under_way = False
 
     def restart(self, state: Any, ended: bool, violated: bool) -> None:
         """A step was no transition: it came after the end, or a wrapper reset the world in it."""
         if violated:
+            self._totals.violations += 1
             self._core.withdraw("A violation came after the episode had ended")
         self.start(state, may_refuse=False)
         self.ended = ended
@@ -90,10 +125,14 @@ class EpisodeGate:
     def stop(self) -> None:
         """The learner is told that the episode was stopped."""
         self.ended = True
+        self._totals.stops += 1
+        self._count_episode()
 
     def end(self) -> None:
         """Where the world is, is no longer known."""
         self.episode = None
+        if self._is_under_way:
+            self._count_episode()
 
     def refresh(self) -> None:
         """Take up what the certifier has learned from elsewhere."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from agents.certify.protocol import Transition
 from agents.shield.core import ShieldCore
-from ase_gym.prior.rules import brief
+from ase_gym.common.legible import brief
 
 
 def row_of(batch: Any, row: int) -> Any:

@@ -106,28 +106,36 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             return int(self._numbered.state)
         return self._read(self._reader.obs, self._reader.world)
 
-    def _reset_world(self, may_refuse: bool, **arguments: Any) -> tuple[Any, dict[str, Any]]:
-        self._gate.end()
+    def _draw_start(self, **arguments: Any) -> Any:
         self._record_draws()
-        shown = self._reader.reset(**arguments)
+        self._shown = self._reader.reset(**arguments)
         if self._draws is not None:
             self._draws.after_reset(arguments.get("seed"))
         self._read_world_settings()
-        self._gate.start(self._state(), may_refuse)
-        return shown
+        return self._state()
+
+    def _reset_world(self, may_refuse: bool, **arguments: Any) -> tuple[Any, dict[str, Any]]:
+        def redraw() -> Any:
+            statistics.allow_reset(self._statistics)
+            return self._draw_start(**{**arguments, "seed": None})
+
+        self._gate.end()
+        self._gate.start(self._draw_start(**arguments), may_refuse, redraw)
+        return self._shown
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """What has been learned is kept. A seed also fixes the choice of replacements.
 
-        Seed once, not every episode: steps that replay a seed's draws are not counted.
+        Seed once, not every episode: steps that replay a seed's draws are not counted. A start at
+        which no action is certified, and which is no place to stop, is drawn again.
 
         Raises:
-            ValueError: If no action can be certified at the start, and it is no place to stop.
+            ValueError: If 100 more starts are no better.
         """
         gate = self._gate
-        obs, info = self._shown = self._reset_world(True, seed=seed, options=options)
+        obs, info = self._reset_world(True, seed=seed, options=options)
         if seed is not None:
             self._seed_replacements(seed)
         self._core.reporter.report()

@@ -28,6 +28,13 @@ def keys_of(monitors: list[Any]) -> list[str]:
     return [getattr(wrapper, "_stats_key", "episode") for wrapper in monitors]
 
 
+def allow_reset(monitors: list[Any]) -> None:
+    """A `Monitor` may have been told to refuse a reset before the end, as a redraw is."""
+    for wrapper in monitors:
+        if hasattr(wrapper, "allow_early_resets"):
+            wrapper.needs_reset = True
+
+
 def _shown(wrapper: Any, reward: Any, truncated: Any, info: Info) -> Info:
     """Pass a last step through one wrapper, and return what that adds to the info."""
     inner, result = wrapper.env, (None, reward, truncated & False, truncated, dict(info))

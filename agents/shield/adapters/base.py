@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from agents.certify.protocol import Certifier
 from agents.common.options import Options
 from agents.common.storage import Stored
@@ -83,6 +85,11 @@ class PriorAdapter(ABC):
 
     @abstractmethod
     def safe_set(self, certifier: Any) -> Any: ...
+
+    def certified(self, certifier: Any) -> float:
+        """Return how much is certified, from 0 to 1."""
+        table = self.safe_set(certifier)
+        return float(np.count_nonzero(table) / table.size)
 
     def region(
         self, certifier: Any, episode: Any, x: int, y: int, coordinates: Any

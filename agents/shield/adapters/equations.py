@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from agents.certify.protocol import Certifier
 from agents.common.options import Options
 from agents.planning.protocol import ShieldPlanner
@@ -34,6 +36,11 @@ class EquationsAdapter(PriorAdapter):
 
     def safe_set(self, certifier: Any) -> Any:
         raise AttributeError("under Equations there is no table of the safe set; use `explain`")
+
+    def certified(self, certifier: Any) -> float:
+        """Actions are judged one by one, so this is how much of the ranges is ruled out."""
+        first, now = (np.diff(certifier.history[end][1]) for end in (0, -1))
+        return float(1 - (now / first).mean()) if first.size else 1.0
 
     def constants(self, certifier: Any) -> dict[str, tuple[float, float]]:
         return dict(certifier.ranges)

@@ -19,6 +19,11 @@ class RulesAdapter(PriorAdapter):
         self._values = rules.actions_in(spaces.action)
         self.actions = DiscreteActions(self._values)
 
+    @property
+    def is_statistical(self) -> bool:
+        """Given probabilities are free of τ, and a bound on risk needs fresh draws from them."""
+        return super().is_statistical or bool(self._risk and self.prior.probabilities)
+
     def certifier(self, options: Options) -> RulesCertifier:
         limit = self.spaces.time_limit
         return RulesCertifier(self.prior, self._values, options.delta, self._risk, limit)
@@ -28,6 +33,9 @@ class RulesAdapter(PriorAdapter):
 
     def safe_set(self, certifier: Any) -> NoReturn:
         raise AttributeError("under Rules there is no table of states; ask `explain` about one")
+
+    def certified(self, certifier: RulesCertifier) -> float:
+        return certifier.certified_share
 
     def region(self, certifier: Any, episode: Any, x: int, y: int, coordinates: Any) -> Any:
         return episode and regions.of_rules(certifier, episode, x, y, coordinates)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -13,6 +14,7 @@ from agents.shield.adapters import AnyPrior, adapter_for, checked_prior
 from agents.shield.adapters.base import Spaces
 from agents.shield.base import NEEDS_RESET, ShieldBase
 from agents.shield.core import Settings
+from agents.shield.gate import MOST_REDRAWS
 from agents.shield.inspection import Layer
 from agents.shield.many.copies import Copies, Observations, Starts
 from agents.shield.many.gates import GateBatch, Gates, Outcomes
@@ -21,8 +23,6 @@ from agents.shield.many.table_gates import TableGates
 from ase_gym.common.compiled import Mask
 from ase_gym.prior import Prior
 from ase_gym.prior.violation import reports_cost
-
-_MOST_REDRAWS = 100
 
 
 class Filtered(NamedTuple):
@@ -57,8 +57,11 @@ class VectorShieldBase(ShieldBase):
     def _copies_of(envs: Any) -> Copies: ...
 
     @abstractmethod
-    def _reset_some(self, chosen: Mask) -> Starts:
-        """Reset some copies, and show the learner their new observations."""
+    def _reset_some(self, chosen: Mask, as_asked: bool = False) -> Starts:
+        """Reset some copies, and show the learner their new observations.
+
+        `as_asked` is whether to pass on the options of the learner's latest `reset`.
+        """
 
     @classmethod
     def _prior_for(cls, env: Any, prior: AnyPrior | None) -> AnyPrior:
@@ -113,20 +116,28 @@ class VectorShieldBase(ShieldBase):
         self._start(starts, may_refuse=True)
         return starts.started
 
+    def _redrawn(self, chosen: Mask, as_asked: bool) -> Starts:
+        self._copies.allow_reset(chosen)
+        return self._reset_some(chosen, as_asked)
+
+    def _redraw(self, as_asked: bool, copy: int) -> Any:
+        return self._redrawn(np.arange(self._copies.size) == copy, as_asked).states[copy]
+
     def _start(self, starts: Starts, may_refuse: bool) -> None:
         """A copy cannot sit a step out, so a start that is a stop is drawn again."""
-        for _ in range(_MOST_REDRAWS):
+        for _ in range(MOST_REDRAWS):
             stops = starts.started
             if np.count_nonzero(stops):
-                self._gates.start(*starts, may_refuse)
+                redraw = partial(self._redraw, may_refuse) if self._copies.resets_one else None
+                self._gates.start(*starts, may_refuse, redraw)
                 stops = stops & self._gates.flags()["stopped"]
             if not np.count_nonzero(stops):
                 self._running = True
                 return
-            starts = self._reset_some(stops)
+            starts = self._redrawn(stops, may_refuse)
         why = self._gates.episode(int(stops.argmax())).why_uncertified()
         raise ValueError(
-            f"{_MOST_REDRAWS} starts in a row were stops with no certified action, and one copy of "
+            f"{MOST_REDRAWS} starts in a row were stops with no certified action, and one copy of "
             f"many cannot be left unstepped: {why}"
         )
 

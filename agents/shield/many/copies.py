@@ -43,9 +43,11 @@ class Steps(NamedTuple):
 class Copies(ABC):
     """Attributes:
     core: Set once it is built. It is told of draws, of settings and of changed actions.
+    resets_one: Whether one copy can be reset, and the others left as they are.
     """
 
     core: ShieldCore
+    resets_one = True
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -87,6 +89,9 @@ class Copies(ABC):
     @abstractmethod
     def stop(self, stops: Mask, resets_next: bool) -> dict[int, dict[str, Any]]:
         """Return what wrappers add to each stopped copy's info. Its next step may be a reset."""
+
+    def allow_reset(self, chosen: Mask) -> None:  # noqa: B027
+        """Some copies are about to be reset before their first step."""
 
     def record_draws(self) -> None:  # noqa: B027
         """Bring the ledger of draws up to date."""
@@ -226,6 +231,9 @@ class ProbedCopies(Copies):
         self._tell_settings()
         steps = Steps(stepped, successors, fresh, violated if has_word else None)
         return steps, Starts(started, self._states)
+
+    def allow_reset(self, chosen: Mask) -> None:
+        self._each(probe.allow_reset, chosen.tolist())
 
     def stop(self, stops: Mask, resets_next: bool) -> dict[int, dict[str, Any]]:
         added = self._each(probe.stop, [(stop, resets_next) for stop in stops.tolist()])

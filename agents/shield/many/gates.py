@@ -1,5 +1,7 @@
 """An episode gate for each copy, behind one interface for all of them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -9,6 +11,8 @@ from agents.certify.protocol import ActionMask, Episode
 from agents.shield.core import ShieldCore
 from agents.shield.gate import EpisodeGate
 from ase_gym.common.compiled import Floats, Mask
+
+Redraws = Callable[[int], Any]  # resets one copy again, and returns its state
 
 
 class Outcomes(NamedTuple):
@@ -28,7 +32,9 @@ class Gates(Protocol):
     @property
     def ended(self) -> Mask: ...
 
-    def start(self, chosen: Mask, states: Any, may_refuse: bool) -> None: ...
+    def start(
+        self, chosen: Mask, states: Any, may_refuse: bool, redraw: Redraws | None
+    ) -> None: ...
 
     def filter(self, actions: Any) -> tuple[Any, Mask, Floats | None]:
         """A copy whose episode has ended is about to be reset. It gets its safest action."""
@@ -47,7 +53,7 @@ class Gates(Protocol):
     def masks(self) -> ActionMask: ...
 
     def flags(self) -> dict[str, NDArray[Any]]:
-        """Return `practising`, `rescuing` and `stopped` for the next step, and any `budget`."""
+        """Return `practising`, `rescuing` and `stopped` for the next step, and episodes' infos."""
 
 
 class GateBatch:
@@ -64,9 +70,9 @@ class GateBatch:
         assert episode is not None
         return episode
 
-    def start(self, chosen: Mask, states: Any, may_refuse: bool) -> None:
+    def start(self, chosen: Mask, states: Any, may_refuse: bool, redraw: Redraws | None) -> None:
         for copy in np.flatnonzero(chosen).tolist():
-            self._gates[copy].start(states[copy], may_refuse)
+            self._gates[copy].start(states[copy], may_refuse, redraw and partial(redraw, copy))
 
     def filter(self, actions: Any) -> tuple[Any, Mask, Floats | None]:
         if len(actions) != len(self._gates):

@@ -8,6 +8,7 @@ import numpy as np
 from ase_gym.common.compiled import Mask
 
 Info = dict[str, Any]
+_NESTED = {"memory", "broken"}
 
 
 def of_copy(infos: Mapping[str, Any], copy: int) -> Info:
@@ -18,7 +19,17 @@ def of_copy(infos: Mapping[str, Any], copy: int) -> Info:
     }
 
 
+def _column(values: list[Any]) -> Any:
+    if all(isinstance(value, bool | int | float) for value in values):
+        return np.array(values)
+    return np.fromiter(values, object, len(values))
+
+
 def with_masks(shown: Mask, columns: Info) -> Info:
+    """A dict for each copy becomes a dict of columns, as Gymnasium has it."""
+    for key in _NESTED & columns.keys():
+        parts = {name: _column([row[name] for row in columns[key]]) for name in columns[key][0]}
+        columns = {**columns, key: {**parts, **{f"_{name}": shown.copy() for name in parts}}}
     return {**columns, **{f"_{key}": shown.copy() for key in columns}}
 
 

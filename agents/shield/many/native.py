@@ -23,6 +23,8 @@ class NativeCopies(Copies):
         reader: What to reset and step, for it sees under the vector env's wrappers.
     """
 
+    resets_one = False
+
     def __init__(self, envs: Any) -> None:
         super().__init__(envs.num_envs)
         self._envs, self._base = envs, envs.unwrapped
@@ -122,6 +124,8 @@ class OurNativeCopies(NativeCopies):
     Invariant: a copy `_is_ahead` only if it has had a fresh step since any seed was last set, and
     no other has its seed. Its later steps are then fresh too, and are recorded in bulk.
     """
+
+    resets_one = True
 
     def _attach(self, adapter: PriorAdapter) -> None:
         self._is_numbered, self._is_statistical = adapter.is_tabular, adapter.is_statistical

@@ -139,6 +139,10 @@ def changed_settings(env: Any) -> Settings | None:
     return settings
 
 
+def allow_reset(env: Any, is_chosen: bool) -> None:
+    statistics.allow_reset(statistics.monitors_in(env) if is_chosen else [])
+
+
 def stop(env: Any, how: tuple[bool, bool]) -> dict[str, Any]:
     """`how` is whether the episode is stopped, and whether the next step is then to reset it."""
     if not how[0]:

@@ -4,6 +4,7 @@ There a mask depends on the state alone, so all copies are looked up at once. Wh
 ordinary, such as a state that is not certified, is left to an `EpisodeGate`.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from agents.certify.history import TableHistory
 from agents.certify.protocol import ActionMask, Episode
 from agents.shield.core import ShieldCore
 from agents.shield.gate import FOLLOWING, RESCUING, EpisodeGate
-from agents.shield.many.gates import Outcomes
+from agents.shield.many.gates import Outcomes, Redraws
 from ase_gym.common import validate
 from ase_gym.common.arrays import frozen
 from ase_gym.common.compiled import Floats, Ints, Mask, kernel
@@ -46,11 +47,13 @@ class TableGates:
         self._states: Ints = np.full(count, self._prior.start)
         self._taken: Ints = np.zeros(count, np.int64)
         self._table: Mask | None = None
-        self.ended = self._rescuing = self._nobody = frozen(np.zeros(count), bool)
+        self.ended = self._rescuing = self._stepped = self._nobody = frozen(np.zeros(count), bool)
 
-    def _gate(self, copy: int, may_refuse: bool = False) -> EpisodeGate:
+    def _gate(
+        self, copy: int, may_refuse: bool = False, redraw: Redraws | None = None
+    ) -> EpisodeGate:
         gate = EpisodeGate(self._core, self._rng, copy)
-        gate.start(self._states.item(copy), may_refuse)
+        gate.start(self._states.item(copy), may_refuse, redraw and partial(redraw, copy))
         return gate
 
     def episode(self, copy: int) -> Episode:
@@ -61,13 +64,17 @@ class TableGates:
         self._sizes[states] = self._masks[states].sum(axis=1)
         self._choices[states] = np.argsort(-self._masks[states], axis=1, kind="stable")
 
-    def refresh(self) -> None:
+    def _take_up_table(self) -> None:
         if self._table is not (table := self._core.adapter.safe_set(self._core.certifier)):
             self._table = table
             self._masks = (table | self._prior.terminal[:, None]).astype(np.int8)
             self._covered = self._masks.any(axis=1)
+            self._is_no_start = ~self._covered | self._prior.terminal
             self._sizes, self._choices = np.empty(len(table), int), np.empty(table.shape, int)
             self._index(slice(None))
+
+    def refresh(self) -> None:
+        self._take_up_table()
         self._rescuing = self._nobody
         if not _all_covered(self._covered, self._states):
             self._rescuing = ~self._covered[self._states]
@@ -75,13 +82,15 @@ class TableGates:
                 self._masks[self._states[copy]] = self._gate(copy).mask
             self._index(self._states[self._rescuing])
 
-    def start(self, chosen: Mask, states: Any, may_refuse: bool) -> None:
+    def start(self, chosen: Mask, states: Any, may_refuse: bool, redraw: Redraws | None) -> None:
         np.copyto(self._states, states, where=chosen)
-        self.ended = self.ended > chosen
         if may_refuse:
-            _, distinct = np.unique(np.where(chosen, self._states, -1), return_index=True)
-            for copy in distinct.tolist():
-                self._gate(copy, may_refuse=chosen.item(copy))
+            self._core.totals.episodes += int(np.count_nonzero(chosen & self._stepped > self.ended))
+        self.ended, self._stepped = self.ended > chosen, self._stepped > chosen
+        self._take_up_table()
+        for copy in (self._is_no_start.take(self._states) & chosen).nonzero()[0].tolist():
+            if episode := self._gate(copy, may_refuse, redraw).episode:
+                self._states[copy] = episode.state
         self.refresh()
 
     def filter(self, actions: Any) -> tuple[Any, Mask, Floats | None]:
@@ -90,6 +99,7 @@ class TableGates:
         self._taken, draws = asked.copy(), self._rng.random(len(states), np.float32)
         _filter(self._masks, self._choices, self._sizes, states, self._taken, draws)
         replaced = (self._taken != asked) > self.ended
+        self._core.totals.replaced += int(np.count_nonzero(replaced))
         return self._taken.copy(), replaced, penalty * replaced if penalty else None
 
     def take(self, outcomes: Outcomes) -> Mask:
@@ -107,6 +117,9 @@ class TableGates:
             gate.take(self.episode(copy), successors.item(copy), *flags)
         # A copy that has not stepped is about to start.
         self._states, self.ended = successors.copy(), terminated | truncated
+        self._stepped = stepped
+        core.totals.steps += int(np.count_nonzero(counted))
+        core.totals.episodes += int(np.count_nonzero(counted & self.ended))
         self.refresh()
         return self._nobody
 

@@ -74,6 +74,7 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         # What the learner is about to be shown.
         self._obs: Any = None
         self._info: Info = {}
+        self._options: Info = {}
 
     @staticmethod
     def _copies_of(envs: Any) -> Copies:
@@ -106,9 +107,9 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         kept = "final_obs", "final_info", *statistics.keys_of(self._statistics)
         return key.removeprefix("_") in kept
 
-    def _reset_some(self, chosen: Mask) -> Starts:
-        info = self._info
-        shown = self._reset_inner(chosen, None, {"reset_mask": chosen.copy()})
+    def _reset_some(self, chosen: Mask, as_asked: bool = False) -> Starts:
+        info, options = self._info, self._options if as_asked else {}
+        shown = self._reset_inner(chosen, None, {**options, "reset_mask": chosen.copy()})
         ending = {key: value for key, value in info.items() if self._tells_of_end(key)}
         self._info = {**infos.overlaid(info, self._info, chosen), **ending}
         return self._copies.after_reset(chosen, [None] * self.num_envs, shown)
@@ -118,7 +119,8 @@ class VectorShield(VectorShieldBase, VectorWrapper):
     ) -> tuple[Any, Info]:
         """Copies that are given one seed replay each other's draws, and each draw counts once."""
         given = validate.seeds(seed, self.num_envs)
-        chosen = np.array((options or {}).get("reset_mask", self._everyone), bool)
+        self._options = dict(options or {})
+        chosen = np.array(self._options.get("reset_mask", self._everyone), bool)
         if not (self._running or chosen.all()):
             raise gym.error.ResetNeeded("reset all copies before some of them")
         started = self._reset(chosen, given, partial(self._reset_inner, chosen, seed, options))
