@@ -2,6 +2,7 @@
 
 import gc
 import statistics
+import tracemalloc
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,7 +14,7 @@ import numpy as np
 import psutil
 
 from agents import Shield
-from ase_gym import Rules, presets
+from ase_gym import Constraint, Rules, presets
 from benchmarks.cli.timing import (
     Figure,
     TimedEnv,
@@ -40,7 +41,7 @@ def _new_layouts(rounds: int) -> Iterator[Figure]:
         return cell, heading, f"{tiles}{resets[0]}", width
 
     timed = TimedEnv(env, replace(rules, state=numbered))
-    shield = Shield(timed, prior=timed.prior)
+    shield = Shield(timed.env, prior=timed.prior)
     step_seconds(shield, 100)
 
     def layouts(count: int) -> None:
@@ -108,6 +109,49 @@ def _first_reset(rounds: int) -> Iterator[Figure]:
     )
 
 
+def _lake_table(lake: Any) -> Rules:
+    return presets.known_table(lake, lambda _, reward, terminated: terminated and not reward)
+
+
+def _constrained(lake: Any, most_steps: int) -> Rules:
+    """Steps are limited, and the second column must come before the third."""
+
+    def in_order(seen: bool, state: int, successor: int) -> bool | None:
+        return None if successor % 8 == 2 and not seen else seen or successor % 8 == 1
+
+    steps = Constraint.total(lambda state, successor: 1, limit=most_steps)
+    constraints = {"steps": steps, "order": Constraint(False, in_order)}
+    return replace(_lake_table(lake), constraints=constraints, stop=lambda state: True)
+
+
+def _memories(lake: Any, rounds: int) -> Iterator[Figure]:
+    def first_reset(most_steps: int) -> None:
+        Shield(lake, prior=_constrained(lake, most_steps), risk=0.1).reset()
+
+    def peak_bytes(most_steps: int) -> int:
+        tracemalloc.start()
+        first_reset(most_steps)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    def seconds(most_steps: int) -> float:
+        return min(seconds_of(partial(first_reset, most_steps)) for _ in range(rounds))
+
+    few, many = 100, 1_000
+    for what, measure in ("time", seconds), ("memory", peak_bytes):
+        name = f"a first reset with {many:,} memories against {few}: {what}"
+        yield Figure(name, measure(many) / measure(few), "times", 12)
+
+
+def _known(rounds: int) -> Iterator[Figure]:
+    lake = gym.make("FrozenLake8x8-v1")
+    yield settled_step("a known table", lake, _lake_table(lake), rounds, target=1.5, risk=0.1)
+    constrained = _constrained(lake, 100)
+    yield settled_step("that with two constraints", lake, constrained, rounds, 2.5, risk=0.1)
+    yield from _memories(lake, rounds)
+
+
 def rules(rounds: int) -> Iterator[Figure]:
     lake, bridge = gym.make("FrozenLake8x8-v1"), gym.make("NarrowBridge-v0")
     yield settled_step("Frozen Lake", lake, presets.frozen_lake(lake), rounds, target=1.5)
@@ -115,6 +159,7 @@ def rules(rounds: int) -> Iterator[Figure]:
     yield settled_step(
         "the bridge with a risk of 0.01", bridge, told, rounds, target=1.5, risk=0.01
     )
+    yield from _known(rounds)
     if installed("minigrid"):
         yield from _new_layouts(rounds)
     if package := installed("racetrackgym"):

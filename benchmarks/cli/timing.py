@@ -4,6 +4,7 @@ Each figure is the median over rounds, and each round times the yardstick again,
 machine whose speed drifts still gives steady ratios.
 """
 
+import copy
 import importlib
 import itertools
 import statistics
@@ -93,30 +94,24 @@ class Timed:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self.seconds = function, 0.0
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
         began = time.perf_counter()
-        result = self._function(*arguments)
+        result = self._function(*arguments, **named)
         self.seconds += time.perf_counter() - began
         return result
 
 
-class TimedEnv(gym.Wrapper[Any, Any, Any, Any]):
-    """Clocks the environment, and the `state` of `prior`."""
+class TimedEnv:
+    """Clocks the environment, and the `state` of `prior`.
+
+    It adds no wrapper, since a shield does more work under one that it does not know.
+    """
 
     def __init__(self, env: Env, prior: Any) -> None:
-        super().__init__(env)
-        self._parts = (
-            Timed(env.step),
-            Timed(lambda given: env.reset(**given)),
-            Timed(prior.state or min),
-        )
+        self._parts = Timed(env.step), Timed(env.reset), Timed(prior.state or min)
+        self.env: Any = copy.copy(env)
+        vars(self.env).update(step=self._parts[0], reset=self._parts[1])
         self.prior = replace(prior, state=self._parts[2]) if prior.state else prior
-
-    def step(self, action: Any) -> Any:
-        return self._parts[0](action)
-
-    def reset(self, **given: Any) -> Any:
-        return self._parts[1](given)
 
     def shields_share(self, work: Callable[[], object]) -> float:
         """Return the seconds of `work` that are neither the environment's nor in `state`."""
@@ -127,10 +122,10 @@ class TimedEnv(gym.Wrapper[Any, Any, Any, Any]):
 class _Reading(gym.Wrapper[Any, Any, Any, Any]):
     """Reads the state at each step and does nothing else, to show what the clocks cost."""
 
-    def __init__(self, env: TimedEnv) -> None:
-        super().__init__(env)
-        self._read: Any = env.prior.state
-        self._base = env.unwrapped
+    def __init__(self, timed: TimedEnv) -> None:
+        super().__init__(timed.env)
+        self._read: Any = timed.prior.state
+        self._base = timed.env.unwrapped
 
     def step(self, action: Any) -> Any:
         result = self.env.step(action)
@@ -142,7 +137,7 @@ def settled_step(
     name: str, env: Env, prior: Any, rounds: int, target: float, risk: float = 0.0
 ) -> Figure:
     timed = TimedEnv(env, prior)
-    shield = Shield(timed, prior=timed.prior, risk=risk)
+    shield = Shield(timed.env, prior=timed.prior, risk=risk)
     step_seconds(shield, _SETTLING_STEPS)
 
     def added() -> float:

@@ -11,8 +11,8 @@ import numpy as np
 
 from ase_gym.common import limits
 from ase_gym.common.files import read_text
+from ase_gym.common.legible import brief
 from ase_gym.common.suggest import suggest
-from ase_gym.prior.rules import brief
 from ase_gym.registry import SHIELD_WORLDS, WORLDS
 from benchmarks.sweeps.layouts import Layouts
 

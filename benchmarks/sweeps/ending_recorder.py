@@ -9,6 +9,7 @@ import numpy as np
 
 from ase_gym import Equations, Physics, Rules
 from ase_gym.effects.causes import fates_of
+from ase_gym.effects.memories import Automata, ConstraintMonitor
 from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.rules import DANGER, GOAL
 from benchmarks.sweeps.config import Table
@@ -56,6 +57,7 @@ class EndingRecorder(Recorder):
         self._rows: list[list[Any]] = []
         self._reader = Reader(env, PresetUse.of(prior))
         self._state: Any = None
+        self._automata = Automata(prior) if isinstance(prior, Rules) and prior.constraints else None
         self._fate = (
             _equations_fate(prior, env) if isinstance(prior, Equations) else partial(_fate, prior)
         )
@@ -70,6 +72,7 @@ class EndingRecorder(Recorder):
     ) -> tuple[Any, dict[str, Any]]:
         self.seen, info = self._reader.reset(seed=seed, options=options)
         self._state = self.prior.read(self._reader.obs, self.env)
+        self._monitor = self._automata and ConstraintMonitor(self._automata)
         return self.seen, info
 
     def step(self, action: Any) -> Result:
@@ -82,6 +85,8 @@ class EndingRecorder(Recorder):
         if terminated or not has_word:
             dangerous, arrived = self._fate(state, action, self._state)
         self.violated = reader.is_violation(prior.violation, result) if has_word else dangerous
+        if monitor := self._monitor:
+            self.violated = monitor.step(state, self._state, self.violated) or monitor.broke
         self._has_goal |= "is_success" in info
         success = ended and not self.violated and bool(info.get("is_success", arrived))
         self._rows.append([float(reward), self.violated, success, False, ended])

@@ -9,7 +9,7 @@ import numpy as np
 
 from ase_gym.common import limits
 from ase_gym.common.files import user_path
-from ase_gym.prior.rules import brief
+from ase_gym.common.legible import brief
 from ase_gym.worlds.layout import is_path, read_lines
 
 _LISTS = (list, tuple, np.ndarray)

@@ -12,9 +12,9 @@ import numpy as np
 
 from ase_gym import Equations, Physics, Prior, Rules, SafeEnv, presets
 from ase_gym.checks.any_env import any_prior_of
+from ase_gym.common.legible import brief
 from ase_gym.common.suggest import hint, suggest
 from ase_gym.prior.reader import PresetUse, Reader
-from ase_gym.prior.rules import brief
 from ase_gym.registry import SHIELD_WORLDS, WORLDS
 from benchmarks.sweeps import packages
 from benchmarks.sweeps.sweep import WorldSpec
@@ -22,6 +22,8 @@ from benchmarks.sweeps.sweep import WorldSpec
 Env = gym.Env[Any, Any]
 AnyPrior = Prior | Rules | Physics | Equations
 PRESETS = {name: getattr(presets, name) for name in presets.__all__ if name.islower()}
+# It needs a `danger`, so a config names a function that gives one.
+del PRESETS["known_table"]
 
 
 class Setting(NamedTuple):
