@@ -1,11 +1,15 @@
 """Every form of log, turned into rows of (state, action, successor)."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from agents.certify.protocol import Transition
 from agents.shield.core import ShieldCore
+from agents.shield.log_tables import rows_of_table
 from ase_gym.common.legible import brief
+
+_LIBRARIES = ("stable_baselines3", "sb3_contrib", "tianshou", "torchrl", "ray")
 
 
 def row_of(batch: Any, row: int) -> Any:
@@ -34,6 +38,18 @@ def _of_minari(dataset: Any, read: Callable[[Any], Any]) -> Iterator[tuple[Any, 
             yield from zip(states, actions, states[1:], strict=False)
 
 
+def _refuse_replay_buffer(log: Any) -> None:
+    """A class of the user's own that yields rows is a log, whatever its name."""
+    for kind in type(log).__mro__:
+        is_foreign = kind.__module__.partition(".")[0] in _LIBRARIES
+        if "Buffer" in kind.__name__ and (is_foreign or not isinstance(log, Iterable)):
+            raise ValueError(
+                f"{type(log).__name__} is a replay buffer, and no log: under a shield it holds the "
+                "actions that were proposed, not those that were taken, and one such row can "
+                "certify a dangerous action. Record (state, info['action'], successor) instead"
+            )
+
+
 def _checked(core: ShieldCore, number: int, given: Any) -> Transition:
     try:
         state, action, successor = given
@@ -50,8 +66,10 @@ def _checked(core: ShieldCore, number: int, given: Any) -> Transition:
 
 def rows_of(log: Any, core: ShieldCore) -> list[Transition]:
     """Return a log in the certifier's terms."""
+    _refuse_replay_buffer(log)
     if hasattr(log, "iterate_episodes"):
         log = _of_minari(log, core.adapter.read_logged)
+    log = rows_of_table(log, math.prod(core.adapter.spaces.action.shape))
     if isinstance(log, str | bytes) or not isinstance(log, Iterable):
         raise ValueError(f"a log is a list of (state, action, successor), not {brief(log)}")
     return [_checked(core, number, given) for number, given in enumerate(log)]

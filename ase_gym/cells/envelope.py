@@ -102,6 +102,10 @@ def _sweep(lines: Floats, forward: Floats, backward: Floats) -> None:
                     lines[before, at, after, k] = max(lines[before, at, after, k], carried)
 
 
+def _tolerance_for(error: Floats, slopes: Floats) -> Floats:
+    return np.asarray(2 * error[: len(slopes)] + abs(slopes).max(axis=2) @ error)
+
+
 def axes_of(physics: Physics, actions: range | ActionBox) -> tuple[Floats, Floats]:
     """Return a row for each axis of a point, and the slopes (D, axes, 2) along them.
 
@@ -116,7 +120,7 @@ def axes_of(physics: Physics, actions: range | ActionBox) -> tuple[Floats, Float
         low, high = np.append(low, actions.low), np.append(high, actions.high)
         counts, slopes = counts + actions.points, np.hstack([slopes, physics.action_slopes])
     size, error = len(physics.low), MEASUREMENT_ERROR * np.maximum(abs(low), abs(high))
-    tolerance = physics.noise + 2 * error[:size] + abs(slopes).max(axis=2) @ error
+    tolerance = physics.noise + _tolerance_for(error, slopes)
     # Actions vary slowest, so that each has one block of cells.
     order = [*range(size, len(counts)), *range(size)]
     stride = [math.prod(counts[j] for j in order[order.index(i) + 1 :]) for i in range(len(counts))]
@@ -168,10 +172,20 @@ class Envelope:
         self._sample[:] = (*point, *least, *most)
         return _tighten(self.bounds, self.sources, self.axes, self.slopes, self._sample, first)
 
-    def add(self, state: tuple[float, ...], action: Any, successor: tuple[float, ...]) -> int:
-        """Take a step from inside the box. Return 1 if it moved a bound, and -1 if it fits none."""
+    def tolerance_for(self, error: Floats) -> Floats:
+        """Return how far a step's change is off, if each part of a point is off by `error`."""
+        return _tolerance_for(error, self.slopes)
+
+    def add(
+        self, state: tuple[float, ...], action: Any, successor: tuple[float, ...], slack: Any = None
+    ) -> int:
+        """Take a step from inside the box. Return 1 if it moved a bound, and -1 if it fits none.
+
+        `slack` is more tolerance, for this step alone.
+        """
         least, most = [], []
-        for before, after, tolerance in zip(state, successor, self._tolerance, strict=True):
+        tolerances = self._tolerance if slack is None else (slack + self._tolerance).tolist()
+        for before, after, tolerance in zip(state, successor, tolerances, strict=True):
             least.append(after - before - tolerance)
             most.append(after - before + tolerance)
         return self._add(state, action, least, most)

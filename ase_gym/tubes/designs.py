@@ -117,7 +117,8 @@ class Designs:
         """Return a design for up to so many pieces. `adopt` makes it the one in use."""
         model, centre = self._model, self.at(state, scene).backup.centre
         aside = (centre + model.scale / 8).clip(model.equations.low, model.equations.high)
-        probes = [Sample(aside, u, aside, scene) for u in (model.inputs.low, model.inputs.high)]
+        exact = self.constants.reader.exact
+        probes = [Sample(aside, u, aside, exact, scene) for u in model.inputs[:2]]
         return self._made(self.constants.split(count, probes, 1.0), scene, self._scale(state))
 
     def adopt(self, design: Design, state: Floats, scene: Floats) -> None:

@@ -8,7 +8,7 @@ from ase_gym.common.compiled import Floats, kernel
 from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import State
 from ase_gym.tubes import tube
-from ase_gym.tubes.affine import CENTRE, ERROR, FIRST, HIGH, LOW, ROUNDING
+from ase_gym.tubes.affine import CENTRE, ERROR, FIRST, HIGH, LOW, ROUNDING, set_point
 from ase_gym.tubes.model import Action, Model
 from ase_gym.tubes.tube import System, Work
 
@@ -20,6 +20,7 @@ class Sample(NamedTuple):
     state: Floats
     input: Floats
     successor: Floats
+    rounding: Floats  # how far each part of the two states, then of the input, may be off
     scene: Floats  # empty, unless the step reads it
 
 
@@ -35,20 +36,26 @@ def _strips(
     size, count, ahead, cut = len(work.ahead), len(piece), work.ahead, 0.0
     for i in range(size):
         for j in range(size):
-            work.shape[i, j] = 0.0
+            work.shape[i, j] = sample.rounding[i] * (i == j)
     tube.load(system, piece, sample.state, work.shape, work.forms)
-    tube.set_input(system.inputs, sample.input, size, work.forms)
+    for part, value in enumerate(sample.input):
+        error = system.inputs.error[part] + sample.rounding[size + part]
+        set_point(work.forms, size + part, value, error)
     is_defined = tube.take_step(system, parameters, work.forms, ahead)
     for i in range(size):
         width, radius = 1e-100, ahead[i, ERROR] + ROUNDING * abs(sample.successor[i])
+        off = sample.rounding[i]
+        radius += off
         for k in range(count):
             out[i, k] = ahead[i, FIRST + size + k] if is_defined else 0.0
             width += abs(out[i, k])
+        for column in range(FIRST, FIRST + size):
+            radius += abs(ahead[i, column])
         for column in range(FIRST + size + count, ahead.shape[1]):
             radius += abs(ahead[i, column])
         middle = sample.successor[i] - ahead[i, CENTRE]
         out[i, count], out[i, count + 1] = (middle, radius) if is_defined else (0.0, 1.0)
-        if is_defined and not ahead[i, LOW] <= sample.successor[i] <= ahead[i, HIGH]:
+        if is_defined and not ahead[i, LOW] - off <= sample.successor[i] <= ahead[i, HIGH] + off:
             cut = 2.0
         elif is_defined:
             kept = min(middle + radius, width) - max(middle - radius, -width)
@@ -61,10 +68,12 @@ class SampleReader:
 
     Attributes:
         strips: Those of the latest sample that was asked about.
+        exact: The `rounding` of a sample that has none.
     """
 
     def __init__(self, model: Model) -> None:
         self._model, self.strips = model, np.zeros((model.size, len(model.ranges) + 2))
+        self.exact = np.zeros(model.size + model.parts)
         self._blank = np.zeros(model.size + len(model.names))
 
     def cut_by(self, sample: Sample, piece: Floats) -> float:
@@ -86,6 +95,7 @@ class SampleReader:
             np.array(state),
             model.input_of(action),
             np.array(successor),
+            self.exact,
             scene if model.step_reads_scene else scene[:0],
         )
 

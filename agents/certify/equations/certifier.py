@@ -10,6 +10,7 @@ import numpy as np
 from agents.certify.equations import explain
 from agents.certify.equations.episode import EquationsEpisode
 from agents.certify.protocol import CERTIFIED, OVER, Transition
+from agents.certify.rounding import Rounding
 from agents.common import storage
 from agents.common.contradictions import Contradiction, Scope, restored, stored_scopes, withdraws
 from ase_gym.common.compiled import Floats
@@ -148,9 +149,11 @@ class EquationsCertifier:
         for search in self._searches:
             search.model.noise[:] = noise
 
-    def take(self, state: State, action: Any, successor: State) -> bool:
+    def take(self, state: State, action: Any, successor: State, rounding: Any = None) -> bool:
         """Learn from a step. Return whether it fits."""
         sample = self.constants.sample_of(state, action, successor)
+        if sample is not None and rounding is not None:
+            sample = sample._replace(rounding=rounding)
         fits = sample is None or self._add(sample)
         if self.constants.is_due:
             self._narrow(self.constants.narrow)
@@ -165,8 +168,12 @@ class EquationsCertifier:
         return None, None
 
     def learn(self, rows: Sequence[Transition]) -> None:
+        rounding, off = Rounding.of(rows, self.equations), self.constants.reader.exact.copy()
+        # A `Discrete` action is a number, and its input exact.
+        off[: len(rounding.state) + len(rounding.action)] = np.append(*rounding)
         for row in rows:
-            self.take(*row)
+            if not any(rounding.may_cross(state, self.equations) for state in row[::2]):
+                self.take(*row, off)
         self._narrow(self.constants.narrow)
 
     def teaches(self, state: State, action: Any) -> bool:
@@ -219,7 +226,8 @@ class EquationsCertifier:
         (header, arrays), model = stored, self.model
         if header["actions"] != self._action_signature():
             raise ValueError("it was learned with another action space")
-        rows, ends = arrays["samples"], np.cumsum([model.size, model.parts, model.size])
+        rows = arrays["samples"]
+        ends = np.cumsum([model.size, model.parts, model.size, model.size + model.parts])
         if header["scene"] is not None and self.equations.scene is not None:
             model.expect_scene(tuple(map(int, header["scene"])))
         width = (
@@ -228,6 +236,8 @@ class EquationsCertifier:
             else 0
         )
         storage.check(arrays, {"samples": storage.Shape((len(rows), width), "f", -1e150, 1e150)})
+        if len(rows) and (rows[:, ends[2] : ends[3]] < 0).any():
+            raise ValueError("its array 'samples' is damaged")
         self.contradictions[:] = restored(header["contradictions"], header)
         if self.contradictions:
             self._set_noise(

@@ -10,6 +10,7 @@ from agents.certify.physics import explain
 from agents.certify.physics.episode import CertifiedCells, PhysicsEpisode
 from agents.certify.physics.explain import State
 from agents.certify.protocol import Transition
+from agents.certify.rounding import Rounding
 from agents.common import storage
 from agents.common.contradictions import Contradiction, Scope, restored, stored_scopes, withdraws
 from ase_gym.cells.envelope import Envelope
@@ -17,7 +18,8 @@ from ase_gym.cells.invariant_set import Grid
 from ase_gym.common.compiled import Floats, Mask
 from ase_gym.prior.physics import ActionBox, Physics
 
-# The set is worked out anew each time that the samples have grown by this share, plus a few.
+# The set is worked out anew each time that the samples since the latest log or load have grown by
+# this share, plus a few.
 _GROWTH, _FEWEST_NEW = 1.4, 20
 # So many misfits within so many samples are no outliers, and within the fewer they are the rule.
 _MISFITS, _RECURRING, _PERSISTENT = 4, 500, 8
@@ -45,7 +47,7 @@ class PhysicsCertifier:
             else [*map(tuple, actions.grid().tolist())]
         )
         self.contradictions: list[Contradiction] = []
-        self.samples = self._forgotten = 0
+        self.samples = self._counted_from = 0
         self._next_refresh, self._tightened = _FEWEST_NEW, False
         self._misfits: deque[int] = deque(maxlen=_MISFITS)
 
@@ -70,10 +72,10 @@ class PhysicsCertifier:
     def begin(self, state: State, variant: int = 0) -> PhysicsEpisode:
         return PhysicsEpisode(self, self._variants[variant], state)
 
-    def take(self, state: State, action: Any, successor: State) -> None:
+    def take(self, state: State, action: Any, successor: State, slack: Any = None) -> None:
         """Learn from a step that began inside the box."""
         self.samples += 1
-        if (fit := self.envelope.add(state, action, successor)) < 0:
+        if (fit := self.envelope.add(state, action, successor, slack)) < 0:
             box = self.envelope.box(state, action)
             self.void(explain.misfit(self.physics, state, action, successor, box, self.actions))
             self._recover(np.maximum(box[0] - successor, successor - box[1]).clip(0))
@@ -84,8 +86,8 @@ class PhysicsCertifier:
             self.refresh()
 
     def _schedule_refresh(self) -> None:
-        held = self.samples - self._forgotten
-        self._next_refresh = self._forgotten + int(_GROWTH * held) + _FEWEST_NEW
+        held = self.samples - self._counted_from
+        self._next_refresh = self._counted_from + int(_GROWTH * held) + _FEWEST_NEW
 
     def refresh(self) -> None:
         """Bounds only tighten, so the set only grows, and an old one is still true."""
@@ -111,7 +113,7 @@ class PhysicsCertifier:
         span = self.samples - self._misfits[0] if len(self._misfits) == _MISFITS else np.inf
         if span > _RECURRING:
             envelope.forget()
-            self._forgotten = self.samples
+            self._counted_from = self.samples
             self._schedule_refresh()
             for cells in self._variants:
                 cells.withdraw(_AFTER_OUTLIER)
@@ -137,10 +139,13 @@ class PhysicsCertifier:
         return None, None
 
     def learn(self, rows: Sequence[Transition]) -> None:
+        rounding = Rounding.of(rows, self.physics)
+        slack = self.envelope.tolerance_for(np.append(*rounding))
         for state, action, successor in rows:
             # Outside the box the slopes do not hold, so a step from there says nothing.
-            if self.grid.cell_of(state) >= 0:
-                self.take(state, action, successor)
+            if self.grid.cell_of(state) >= 0 and not rounding.may_cross(state, self.physics):
+                self.take(state, action, successor, slack)
+        self._counted_from = self.samples
         self.refresh()
 
     def teaches(self, state: State, action: Any) -> bool:
@@ -190,7 +195,7 @@ class PhysicsCertifier:
         envelope.widen(np.array(self.physics.as_state(header["widened"], "its widening")).clip(0))
         np.maximum.at(envelope.bounds, arrays["entries"], arrays["bounds"])
         envelope.sources[arrays["entries"]] = True
-        self.samples = int(header["samples"])
+        self.samples = self._counted_from = int(header["samples"])
         self.contradictions[:] = restored(header["contradictions"], header)
         if envelope.spread().any() and not self.contradictions:
             self.void("The saved samples contradict the physics: their bounds cross")
