@@ -43,6 +43,11 @@ class DrawLedger:
         """Whether some episode has replayed a draw, or will, as another copy has overtaken it."""
         return bool(self.replaying) or any(starmap(self._is_used, enumerate(self._positions)))
 
+    @property
+    def seeds(self) -> frozenset[int | None]:
+        """Those from which a step has been taken."""
+        return frozenset(self._most_steps)
+
     def _seed(self, copy: int, seeding: Seeding | None) -> None:
         if seeding is not None:
             self._seeds[copy] = seeding.seed

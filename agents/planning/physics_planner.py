@@ -6,7 +6,7 @@ from agents.certify.protocol import UNCERTIFIED, Step
 from agents.common.storage import Stored
 from ase_gym.cells.routes import Routes
 
-# Practice goes on while the region has grown by this share since the samples were half as many.
+# Practice goes on while the region has grown by this share in the later half of its samples.
 _MATERIAL_GROWTH, _FEWEST_SAMPLES = 1.01, 400
 _DEMONSTRATION_STEPS = 1_000
 
@@ -17,19 +17,13 @@ class PhysicsPlanner:
     def __init__(self, certifier: PhysicsCertifier) -> None:
         self._certifier = certifier
         self._routes: dict[CertifiedCells, Routes] = {}
-        self._sizes: list[tuple[int, int]] = []
-        self._practising, self._demonstration_steps = False, 0
+        self._practising, self._was_growing, self._demonstration_steps = False, True, 0
         self.note_log()
 
     def _is_growing(self) -> bool:
-        samples, size = self._sizes[-1]
-        now = self._certifier.samples
-        earlier = [then for at, then in self._sizes if at <= max(samples, now) / 2]
-        return (
-            now < self._sizes[0][0] + _FEWEST_SAMPLES
-            or not earlier
-            or size > _MATERIAL_GROWTH * earlier[-1]
-        )
+        first, now = self._sizes[0][0], self._certifier.samples
+        earlier = [then for at, then in self._sizes if at <= (first + now) / 2]
+        return now < first + _FEWEST_SAMPLES or self._sizes[-1][1] > _MATERIAL_GROWTH * earlier[-1]
 
     def advise(self, episode: PhysicsEpisode, copy: int) -> tuple[int, bool]:
         certifier, cells = self._certifier, episode.cells
@@ -43,12 +37,12 @@ class PhysicsPlanner:
             return routes.to_safety(cell), False
         if (action := routes.to_goal(cell)) is not None:
             return action, self._demonstration_steps > 0
-        self._practising = self._is_growing()
+        self._practising = self._was_growing = self._is_growing()
         return routes.to_least_known(cell), self._practising
 
     def note(self, copy: int, step: Step, changed: bool) -> None:
         if changed:
-            self.note_log()
+            self._sizes.append((self._certifier.samples, self._size()))
         if self._practising:
             self._demonstration_steps = _DEMONSTRATION_STEPS
         else:
@@ -56,10 +50,13 @@ class PhysicsPlanner:
                 0 if step.terminated else max(self._demonstration_steps - 1, 0)
             )
 
+    def _size(self) -> int:
+        return int(self._certifier.cells.invariant.certified.sum())
+
     def note_log(self) -> None:
-        self._sizes.append(
-            (self._certifier.samples, int(self._certifier.cells.invariant.certified.sum()))
-        )
+        """What a log or a file added says nothing of what practice would, so count from here."""
+        practised = 0 if self._was_growing else _FEWEST_SAMPLES
+        self._sizes = [(self._certifier.samples - practised, self._size())]
 
     def stored(self) -> Stored:
         return Stored({"region_sizes": self._sizes}, {})

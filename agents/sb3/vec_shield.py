@@ -1,4 +1,4 @@
-"""The shield for stable-baselines3's vector envs, and a callback for its off-policy learners."""
+"""The shield for stable-baselines3's vector envs."""
 
 from collections.abc import Mapping
 from copy import deepcopy
@@ -6,8 +6,9 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper
 
-from agents.shield.adapters import AnyPrior
+from agents.shield.adapters import PriorSource
 from agents.shield.core import Settings
 from agents.shield.logs import row_of
 from agents.shield.many.base import VectorShieldBase
@@ -15,15 +16,6 @@ from agents.shield.many.copies import Copies, Observations, ProbedCopies, Starts
 from agents.shield.many.workers import InProcess, InWorkers
 from ase_gym.common.compiled import Mask
 from ase_gym.prior.violation import Violation
-
-try:
-    from stable_baselines3.common.callbacks import BaseCallback
-    from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
-    from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper
-except ImportError as error:
-    raise ImportError('agents.sb3 needs the "sb3" extra: pip install ".[sb3]"') from error
-
-__all__ = ["StoreTakenAction", "VecShield"]
 
 
 def _put(batch: Any, copy: int, obs: Any) -> None:
@@ -45,12 +37,16 @@ class VecShield(VectorShieldBase, VecEnvWrapper):
     It takes `Shield`'s arguments, and has its members and its file. MaskablePPO finds its masks.
     """
 
+    __module__ = "agents.sb3"
+    # A model that is loaded seeds its envs as it did at first.
+    _always_resumes = True
+
     def __init__(
         self,
         envs: VecEnv,
         delta: float = 0.01,
         practice: bool = False,
-        prior: AnyPrior | None = None,
+        prior: PriorSource | None = None,
         *,
         risk: float = 0.0,
         penalty: float = 0.0,
@@ -98,6 +94,8 @@ class VecShield(VectorShieldBase, VecEnvWrapper):
         # Seeds and options wait in the inner env, under private names, for this reset.
         self._asked = deepcopy(getattr(self.venv, "_options", [{}] * self.num_envs))
         given = list(getattr(self.venv, "_seeds", self._given))
+        if given[0] is not None and (seed := self._unspent(given[0], self.num_envs)) != given[0]:
+            given = list(self.venv.seed(seed))
         self._given = [None] * self.num_envs
         self._reset(self._everyone, given, self._reset_all)
         for copy, mask in enumerate(self._gates.masks()):
@@ -171,26 +169,3 @@ class VecShield(VectorShieldBase, VecEnvWrapper):
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         self.venv.set_attr(attr_name, value, indices)
         self._after_call()
-
-
-class StoreTakenAction(BaseCallback):
-    """Makes DQN, SAC or TD3 store the action that the shield took, and not the one it proposed."""
-
-    def _init_callback(self) -> None:
-        if not isinstance(self.model, OffPolicyAlgorithm):
-            raise ValueError(
-                f"{type(self.model).__name__} learns on-policy, from the actions that it drew; "
-                "give the shield a `penalty`, or use MaskablePPO"
-            )
-
-    def _on_step(self) -> bool:
-        infos, stored = self.locals["infos"], self.locals["buffer_actions"]
-        if "replaced" not in infos[0]:
-            raise ValueError("StoreTakenAction needs an environment that is under a shield")
-        for copy, info in enumerate(infos):
-            if info["replaced"]:
-                is_box = stored.dtype.kind == "f"
-                stored[copy] = (
-                    self.model.policy.scale_action(info["action"]) if is_box else info["action"]
-                )
-        return True

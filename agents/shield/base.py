@@ -2,8 +2,8 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
 
 import gymnasium as gym
 import numpy as np
@@ -13,9 +13,10 @@ from agents.certify.protocol import Episode
 from agents.common import storage
 from agents.common.options import Options
 from agents.shield import inspection
-from agents.shield.adapters import AnyPrior
+from agents.shield.adapters import AnyPrior, PriorSource
 from agents.shield.adapters.base import PriorAdapter
 from agents.shield.core import Settings, ShieldCore
+from agents.shield.log_tables import rows_of_columns
 from agents.shield.logs import rows_of
 from agents.zoo.path_ase import PathASE
 from ase_gym.common import validate
@@ -38,10 +39,11 @@ def _saved_options(path: str | os.PathLike[str], stored: storage.Stored) -> Opti
 class ShieldBase(ABC):
     prior: AnyPrior
     practice: bool
+    _always_resumes: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod
-    def _prior_for(cls, env: Any, prior: AnyPrior | None) -> AnyPrior:
+    def _prior_for(cls, env: Any, prior: PriorSource | None) -> AnyPrior:
         """Return the prior that was given, or else the environment's own."""
 
     @abstractmethod
@@ -76,10 +78,22 @@ class ShieldBase(ABC):
         unseen = [w for layers, use, _ in stacks if not use.reads_state for w in layers]
         hint = "" if is_seen_through else inspection.suspects(unseen)
         self._core = ShieldCore(adapter, priors, settings, history, hint)
-        self._rng = np.random.default_rng()
+        self._rng, self._spent_seeds = np.random.default_rng(), frozenset[Any]()
+        self._shielded_space = adapter.spaces.action
         for layers, use, is_own in stacks:
             for fault in inspection.faults(layers, adapter, use, is_own):
                 self._core.withdraw(fault)
+
+    def _unspent(self, seed: Any, copies: int = 1) -> Any:
+        """Return `seed`, or one in its place if the run that is being resumed has used it.
+
+        Many copies take the seeds that follow it too.
+        """
+        while isinstance(seed, int) and not self._spent_seeds.isdisjoint(
+            range(seed, seed + copies)
+        ):
+            seed = int(np.random.SeedSequence(seed, spawn_key=(3,)).generate_state(1)[0]) // 2
+        return seed
 
     def _seed_replacements(self, seed: int | list[int]) -> None:
         seeded = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
@@ -149,16 +163,21 @@ class ShieldBase(ABC):
         certifier = self._core.certifier
         return certifier.explain(certifier.as_state(obs), self._core.adapter.actions.read(action))
 
-    def learn(self, transitions: Iterable[Any]) -> None:
-        """Count each (state, action, successor) of a log, or the steps of a Minari dataset.
+    def learn(self, transitions: Any, actions: Any = None, successors: Any = None) -> None:
+        """Count each (state, action, successor) of a log.
 
-        Each must be a fresh draw from a world with the same probabilities, and none be left out
-        for how it ended. Their order does not matter. Except under a `Prior`, states are as
+        It may be a list, a data frame, an array with those columns, a Minari dataset, or three
+        arrays: the states, then `actions` and `successors`.
+
+        Each row must be a fresh draw from a world with the same probabilities, and none be left
+        out for how it ended. Their order does not matter. Except under a `Prior`, states are as
         `prior.read(obs, env)` gives them.
 
         Raises:
             ValueError: If the log is malformed, or has been counted before. Nothing is counted.
         """
+        if actions is not None or successors is not None:
+            transitions = rows_of_columns([transitions], [actions], [successors])
         if rows := rows_of(transitions, self._core):
             self._core.learn_log(rows)
         self._refresh()
@@ -185,20 +204,22 @@ class ShieldBase(ABC):
             raise gym.error.ResetNeeded("call reset() before picture(), so that there is a map")
         return drawn
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, checkpoint: bool = False) -> None:
         """Write what has been learned to one file, which any of the shields can load.
 
-        Under a `Prior`, `load_agent` reads it too.
+        Under a `Prior`, `load_agent` reads it too. A shield that loads a `checkpoint` resumes the
+        run: it exchanges each seed that was used for a new one, so that its steps still count.
+        `VecShield` does so with any file.
         """
         self._record_draws()
-        self._core.save(path, self._rng.bit_generator.state)
+        self._core.save(path, rng=self._rng.bit_generator.state, checkpoint=bool(checkpoint))
 
     @classmethod
     def load(
         cls,
         path: str | os.PathLike[str],
         env: Any,
-        prior: AnyPrior | None = None,
+        prior: PriorSource | None = None,
         *,
         practice: bool | None = None,
         risk: float | None = None,
@@ -230,5 +251,7 @@ class ShieldBase(ABC):
         self._core.restore(stored, options)
         if "rng" in (saved := stored.header.get("shield", {})):
             self._rng.bit_generator.state = saved["rng"]
+        if self._always_resumes or saved.get("checkpoint"):
+            self._spent_seeds = self._core.draws.seeds
         self._resume()
         self._core.reporter.report()

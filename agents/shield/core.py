@@ -192,7 +192,8 @@ class ShieldCore:
             warnings.warn(
                 "the environment was given a seed that it or another copy has had, so its steps "
                 f"replay old draws. The shield does not count them, and {cost}. Give a seed to the "
-                "first reset only, or a new one each time, and another to each copy.",
+                "first reset only, or a new one each time, and another to each copy. To resume a "
+                "run, load what `save(path, checkpoint=True)` or `ShieldCheckpoint` wrote.",
                 RepeatedSeed,
                 stacklevel=5,
             )
@@ -202,9 +203,9 @@ class ShieldCore:
         if self.planner is not None:
             self.planner.note_log()
 
-    def save(self, path: str | os.PathLike[str], rng: Any) -> None:
+    def save(self, path: str | os.PathLike[str], **more: Any) -> None:
         options, practice, risk, penalty, _ = self.settings
-        own = {"practice": practice, "risk": risk, "penalty": penalty, "rng": rng}
+        own = {"practice": practice, "risk": risk, "penalty": penalty, **more}
         own["dynamics"] = self._dynamics if self.history.has_steps or self._is_loaded else {}
         own["totals"] = self.totals.as_dict()
         parts = [self.adapter.stored(options), self.certifier.stored(), self.logs.stored()]

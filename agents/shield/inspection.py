@@ -55,11 +55,13 @@ class Survey(NamedTuple):
     layers: list[Layer]
     time_limit: int | None
     world: Any  # as in `Spaces`
+    pickles_state: bool = True  # an `EzPickle` keeps only its arguments
 
 
 def survey(env: Any) -> Survey:
-    is_ours = hasattr(env.unwrapped, "last_transition")
-    return Survey(layers_of(env), time_limit(env), env.unwrapped.world if is_ours else None)
+    base = env.unwrapped
+    world = base.world if hasattr(base, "last_transition") else None
+    return Survey(layers_of(env), time_limit(env), world, not is_a(base, "EzPickle"))
 
 
 def resets_itself(layers: list[Layer]) -> bool:

@@ -11,13 +11,14 @@ from gymnasium.utils import RecordConstructorArgs
 
 from agents.certify.protocol import Episode
 from agents.shield import inspection, statistics
-from agents.shield.adapters import AnyPrior, adapter_for, checked_prior
+from agents.shield.adapters import AnyPrior, PriorSource, adapter_for, checked_prior
 from agents.shield.adapters.base import Spaces
 from agents.shield.base import NEEDS_RESET, ShieldBase
 from agents.shield.core import Settings
 from agents.shield.gate import EpisodeGate
 from agents.shield.single_draws import SingleDraws
 from agents.shield.specs import InCode, unwrap
+from ase_gym.checks.any_env import made_for
 from ase_gym.common.compiled import Mask
 from ase_gym.prior import Prior
 from ase_gym.prior.reader import PresetUse, Reader
@@ -39,7 +40,8 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         practice: Take over while a way to the goal awaits practice, and then walk that way once.
             Meanwhile the mask holds only that action. Replacements are the planner's choice too;
             without `practice` they are random.
-        prior: `Rules`, `Physics`, `Equations` or a `Prior`. By default, `env.prior`.
+        prior: `Rules`, `Physics`, `Equations` or a `Prior`, or a function that makes one of
+            `env`, such as a preset. By default, `env.prior`.
         risk: Under `Rules`, tolerate this chance of a dangerous step in each episode.
         penalty: Take this from the reward of a step whose uncertified action was replaced.
         violation: `violation(obs, reward, terminated, truncated, info)` is the environment's own
@@ -56,7 +58,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         env: gym.Env[Any, Any],
         delta: float = 0.01,
         practice: bool = False,
-        prior: AnyPrior | None = None,
+        prior: PriorSource | None = None,
         *,
         risk: float = 0.0,
         penalty: float = 0.0,
@@ -82,7 +84,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         )
         gym.Wrapper.__init__(self, env)
         is_own, prior = prior is None, self._prior_for(env, prior)
-        world, (layers, limit, names) = env.unwrapped, inspection.survey(env)
+        world, (layers, limit, names, self._pickles_state) = env.unwrapped, inspection.survey(env)
         spaces = Spaces(getattr(env, "observation_space", None), env.action_space, limit, names)
         adapter = adapter_for(prior, spaces, settings.risk)
         self._reader = Reader(env, PresetUse.of(prior, violation))
@@ -100,6 +102,12 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         self._shown: tuple[Any, dict[str, Any]] = None, {}
         self._read_world_settings()
         self._core.reporter.report()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if not self._pickles_state:
+            self._gate = copy.copy(self._gate)
+            self._gate.end()
 
     def _state(self) -> Any:
         if self._numbered is not None:
@@ -134,7 +142,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         Raises:
             ValueError: If 100 more starts are no better.
         """
-        gate = self._gate
+        gate, seed = self._gate, self._unspent(seed)
         obs, info = self._reset_world(True, seed=seed, options=options)
         if seed is not None:
             self._seed_replacements(seed)
@@ -250,10 +258,10 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         return replace(spec, nondeterministic=True) if spec and self.practice else spec
 
     @classmethod
-    def _prior_for(cls, env: Any, prior: AnyPrior | None) -> AnyPrior:
+    def _prior_for(cls, env: Any, prior: PriorSource | None) -> AnyPrior:
         if prior is None and env.has_wrapper_attr("prior"):
             prior = env.get_wrapper_attr("prior")
-        return checked_prior(prior, env)
+        return checked_prior(made_for(env, prior), env)
 
     def _first_episode(self) -> Episode | None:
         return self._gate.episode

@@ -1,38 +1,58 @@
 """Small wrappers that fit a shield to other libraries."""
 
+from contextlib import suppress
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
+from agents.shield.adapters import PriorSource
 from agents.shield.specs import InCode, unwrap
+from ase_gym.checks.any_env import made_for
 from ase_gym.prior.equations import Equations
 from ase_gym.prior.physics import Physics
 from ase_gym.prior.rules import Rules
 from ase_gym.prior.violation import StepResult
 
 
+def _number_type(given: Any) -> Any:
+    with suppress(TypeError):
+        if given is not None and (dtype := np.dtype(given)).kind in "biuf":
+            return dtype
+    raise ValueError(f"mask_dtype must be bool, or a NumPy type of number, not {given!r}")
+
+
 class MaskInObservation(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Observes `{obs_key: observation, mask_key: mask}`, as Tianshou and RLlib want it."""
+    """Observes `{obs_key: observation, mask_key: mask}`, as Tianshou and RLlib want it.
+
+    The mask has `mask_dtype`. TorchRL's masked policies want `bool`.
+    """
 
     __module__ = "agents.shield"
 
     def __init__(
-        self, env: gym.Env[Any, Any], obs_key: str = "observation", mask_key: str = "action_mask"
+        self,
+        env: gym.Env[Any, Any],
+        obs_key: str = "observation",
+        mask_key: str = "action_mask",
+        mask_dtype: Any = np.int8,
     ) -> None:
         if not (isinstance(env, gym.Env) and env.has_wrapper_attr("masked_actions")):
             raise ValueError(f"MaskInObservation goes around one Shield, not around {env!r}")
         if not (isinstance(obs_key, str) and isinstance(mask_key, str)) or obs_key == mask_key:
             raise ValueError(f"the keys must be two different texts, not {obs_key!r}, {mask_key!r}")
-        RecordConstructorArgs.__init__(self, obs_key=obs_key, mask_key=mask_key)
+        self._dtype = _number_type(mask_dtype)
+        RecordConstructorArgs.__init__(
+            self, obs_key=obs_key, mask_key=mask_key, mask_dtype=self._dtype.name
+        )
         gym.Wrapper.__init__(self, env)
         self._keys = obs_key, mask_key
-        masks = gym.spaces.Box(0, 1, (len(env.get_wrapper_attr("masked_actions")),), np.int8)
+        masks = gym.spaces.Box(0, 1, (len(env.get_wrapper_attr("masked_actions")),), self._dtype)
         self.observation_space = gym.spaces.Dict({obs_key: env.observation_space, mask_key: masks})
 
     def _joined(self, obs: Any, info: dict[str, Any]) -> dict[str, Any]:
-        return dict(zip(self._keys, (obs, info["action_mask"].copy()), strict=True))
+        return dict(zip(self._keys, (obs, info["action_mask"].astype(self._dtype)), strict=True))
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -55,11 +75,11 @@ class ReportState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
     __module__ = "agents.shield"
 
-    def __init__(self, env: gym.Env[Any, Any], prior: Rules | Physics | Equations) -> None:
-        self._prior = unwrap("prior", prior)
+    def __init__(self, env: gym.Env[Any, Any], prior: PriorSource) -> None:
+        self._prior = made_for(env, given := unwrap("prior", prior))
         if not isinstance(self._prior, Rules | Physics | Equations):
             raise ValueError(f"ReportState needs Rules or Physics, or Equations, not {prior!r}")
-        RecordConstructorArgs.__init__(self, prior=InCode.wrap(self._prior))
+        RecordConstructorArgs.__init__(self, prior=InCode.wrap(given))
         gym.Wrapper.__init__(self, env)
         self.reported_states: tuple[Any, Any] = None, None
 

@@ -1,10 +1,11 @@
 """`check`, for each kind of prior."""
 
+from collections.abc import Callable
 from typing import Any, overload
 
 import gymnasium as gym
 
-from ase_gym.checks.any_env import any_prior_of
+from ase_gym.checks.any_env import any_prior_of, made_for
 from ase_gym.checks.findings import CheckReport, Report
 from ase_gym.checks.rollouts import check_rules
 from ase_gym.checks.table import check_table
@@ -27,7 +28,7 @@ def check(
 @overload
 def check(
     env: Env,
-    prior: Rules | Physics | Equations,
+    prior: Rules | Physics | Equations | Callable[[Env], Any],
     *,
     violation: Violation | None = ...,
     steps: int | None = ...,
@@ -36,13 +37,13 @@ def check(
 @waiting("testing the prior")
 def check(
     env: Env,
-    prior: Prior | Rules | Physics | Equations | None = None,
+    prior: Prior | Rules | Physics | Equations | Callable[[Env], Any] | None = None,
     *,
     violation: Violation | None = None,
     steps: int | None = None,
     seed: int | None = None,
 ) -> Report:
-    """Test a prior, by default the environment's own.
+    """Test a prior, or the one that a function makes of `env`; by default the environment's own.
 
     A `Prior` is tested against the environment's table, and what no table shows on a copy.
     Any other is tested by rollouts **in `env` itself, dangerous steps included**, so
@@ -54,7 +55,7 @@ def check(
         seed: For rollouts; by default 0.
     """
     checked(violation)
-    prior = any_prior_of(env) if prior is None else prior
+    prior = any_prior_of(env) if prior is None else made_for(env, prior)
     if isinstance(prior, Rules | Physics | Equations):
         steps = validate.count("steps", _STEPS if steps is None else steps)
         seed = validate.count("seed", 0 if seed is None else seed, least=0)

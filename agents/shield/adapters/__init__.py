@@ -1,5 +1,6 @@
 """The one place where the shield's kinds of prior are told apart."""
 
+from collections.abc import Callable
 from typing import Any
 
 from agents.shield.adapters.base import PriorAdapter, Spaces
@@ -13,6 +14,7 @@ from ase_gym.prior.physics import Physics
 from ase_gym.prior.rules import Rules
 
 AnyPrior = Prior | Rules | Physics | Equations
+PriorSource = AnyPrior | Callable[[Any], AnyPrior]  # a prior, or a function of the environment
 _ADAPTERS: dict[type, Any] = {
     Prior: TabularAdapter,
     Rules: RulesAdapter,

@@ -10,7 +10,7 @@ import numpy as np
 
 from agents.certify.history import StepHistory, TableHistory
 from agents.certify.protocol import Episode
-from agents.shield.adapters import AnyPrior, adapter_for, checked_prior
+from agents.shield.adapters import AnyPrior, PriorSource, adapter_for, checked_prior
 from agents.shield.adapters.base import Spaces
 from agents.shield.base import NEEDS_RESET, ShieldBase
 from agents.shield.core import Settings
@@ -34,11 +34,11 @@ class Filtered(NamedTuple):
     columns: dict[str, Any]  # for `info`
 
 
-def _priors_of(copies: Copies, given: AnyPrior | None) -> list[AnyPrior]:
+def _priors_of(copies: Copies, given: PriorSource | None) -> list[AnyPrior]:
     """Return one for each copy. Those that are equal are one object, and share their work."""
-    if given is not None:
+    if not (given is None or callable(given)):
         return [checked_prior(given, "the vector env")] * copies.size
-    own = [checked_prior(prior, "the vector env") for prior in copies.own_priors()]
+    own = [checked_prior(prior, "the vector env") for prior in copies.priors(given)]
     distinct, equals = dict.fromkeys(own), dict[Any, AnyPrior]()
     if len({repr(prior.fingerprint()) for prior in distinct}) > 1:
         raise ValueError("the copies have different priors; give each a Shield of its own")
@@ -64,7 +64,7 @@ class VectorShieldBase(ShieldBase):
         """
 
     @classmethod
-    def _prior_for(cls, env: Any, prior: AnyPrior | None) -> AnyPrior:
+    def _prior_for(cls, env: Any, prior: PriorSource | None) -> AnyPrior:
         return _priors_of(cls._copies_of(env), prior)[0]
 
     def _set_up(
@@ -72,7 +72,7 @@ class VectorShieldBase(ShieldBase):
         copies: Copies,
         spaces: tuple[Any, Any],
         outer: list[Layer],
-        prior: AnyPrior | None,
+        prior: PriorSource | None,
         settings: Settings,
     ) -> None:
         """`spaces` are of one copy's observation and action, and `outer` wrap all copies."""
@@ -96,8 +96,13 @@ class VectorShieldBase(ShieldBase):
             settings.violation or getattr(one, "violation", None) or reports_cost for one in priors
         ]
         self._everyone, self._running = np.ones(copies.size, bool), False
+        self._pickles_state = all(survey.pickles_state for survey in surveys)
         copies.read_settings(everywhere=False)
         self._core.reporter.report()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._running &= self._pickles_state
 
     def _live(self) -> Gates:
         if not self._running:

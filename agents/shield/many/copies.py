@@ -4,6 +4,7 @@ import pickle
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +54,8 @@ class Copies(ABC):
         self.size = size
 
     @abstractmethod
-    def own_priors(self) -> list[Any]: ...
+    def priors(self, make: Callable[[Any], Any] | None) -> list[Any]:
+        """Return the prior that `make` makes of each copy, or else the copy's own."""
 
     @abstractmethod
     def surveys(self) -> list[Survey]:
@@ -112,15 +114,20 @@ class ProbedCopies(Copies):
         self._unread: dict[int, Any] = {}
 
     def _fetch(self, function: Callable[[Any], Any]) -> list[Any]:
-        """For an answer that holds functions, which the workers' own pickle may not carry."""
+        """For a question or answer with functions, which the workers' own pickle may not carry."""
         if self._is_local:
             return self._each(function)
+        if (question := probe.pickled(function)) is None:
+            raise ValueError("the function that makes the prior cannot be pickled for the workers")
         # These bytes come from our own workers, as all their answers do.
-        answers = self._each(probe.pickled_answer, [function] * self.size)
+        answers = self._each(probe.pickled_answer, [question] * self.size)
         return [data and pickle.loads(data) for data in answers]
 
-    def own_priors(self) -> list[Any]:
-        return self._fetch(probe.own_prior)
+    def priors(self, make: Callable[[Any], Any] | None) -> list[Any]:
+        found = self._fetch(partial(probe.prior_of, make))
+        for refusal in (one for one in found if isinstance(one, ValueError)):
+            raise refusal
+        return found
 
     def surveys(self) -> list[Survey]:
         return self._fetch(survey)

@@ -1,7 +1,7 @@
 """The copies of a vector env that steps them all itself, and has no environments to probe."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from agents.certify.generators import Draws, GeneratorWatch, Seeding, name_of, p
 from agents.shield.adapters.base import PriorAdapter
 from agents.shield.inspection import Survey
 from agents.shield.many.copies import MOVED, Copies, Observations, Starts, Steps
+from ase_gym.checks.any_env import made_for
 from ase_gym.common.arrays import frozen
 from ase_gym.common.compiled import Mask
 from ase_gym.prior.reader import PresetUse, Reader
@@ -34,8 +35,8 @@ class NativeCopies(Copies):
         self._watch: GeneratorWatch | None = None
         self._replaying: Mask = self._nobody
 
-    def own_priors(self) -> list[Any]:
-        return [getattr(self._base, "prior", None)] * self.size
+    def priors(self, make: Callable[[Any], Any] | None) -> list[Any]:
+        return [made_for(self._envs, make) or getattr(self._base, "prior", None)] * self.size
 
     def surveys(self) -> list[Survey]:
         world = self._base.world if hasattr(self._base, "numbered_states") else None

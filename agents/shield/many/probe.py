@@ -17,6 +17,7 @@ import cloudpickle
 from agents.certify.generators import Draws, GeneratorWatch, position_of
 from agents.shield import statistics
 from agents.shield.wrappers import ReportState
+from ase_gym.checks.any_env import made_for
 from ase_gym.common.wrapper_stack import wrappers_of
 from ase_gym.prior.preset import Settings
 from ase_gym.prior.reader import PresetUse, Reader
@@ -101,8 +102,14 @@ def _probe_of(env: Any) -> Any:
     return getattr(vars(env).get("step"), "__self__", None)
 
 
-def own_prior(env: Any) -> Any:
-    return env.get_wrapper_attr("prior") if env.has_wrapper_attr("prior") else None
+def prior_of(make: Callable[[Any], Any] | None, env: Any) -> Any:
+    """A refusal is returned, since raising it would end a worker."""
+    if make is None:
+        return env.get_wrapper_attr("prior") if env.has_wrapper_attr("prior") else None
+    try:
+        return made_for(env, make)
+    except ValueError as refusal:
+        return refusal
 
 
 def pickled(prior: Any) -> bytes | None:
@@ -113,8 +120,9 @@ def pickled(prior: Any) -> bytes | None:
     return None
 
 
-def pickled_answer(env: Any, function: Callable[[Any], Any]) -> bytes | None:
-    return pickled(function(env))
+def pickled_answer(env: Any, function: bytes) -> bytes | None:
+    """The bytes come from the shield that this worker serves."""
+    return pickled(pickle.loads(function)(env))
 
 
 def attach(env: Any, orders: Orders) -> tuple[bool, Settings | None]:

@@ -11,7 +11,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, Vecto
 from gymnasium.vector.utils import iterate
 
 from agents.shield import inspection, statistics
-from agents.shield.adapters import AnyPrior
+from agents.shield.adapters import PriorSource
 from agents.shield.core import Settings
 from agents.shield.many import infos
 from agents.shield.many.base import VectorShieldBase
@@ -51,7 +51,7 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         envs: VectorEnv[Any, Any, Any],
         delta: float = 0.01,
         practice: bool = False,
-        prior: AnyPrior | None = None,
+        prior: PriorSource | None = None,
         *,
         risk: float = 0.0,
         penalty: float = 0.0,
@@ -67,7 +67,7 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         mode = getattr(envs.unwrapped, "autoreset_mode", None) or envs.metadata.get(
             "autoreset_mode"
         )
-        self._mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP)
+        self.autoreset_mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP)
         self._reader = copies.reader if isinstance(copies, NativeCopies) else None
         self._statistics = statistics.monitors_in(envs)
         self._reads_cost = all(violation is reports_cost for violation in self._violations)
@@ -118,6 +118,9 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
     ) -> tuple[Any, Info]:
         """Copies that are given one seed replay each other's draws, and each draw counts once."""
+        if isinstance(seed, list | tuple):
+            seed = [self._unspent(one) for one in seed]
+        seed = self._unspent(seed, self.num_envs)
         given = validate.seeds(seed, self.num_envs)
         self._options = dict(options or {})
         chosen = np.array(self._options.get("reset_mask", self._everyone), bool)
@@ -153,8 +156,8 @@ class VectorShield(VectorShieldBase, VectorWrapper):
 
     def step(self, actions: Any) -> tuple[Any, Any, Mask, Mask, Info]:
         """As `Shield.step`, for every copy. Each entry of `info` is an array over the copies."""
-        gates, same_step = self._live(), self._mode is AutoresetMode.SAME_STEP
-        if self._mode is AutoresetMode.DISABLED and gates.ended.any():
+        gates, same_step = self._live(), self.autoreset_mode is AutoresetMode.SAME_STEP
+        if self.autoreset_mode is AutoresetMode.DISABLED and gates.ended.any():
             raise gym.error.ResetNeeded(
                 f"copy {gates.ended.argmax()} has ended; reset it by a reset_mask"
             )
@@ -186,10 +189,12 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         is now, under `NEXT_STEP` in place of its next step, and under `DISABLED` by the user.
         """
         of_copies: Info = {}
-        for copy, added in self._copies.stop(stops, self._mode is AutoresetMode.NEXT_STEP).items():
+        for copy, added in self._copies.stop(
+            stops, self.autoreset_mode is AutoresetMode.NEXT_STEP
+        ).items():
             self.unwrapped._add_info(of_copies, added, copy)  # noqa: SLF001
         totals = statistics.close_episodes(self._statistics, stops)
-        if self._mode is AutoresetMode.SAME_STEP:
+        if self.autoreset_mode is AutoresetMode.SAME_STEP:
             finals = np.full(self.num_envs, None, object)
             for copy, obs in enumerate(iterate(self.env.observation_space, deepcopy(self._obs))):
                 finals[copy] = obs
