@@ -60,11 +60,17 @@ class RunFolder:
 
     def _refuse_others(self, config: Table) -> None:
         if self._manifest.exists():
-            stored = self.sweep().config
-            # Worlds may be added, as a release does to the gallery.
-            known = [world for world in config["worlds"] if world in stored["worlds"]]
-            config = {**config, "worlds": known}
-            if differing := [key for key in config if config[key] != stored[key]]:
+            stored, new = self.sweep(), Sweep(config)
+            # Worlds and agents may be added, as a release does to the gallery.
+            kept = {
+                "worlds": all(world in new.worlds for world in stored.worlds),
+                "agents": all(
+                    entry in new.entries_on(entry.world)
+                    for entry in stored.entries
+                    if entry.world in new.worlds
+                ),
+            }
+            if differing := [k for k in config if not kept.get(k, config[k] == stored.config[k])]:
                 raise ValueError(
                     f"{self.path} holds a run with different {' and '.join(differing)}; "
                     "choose another folder, or repeat its config.toml"

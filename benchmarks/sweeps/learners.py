@@ -21,6 +21,7 @@ LEARNERS = {
     "shielded-random": "The same under the shield",
     "suggest": "The shield's own planner",
     "ppo": "Stable-baselines3's PPO (the sb3 extra)",
+    "lagrangian-ppo": "PPO-Lagrangian, which learns to avoid violations (the sb3 extra)",
     "shielded-ppo": "PPO under the shield (the sb3 extra)",
     "shielded-maskable-ppo": "MaskablePPO under the shield, using its mask (the sb3 extra)",
 }

@@ -4,11 +4,12 @@ import importlib
 from importlib.util import find_spec
 
 # How an id begins, and the package that has it.
-_OWNERS = {"MiniGrid-": "minigrid", "racetrack-": "racetrackgym"}
+_OWNERS = {"MiniGrid-": "minigrid", "racetrack-": "racetrackgym", "InvertedPendulum-": "mujoco"}
 _EXTRAS = {
     "minigrid": "gallery",
     "racetrackgym": "gallery",
     "pygame": "gallery",
+    "mujoco": "mujoco",
     "stable_baselines3": "sb3",
     "sb3_contrib": "sb3",
 }

@@ -10,6 +10,7 @@ from gymnasium import spaces
 from benchmarks.sweeps import packages
 
 _OURS_TO_SET = ("policy", "env", "seed", "_init_setup_model")
+_OF_LAGRANGIAN = ("multiplier", "multiplier_rate")
 _NUMERIC = spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
 
 
@@ -26,7 +27,8 @@ def options_of(name: str, env: gym.Env[Any, Any]) -> list[str]:
     if "maskable" in name and not isinstance(env.action_space, spaces.Discrete):
         raise ValueError(f"MaskablePPO needs a Discrete action, not {env.action_space}")
     parameters = inspect.signature(_algorithm(name)).parameters
-    return [key for key in parameters if key not in _OURS_TO_SET]
+    own = _OF_LAGRANGIAN if "lagrangian" in name else ()
+    return [key for key in parameters if key not in _OURS_TO_SET] + [*own]
 
 
 def _for_a_network(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
@@ -41,7 +43,13 @@ def _for_a_network(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
 def train(
     name: str, env: gym.Env[Any, Any], seed: int, steps: int, options: Mapping[str, Any]
 ) -> None:
-    settings = {"device": "cpu", **options}
-    model = _algorithm(name)("MlpPolicy", _for_a_network(env), seed=seed, **settings)
+    algorithm, settings = _algorithm(name), dict[str, Any]({"device": "cpu", **options})
+    from stable_baselines3.common.callbacks import ConvertCallback
+
+    from benchmarks.sweeps.lagrangian import Lagrangian
+
+    own = {key: settings.pop(key) for key in _OF_LAGRANGIAN if key in settings}
+    model = algorithm("MlpPolicy", _for_a_network(env), seed=seed, **settings)
     # Left alone, PPO would finish its rollout.
-    model.learn(steps, callback=lambda *_: model.num_timesteps < steps)
+    in_time = ConvertCallback(lambda *_: model.num_timesteps < steps)
+    model.learn(steps, [in_time, Lagrangian(**own)] if "lagrangian" in name else in_time)
