@@ -1,5 +1,7 @@
 """The infos of Gymnasium's vector envs: an array for each key, and a mask under `_key`."""
 
+import inspect
+import traceback
 from collections.abc import Mapping
 from typing import Any
 
@@ -31,6 +33,24 @@ def with_masks(shown: Mask, columns: Info) -> Info:
         parts = {name: _column([row[name] for row in columns[key]]) for name in columns[key][0]}
         columns = {**columns, key: {**parts, **{f"_{name}": shown.copy() for name in parts}}}
     return {**columns, **{f"_{key}": shown.copy() for key in columns}}
+
+
+def is_called_by_torchrl() -> bool:
+    frames = traceback.walk_stack(inspect.currentframe())
+    return any(str(frame.f_globals.get("__name__")).startswith("torchrl.") for frame, _ in frames)
+
+
+def for_torchrl(info: Info) -> Info:
+    """It copies every key into its own records, which have an `action`, and hold only tensors."""
+    found: Info = {}
+    for key, value in info.items():
+        if key in _NESTED:
+            parts = {name: part for name, part in value.items() if not name.startswith("_")}
+            found |= {f"{key}_{name}": part for name, part in parts.items() if part.dtype != object}
+        else:
+            name = {"action": "taken_action", "_action": "_taken_action"}.get(key, key)
+            found[name] = for_torchrl(value) if key == "final_info" else value
+    return found
 
 
 def overlaid(base: Mapping[str, Any], other: Mapping[str, Any], chosen: Mask) -> Info:

@@ -135,7 +135,13 @@ class VectorShield(VectorShieldBase, VectorWrapper):
             "action": np.broadcast_to(self._core.adapter.actions.value(0), space.shape).copy(),
             "action_mask": self._gates.masks(),
         }
-        return self._obs, {**self._info, **infos.with_masks(started, columns)}
+        # Every other caller must find `info["action"]`, and nothing else tells TorchRL from them.
+        self._serves_torchrl = infos.is_called_by_torchrl()
+        return self._obs, self._info_with(started, columns)
+
+    def _info_with(self, shown: Mask, columns: Info) -> Info:
+        info = {**self._info, **infos.with_masks(shown, columns)}
+        return infos.for_torchrl(info) if self._serves_torchrl else info
 
     def _violated(self, result: tuple[Any, ...], finals: dict[int, Any], stepped: Mask) -> Mask:
         _, rewards, terminated, truncated, info = result
@@ -179,8 +185,7 @@ class VectorShield(VectorShieldBase, VectorWrapper):
             self._core.reporter.report()
         columns = {**gates.flags(), **columns, "action_mask": gates.masks()}
         rewards = rewards if step.penalties is None else rewards - step.penalties
-        info = {**self._info, **infos.with_masks(self._everyone, columns)}
-        return self._obs, rewards, terminated, truncated, info
+        return self._obs, rewards, terminated, truncated, self._info_with(self._everyone, columns)
 
     def _stop(self, stops: Mask, starts: Starts) -> Starts:
         """Do for the stopped copies what the vector env does for truncated ones.
