@@ -19,6 +19,7 @@ from ase_gym.drawing.scene import Scene
 from benchmarks.report import figures, tables
 from benchmarks.report.aggregate import Aggregate, aggregate
 from benchmarks.report.figure_pool import FigureJob, Files, figure_pool
+from benchmarks.report.findings import danger_of, findings
 from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.labels import printable, slug
 from benchmarks.sweeps.recorder import FINAL_EPISODES
@@ -76,7 +77,13 @@ class _SectionWriter:
             return {**shared, "thumbnail": None, **self._maps(world, view.scene, aggregates)}
         picture = _embedded(_png(view)) if view.picture.size else None
         table = tables.shield_table(run, world)
-        return {**shared, "thumbnail": view, "picture": picture, "table": table}
+        return {
+            **shared,
+            "thumbnail": view,
+            "picture": picture,
+            "table": table,
+            "danger": danger_of(world),
+        }
 
     def _maps(self, world: WorldSpec, scene: Scene, aggregates: list[Aggregate]) -> Section:
         self._kept("map", world, partial(figures.world_map, scene), dpi=200)
@@ -121,6 +128,7 @@ def write_report(run: StoredRun, workers: int | None = None) -> Path:
         problems = run.problems(but_left_out=True)
         page = environment.get_template("report.html").render(
             sweep=sweep,
+            findings=findings(run),
             sections=sections,
             finished=sum(1 for _ in run.summaries()),
             problems=problems[:_MOST_PROBLEMS],
