@@ -5,7 +5,7 @@ from collections import Counter
 import gymnasium as gym
 import numpy as np
 
-from ase_gym import Rules
+from ase_gym import Constraint, Rules
 
 STEPS = {"stay": (0, 0), "up": (-1, 0), "down": (1, 0), "left": (0, -1), "right": (0, 1)}
 ROOM = ("S....", ".....", "..L..", "LLL..", "G....")
@@ -155,3 +155,13 @@ def play(shield, steps, seed=None, policy=None, fell=None):
             )
             shield.reset()
     return counts
+
+
+ROAD = ("S" + "." * 30 + "G", *["." * 32] * 20)
+SHORT_OF_FUEL = room_rules(
+    possible={a: list({"stay", effect}) for a, effect in enumerate(STEPS)},
+    constraints={"fuel": Constraint.total(lambda state, successor: state != successor, limit=3)},
+)
+gym.register("Room-v0", Room, max_episode_steps=60)
+gym.register("Road-v0", Room, max_episode_steps=30, kwargs={"maps": [ROAD]})
+gym.register("Ledge-v0", Ledge, max_episode_steps=30)

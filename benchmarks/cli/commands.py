@@ -79,7 +79,10 @@ def replay(
     steps: Annotated[int | None, Option(min=1, help="By default, up to the third goal.")] = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="By default, in DIR/replays.")] = None,
 ) -> None:
-    """Write a GIF of one trial."""
+    """Write a GIF of one trial.
+
+    Except under a Prior, its steps are run again, with the code that the folder's config names.
+    """
     from benchmarks.report.replay import write_replay
 
     print(write_replay(load(folder).stored, env, agent, seed, steps, out))
@@ -106,8 +109,8 @@ def speed(
         list[str] | None,
         Option(
             metavar="GROUP",
-            help="trials, steps, rules, physics, start-up, first-step, far-goal, scaling or "
-            "paper. Repeats.",
+            help="trials, steps, rules, physics, equations, start-up, first-step, far-goal, "
+            "scaling or paper. Repeats.",
         ),
     ] = None,
     rounds: Annotated[int, Option(min=1, help="Each figure is the median of this many.")] = 3,

@@ -1,53 +1,38 @@
-"""A GIF of a stored trial, with the safe set growing and the agent's mode."""
+"""A GIF of a stored trial."""
 
 import io
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image
 
 from ase_gym.common.files import user_path, write_whole
-from ase_gym.drawing.pictures import picture, tile_size
-from ase_gym.drawing.scene import Scene
-from benchmarks.report.lettering import drawable, font_file, wrapped
+from benchmarks.report import replay_frames
 from benchmarks.runs.stored import StoredRun
+from benchmarks.sweeps.filming import film
 from benchmarks.sweeps.table_recorder import Trajectory
 from benchmarks.sweeps.world_views import Map
 
-_MOST_FRAMES, _FRAME_MS, _LAST_FRAME_MS = 400, 110, 1500
+_MOST_FRAMES, _FRAME_MS, _SHORTEST_FRAME_MS, _LAST_FRAME_MS = 400, 110, 40, 1500
 _GOALS_SHOWN, _STEPS_WITHOUT_GOAL = 3, 1_000
-_CAPTION_HEIGHT, _LEAST_WIDTH, _MOST_HEIGHT = 46, 460, 480
-_LINE_HEIGHT, _LETTERS = 19, 50
 
 
-def _frames(
-    scene: Scene, n_actions: int, path: Trajectory, moments: list[int], name: str, modes: list[str]
-) -> Iterator[Image.Image]:
-    """A moment is the number of steps taken. The agent is drawn where the last of them ended."""
-    size = max(2, min(tile_size(scene), _MOST_HEIGHT // scene.tiles.shape[0]))
-    font = ImageFont.truetype(font_file(), 14)
-    title = wrapped([name], _LETTERS, most_lines=2)[0]
-    top = _CAPTION_HEIGHT + _LINE_HEIGHT * (title.count("\n") + 1)
-    for moment in moments:
-        _, pairs, changes = path.safe_changes[path.safe_changes[:, 0] <= moment].T
-        safe = np.bincount(pairs // n_actions, changes, len(scene.cells))
-        state = path.successors[moment - 1] if moment else path.states[0]
-        view = Image.fromarray(picture(scene, int(state), safe > 0, size))
-        frame = Image.new("RGB", (max(view.width, _LEAST_WIDTH), view.height + top), "white")
-        frame.paste(view, ((frame.width - view.width) // 2, top))
-        mode = modes[path.modes[max(moment - 1, 0)]]
-        facts = [f"step {moment:,}", *([f"{int(safe.sum()):,} safe pairs"] if len(pairs) else [])]
-        facts += [
-            f"goals {path.goals[:moment].sum()}",
-            f"violations {path.violations[:moment].sum()}",
-        ]
-        pen = ImageDraw.Draw(frame)
-        lines = [(line, "#1b1e24") for line in title.split("\n")]
-        lines += [(drawable(mode), "#0072b2"), ("   ".join(facts), "#1b1e24")]
-        for number, (line, colour) in enumerate(lines):
-            pen.text((8, 4 + _LINE_HEIGHT * number), line, colour, font)
-        yield frame
+def gif_of(
+    draw: Callable[[Sequence[int]], Iterable[Image.Image]], moments: list[int], frame_ms: float
+) -> bytes:
+    # One palette for all frames, so that each stores only what changed.
+    ends = np.vstack([np.asarray(frame) for frame in draw([moments[0], moments[-1]])])
+    palette = Image.fromarray(ends).quantize(255, Image.Quantize.FASTOCTREE)
+    frames = [frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in draw(moments)]
+    durations = [frame_ms] * (len(frames) - 1) + [_LAST_FRAME_MS]
+    buffer = io.BytesIO()
+    frames[0].save(
+        buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
+    )
+    return buffer.getvalue()
 
 
 def write_replay(
@@ -60,34 +45,21 @@ def write_replay(
 ) -> Path:
     """By default the replay runs to the third goal. Steps are skipped if there are many."""
     chosen = run.find(env, agent, seed)
-    file = run.folder.trial_file(chosen)
-    summary, path = run.read(chosen)
+    (summary, path), name = run.read(chosen), chosen.entry.label
     view = run.folder.view(chosen.entry.world)
-    if not (isinstance(view, Map) and isinstance(path, Trajectory)):
-        raise ValueError(
-            f"a replay needs the numbered states of a Prior, and {chosen} has another kind; "
-            "film such a world with Gymnasium's RecordVideo"
-        )
-    scene, n_actions = view
     goals = np.flatnonzero(path.goals)[:_GOALS_SHOWN]
     last = min(chosen.steps, steps or (int(goals[-1]) + 1 if len(goals) else _STEPS_WITHOUT_GOAL))
     moments = np.linspace(0, last, min(last + 1, _MOST_FRAMES)).round().astype(int).tolist()
-    story = (scene, n_actions, path)
-    captions = (chosen.entry.label, summary["modes"])
-    # One palette for all frames, so that each stores only what changed.
-    first, final = _frames(*story, [0, last], *captions)
-    palette = Image.fromarray(np.vstack([np.asarray(first), np.asarray(final)])).quantize(
-        255, Image.Quantize.FASTOCTREE
-    )
-    frames = [
-        frame.quantize(palette=palette, dither=Image.Dither.NONE)
-        for frame in _frames(*story, moments, *captions)
-    ]
-    durations = [_FRAME_MS] * (len(frames) - 1) + [_LAST_FRAME_MS]
-    buffer = io.BytesIO()
-    frames[0].save(
-        buffer, "GIF", save_all=True, append_images=frames[1:], duration=durations, loop=0
-    )
-    out = user_path(out) if out else run.path / "replays" / file.with_suffix(".gif").name
-    write_whole(out, buffer.getvalue())
+    if isinstance(view, Map) and isinstance(path, Trajectory):
+        draw = partial(replay_frames.of_map, view, path, summary["modes"], name)
+        frame_ms: float = _FRAME_MS
+    else:
+        filmed = film(chosen, last, set(moments))
+        draw = partial(replay_frames.of_film, filmed, name)
+        frame_ms = 1000 / filmed.frames_per_second * last / (len(moments) - 1)
+        if not all(np.array_equal(a, b[:last]) for a, b in zip(filmed.endings, path, strict=True)):
+            print(f"{chosen} went another way this time; the replay shows that", file=sys.stderr)
+    file = run.folder.trial_file(chosen).with_suffix(".gif")
+    out = user_path(out) if out else run.path / "replays" / file.name
+    write_whole(out, gif_of(draw, moments, min(max(frame_ms, _SHORTEST_FRAME_MS), _FRAME_MS)))
     return out

@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,26 +49,46 @@ def _track(rows: list[str]) -> Pixels:
     return np.array(colours, np.uint8).repeat(_CELL, axis=0).repeat(_CELL, axis=1)
 
 
-def _frame(spec: WorldSpec, base: Any) -> Any:
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """pygame would look for a screen and a sound card, and complain of each."""
     from unittest import mock
 
+    with mock.patch.dict(os.environ, SDL_VIDEODRIVER="dummy", SDL_AUDIODRIVER="dummy"):
+        yield
+
+
+def _scaled(pixels: Any) -> Pixels:
+    from PIL import Image
+
+    image = Image.fromarray(pixels).convert("RGB")
+    image.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE))
+    return np.asarray(image)
+
+
+def picture_of(env: Any) -> Pixels:
+    return _scaled(env.render())
+
+
+def first_picture(spec: WorldSpec) -> Pixels:
+    env, _ = worlds.make_setting(spec, render_mode="rgb_array")
+    with closing(env):
+        env.reset(seed=0)
+        return picture_of(env)
+
+
+def _thumbnail(spec: WorldSpec, base: Any) -> Pixels:
     if hasattr(base, "racetrack_env"):
-        return _track(base.map.map)
+        return _scaled(_track(base.map.map))
     if "rgb_array" not in base.metadata.get("render_modes", ()):
-        return None
+        return NO_PICTURE
     if type(base).__module__.startswith("gymnasium."):
         packages.require("pygame", f"a picture of {spec.env}")
-    # pygame would look for a screen and a sound card, and complain of each.
-    with mock.patch.dict(os.environ, SDL_VIDEODRIVER="dummy", SDL_AUDIODRIVER="dummy"):
-        env, _ = worlds.make_setting(spec, render_mode="rgb_array")
-        with env:
-            env.reset(seed=0)
-            return env.render()
+    with off_screen():
+        return first_picture(spec)
 
 
 def view_of(spec: WorldSpec, setting: worlds.Setting) -> WorldView:
-    from PIL import Image
-
     if isinstance(prior := setting.prior, Prior):
         world = world_of(setting.env, prior)
         return Map(world.scene if world else plain_scene(prior), prior.n_actions)
@@ -75,9 +96,7 @@ def view_of(spec: WorldSpec, setting: worlds.Setting) -> WorldView:
     # A picture is never worth a failed run.
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         try:
-            image = Image.fromarray(_frame(spec, setting.env.unwrapped)).convert("RGB")
+            return Thumbnail(_thumbnail(spec, setting.env.unwrapped), kind)
         except packages.MissingPackage as error:
             return Thumbnail(NO_PICTURE, kind, str(error))
-        image.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE))
-        return Thumbnail(np.asarray(image), kind)
     return Thumbnail(NO_PICTURE, kind)

@@ -200,4 +200,4 @@ def test_format_version_2_still_opens(here, tmp_path):
         summary.splitlines(), (folder / "summary.csv").read_text().splitlines(), strict=True
     ):
         assert new.startswith(old)
-    assert "needs the numbered states" in here("replay run", status=2)
+    assert here("replay run --steps 20").strip().endswith(".gif")

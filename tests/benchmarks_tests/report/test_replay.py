@@ -1,0 +1,54 @@
+"""A replay can be made under any kind of prior."""
+
+import numpy as np
+import pytest
+from PIL import Image, ImageSequence
+
+import benchmarks
+from benchmarks.report.findings import findings
+from benchmarks.report.replay import write_replay
+from benchmarks.sweeps.filming import film
+
+WORLDS = {
+    "rules": {"env": "NarrowBridge-v0"},
+    "physics": {"env": "SoftLanding-v0"},
+    "equations": {"env": "PlanarQuadrotor-v0"},
+    "no picture": {"env": "tests.rule_worlds:Ledge-v0", "prior": "tests.rule_worlds:Ledge.RULES"},
+}
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    worlds = [{"label": label, **world} for label, world in WORLDS.items()]
+    shielded = {"name": "shielded-random", "on": {"rules": {"risk": 0.01}}}
+    settings = {"steps": 60, "seeds": 1, "workers": 1, "report": False}
+    out = tmp_path_factory.mktemp("run")
+    return benchmarks.run(worlds=worlds, agents=["random", shielded], out=out, **settings).stored
+
+
+@pytest.mark.parametrize("agent", ["random", "shielded-random"])
+@pytest.mark.parametrize("world", WORLDS)
+def test_it_shows_the_stored_steps(run, world, agent, capsys):
+    filmed = film(trial := run.find(world, agent, 0), 60, range(61))
+    assert all(map(np.array_equal, filmed.endings, run.read(trial)[1]))
+    assert len(filmed.states) == 61 and len(filmed.pictures) == 61 * (world != "no picture")
+    with Image.open(write_replay(run, world, agent, 0, 20, None)) as gif:
+        views = {
+            frame.convert("L").crop((0, 70, *gif.size)).tobytes()
+            for frame in ImageSequence.Iterator(gif)
+        }
+        assert gif.n_frames == 21 and len(views) > 1 and not capsys.readouterr().err
+
+
+def test_it_says_when_the_trial_goes_another_way(run, monkeypatch, capsys):
+    monkeypatch.setattr("tests.rule_worlds.Ledge.effect_of", lambda *_: "stay")
+    write_replay(run, "no picture", "random", 0, 60, None)
+    assert "went another way" in capsys.readouterr().err
+
+
+def test_the_findings_are_two_sentences(run):
+    bare, shielded = findings(run)
+    total = sum(one["violations"] for one in run.summaries() if one["agent"] == "random")
+    assert bare == f"Without a shield, learners took {total} dangerous steps in 4 worlds."
+    assert "no dangerous step in 3 worlds where it promised none" in shielded
+    assert shielded.endswith("each allowed a risk of up to 1%.")
