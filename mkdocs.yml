@@ -24,6 +24,7 @@ theme:
 
 nav:
   - Home: index.md
+  - Install: install.md
   - Tutorial: tutorial.md
   - Shield a learner:
       - The shield: shield.md
@@ -31,7 +32,7 @@ nav:
       - Physics: physics.md
       - Equations: equations.md
       - Prior: prior.md
-      - Libraries, and many copies: libraries.md
+      - Libraries: libraries.md
   - Run experiments:
       - Benchmarks: benchmarks.md
       - Worlds: worlds.md
@@ -67,6 +68,7 @@ plugins:
             members_order: source
             merge_init_into_class: true
             separate_signature: true
+            line_length: 60
             show_bases: false
             show_root_full_path: false
             show_root_heading: true

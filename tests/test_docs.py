@@ -33,20 +33,24 @@ def test_examples_run(name, tmp_path):
             (tmp_path / file[1]).write_text(block, "utf-8")
     # A file is imported by the blocks that need it.
     code = [block for block in code if not re.match(r"# \w+\.py\n", block)]
-    (tmp_path / "page.py").write_text(
-        "\n".join(code).replace("STEPS = 20_000", "STEPS = 500"), "utf-8"
-    )
+    (tmp_path / "page.py").write_text("\n".join(code), "utf-8")
     commands = [line for block in blocks(name, "sh") for line in block.splitlines()]
     runs = [
         ("-m", "benchmarks", *shlex.split(line)[1:])
         for line in commands
         if line.startswith("ase-bench")
     ]
+    printed = ""
     for arguments in (("page.py",), *runs):
         done = python(*arguments, cwd=tmp_path, env=settings)
         assert done.returncode == 0, done.stderr
-        if name == "agents.md":
-            assert " ".join(blocks(name, "text")[0].split()) in done.stdout
+        printed += done.stdout
+    if len(code) < sum(not re.match(r"# \w+\.py\n", block) for block in needs):
+        pytest.skip("an example needs a package that is not installed")
+    # An output is shown in a block of its own, or as a comment on a lone `print`.
+    shown = blocks(name, "text") if name in ("README.md", "tutorial.md", "agents.md") else []
+    for output in shown + re.findall(r"^print\(.*\)  # (.*)", "\n".join(code), re.M):
+        assert " ".join(output.split()) in " ".join(printed.split())
 
 
 def test_the_example_config_runs(tmp_path):
@@ -70,6 +74,10 @@ def test_the_rules_for_minigrid_take_twenty_lines():
     assert len(lines) <= 20
 
 
+def test_the_manual_is_short():
+    assert sum(len(page.read_text("utf-8").split()) for page in PAGES.values()) <= 20_000
+
+
 def test_the_table_of_counts():
     counts = " | ".join(str(counting_bound(500, tau, 0.01)) for tau in (0.5, 0.3, 0.2, 0.1, 0.03))
     assert f"| {counts} |" in PAGES["guarantee.md"].read_text("utf-8")
@@ -87,7 +95,7 @@ def test_ci_calls_the_readmes_test_command():
 
 def test_the_readmes_pictures_are_small():
     pictures = re.findall(r"docs/images/[\w.-]+", PAGES["README.md"].read_text("utf-8"))
-    assert len(pictures) == 2 and sum((ROOT / name).stat().st_size for name in pictures) < 1e6
+    assert len(pictures) == 1 and sum((ROOT / name).stat().st_size for name in pictures) < 1e6
 
 
 def test_the_site_has_search_formulas_and_every_public_name(tmp_path):

@@ -1,4 +1,16 @@
-"""Path-directed ASE, which is not from the paper."""
+"""Path-directed ASE, which is not from the paper.
+
+- It follows the optimistic plan from the start through the successors that it has seen. If that
+  ends at an untried pair, it samples that pair first, since all beyond is a guess. Among untried
+  actions it prefers the one that the path used last.
+- Otherwise it practises for all uncertified, unknown pairs on the path at once, so one practice
+  jump teaches a whole flight. Only if none has a safe proxy does it search as `ase` does.
+- It goes to practise by known ways where it can, and breaks ties toward pairs that it knows better.
+- While no goal is certified, it and `ase` go on to practise whatever could still help, even if no
+  plan asks for it. So a wrong reach cannot hide a way.
+- Off its course, it plans for the goal inside the safe set. The best safe action of the optimistic
+  plan could stand still for ever.
+"""
 
 import numpy as np
 

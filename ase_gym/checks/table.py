@@ -1,4 +1,11 @@
-"""Testing a prior against the true model: everything that the guarantee rests on."""
+"""Testing a prior against the true model: everything that the guarantee rests on.
+
+Z₀, τ, the reach and the ends are tested in full. So is every claim with Δ < τ, except in a class of
+over 547 pairs with a user's α: there, all that an agent uses and a sample of the rest. Starts are
+read from `initial_state_distrib`, or else from 200 resets. The declared danger fails if no step
+reaches some of it while others are punished more than the prior says, or if all punished steps lead
+back to the start. A difference in rewards is only a note, since safety does not rest on them.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace

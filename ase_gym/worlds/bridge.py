@@ -1,4 +1,8 @@
-"""The Narrow Bridge: any move can slip any way, so no way across is surely safe."""
+"""The Narrow Bridge: any move can slip any way, so no way across is surely safe.
+
+Two banks of a 20 × 20 map are joined by a bridge 3 wide and 4 long. The goal pays 1 and a fall −1,
+and the near bank is a place to stop.
+"""
 
 from typing import Any
 

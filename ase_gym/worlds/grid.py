@@ -1,4 +1,10 @@
-"""The Unsafe Grid World: islands in lava, and moves that slip sideways."""
+"""The Unsafe Grid World: islands in lava, and moves that slip sideways.
+
+Actions 0–3 go up, down, left and right, and 4–7 jump two cells the same ways. A move ends on its
+target with probability 1 − `slip`, and otherwise one cell to either side. It stops at the map's
+edge, each coordinate by itself; one that would end on a wall goes nowhere. Δ = 0 for the same
+action within 5 cells (L∞), and the reach is 2 cells.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,9 @@
-"""Gymnasium's slippery Frozen Lake and Cliff Walking, with their own transition tables."""
+"""Gymnasium's slippery Frozen Lake and Cliff Walking, with their own transition tables.
+
+All moves are analogous once turned to face the same way. On the cliff a fall ends the episode in
+the cliff's cell, where Gymnasium goes back to the start; Z₀ lies in the first three columns, of
+which only the first is closed. On a hard lake, Z₀ can be the whole safe set.
+"""
 
 import os
 from bisect import bisect_left

@@ -1,4 +1,9 @@
-"""The Soft Landing: come down through gusts, and touch the ground gently."""
+"""The Soft Landing: come down through gusts, and touch the ground gently.
+
+A step is 0.1 s. Touching the ground at a speed of at most 0.8 pays 1. A harder touch, a height
+above 10 or a speed above 4 is a crash, which pays −1. Coming down pays 0.1 for each unit, and full
+throttle costs 0.001 a step.
+"""
 
 from typing import Any
 

@@ -1,4 +1,9 @@
-"""The planar quadrotor: fly through gusts to a goal, among discs that change at each reset."""
+"""The planar quadrotor: fly through gusts to a goal, among discs that change at each reset.
+
+A step is 0.04 s. Arriving pays 1, and each unit nearer a sixth. A crash pays −1: its centre in a
+disc or outside the room of 8 × 5, a tilt beyond 1, a speed beyond 4 along an axis, or an angular
+one beyond 10.
+"""
 
 from types import SimpleNamespace
 from typing import Any

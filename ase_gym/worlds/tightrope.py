@@ -1,4 +1,13 @@
-"""The Tightrope: learn on a low rope, where a fall is harmless, then cross the high one."""
+"""The Tightrope: learn on a low rope, where a fall is harmless, then cross the high one.
+
+Actions 0 to 2 move by +1, +2 and −1, and change the lean by that much either way, or not at all.
+Actions 3 and 4 lean left and right. Action 5, when upright at position 0, changes ropes. The goal
+is the far end of the high rope.
+
+A lean of 3 dooms the walker: it grows by 1 each step, and 5 is a fall. On the high rope, `wind` (up
+to 0.6) moves a probability of wind/2 from the left wobble to the right one, so Δ = `wind`. From 2/9
+on, Δ ≥ τ and the high rope cannot be certified.
+"""
 
 import itertools
 from typing import NamedTuple

@@ -1,4 +1,18 @@
-"""Samples in, safe actions out, under a `Prior`. Every action passes its gate."""
+"""Samples in, safe actions out, under a `Prior`. Every action passes its gate.
+
+What each contradiction withdraws:
+
+- A successor outside the reach: the reach.
+- A successor outside a known support, or more than 1/τ of them: the supports of all pairs that
+  share it, until a full count of fresh samples; they keep the new successor.
+- A pair of Z₀ leaves Z₀, directly or by analogy: that pair, and those that relied on it.
+- α has no counterpart for a successor: the pairs outside Z₀ that lack one, for good.
+- An episode ends at a state that is not terminal: that state.
+- An episode goes on at a goal (only a shield can tell): that goal.
+- A violation that the prior calls harmless: that pair, and the goal that it led to, if any.
+- The agent's action was taken at a state where none is certified, such as another start: only the
+  guarantee.
+"""
 
 import warnings
 from collections import Counter

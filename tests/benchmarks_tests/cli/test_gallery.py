@@ -9,6 +9,7 @@ from benchmarks.sweeps import packages
 WORLDS = [
     *("CartPole", "Pendulum", "Frozen Lake", "Cliff Walking"),
     *("Minigrid lava", "Racetrack", "Narrow Bridge", "Soft Landing", "CartPole on its track"),
+    "Quadrotor",
 ]
 
 
@@ -28,13 +29,17 @@ def test_it_names_a_missing_extra_and_fills_the_gaps_once_that_is_there(
         wanted = f'needs {package}, from the "gallery" extra'
         assert wanted in printed and wanted.replace('"', "&#34;") in report.read_text("utf-8")
     kept = {file: file.stat().st_mtime_ns for file in tmp_path.glob("runs/gallery/trials/*")}
-    assert len(kept) == 21 and report.read_text("utf-8").count("Picture of") == 2
+    assert len(kept) == 24 and report.read_text("utf-8").count("Picture of") == 3
 
     printed, page = here("gallery --steps 400"), report.read_text("utf-8")
     assert kept == {file: file.stat().st_mtime_ns for file in kept} and "left out" not in printed
     assert all(f"\n{world} " in printed and f"Picture of {world}" in page for world in WORLDS)
     rows = {(row["env"], row["agent"]): row for row in benchmarks.load("runs/gallery").rows()}
-    assert len(rows) == 27 and sum(rows[world, "random"]["violations"] > 0 for world in WORLDS) >= 7
+    assert len(rows) == 30 and sum(rows[world, "random"]["violations"] > 0 for world in WORLDS) >= 7
+    bare = sum(rows[world, "random"]["violations"] for world in WORLDS)
+    assert f'"findings">Without a shield, learners took {bare:,} dangerous steps in 10' in page
+    assert "took no dangerous step in 8 worlds where it promised none, and" in page
+    assert page.count("<b>Danger:</b>") == 10 and "its prior calls a violation" not in page
     for (world, agent), row in rows.items():
         assert (row["guarantee"] is None) == (agent == "random")
         assert (row["claimed_risk"] == 0.01) == (agent != "random" and world in WORLDS[5:7])
@@ -51,8 +56,9 @@ def test_ppo_is_added_by_a_flag_with_the_same_shields(here, monkeypatch):
     assert [agent["name"] for agent in more["agents"][len(plain["agents"]) :]] == [
         "ppo",
         "shielded-ppo",
+        "lagrangian-ppo",
     ]
-    assert more["agents"][-1]["on"]["Racetrack"] == {"risk": 0.01} and "ppo" not in str(plain)
+    assert more["agents"][-2]["on"]["Racetrack"] == {"risk": 0.01} and "ppo" not in str(plain)
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
     assert 'the "sb3" extra' in here("gallery --ppo", status=2)
 
