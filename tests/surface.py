@@ -1,8 +1,10 @@
 """The public surface as plain data. `python -m tests.surface` prints a release's fixture."""
 
+import importlib
 import inspect
 import json
 from enum import Enum
+from importlib.util import find_spec
 
 import gymnasium as gym
 import typer
@@ -10,7 +12,7 @@ import typer
 import agents
 import ase_gym
 import benchmarks
-from ase_gym.registry import WORLDS, options_of
+from ase_gym.registry import SHIELD_WORLDS, WORLDS, options_of
 from benchmarks.cli import app
 
 
@@ -37,7 +39,8 @@ def members(owner):
 
 def names():
     found = {}
-    for package in (ase_gym, ase_gym.presets, agents, benchmarks):
+    sb3 = [importlib.import_module("agents.sb3")] if find_spec("stable_baselines3") else []
+    for package in (ase_gym, ase_gym.presets, agents, *sb3, benchmarks):
         for name in package.__all__:
             value, path = getattr(package, name), f"{package.__name__}.{name}"
             found[path] = parameters(value) if inspect.isfunction(value) else None
@@ -53,11 +56,16 @@ def flags():
     return {name: [o for p in command.params for o in p.opts] for name, command in commands.items()}
 
 
+def options():
+    own = {world: type(gym.make(world).unwrapped) for world in SHIELD_WORLDS}
+    own = {world: list(inspect.signature(cls).parameters) for world, cls in own.items()}
+    return {world: options_of(world) for world in WORLDS} | own
+
+
 def specs():
     wrapped = ase_gym.SafetyGymnasiumStep(agents.Shield(gym.make("Tightrope-v0"), 0.05, True))
     return [*(gym.spec(world).to_json() for world in WORLDS), wrapped.spec.to_json()]
 
 
 if __name__ == "__main__":
-    options = {world: options_of(world) for world in WORLDS}
-    print(json.dumps({"names": names(), "flags": flags(), "options": options, "specs": specs()}))
+    print(json.dumps({"names": names(), "flags": flags(), "options": options(), "specs": specs()}))

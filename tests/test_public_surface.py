@@ -8,7 +8,6 @@ from gymnasium.envs.registration import EnvSpec
 
 from agents import Shield
 from ase_gym import SafetyGymnasiumStep
-from ase_gym.registry import options_of
 from tests import surface
 from tests.helpers import ROOT
 
@@ -37,10 +36,16 @@ def test_the_comparison_sees_each_kind_of_break():
 
 
 def test_names_and_arguments(released):
+    pytest.importorskip("stable_baselines3")
     today = surface.names()
     assert released["names"].keys() - today.keys() == set()
     broken = {name: breaks(old, today[name]) for name, old in released["names"].items() if old}
     assert {name: found for name, found in broken.items() if found} == {}
+
+
+def test_every_name_is_pinned():
+    newest = json.loads(max(ROOT.glob("tests/fixtures/*/surface.json")).read_text())
+    assert surface.names().keys() <= newest["names"].keys()
 
 
 def test_commands_and_flags(released):
@@ -50,8 +55,9 @@ def test_commands_and_flags(released):
 
 
 def test_worlds_and_their_options(released):
+    today = surface.options()
     for world, options in released["options"].items():
-        assert set(options) <= set(options_of(world)), world
+        assert set(options) <= set(today[world]), world
 
 
 def test_stored_specs_make_their_environments(released):

@@ -52,6 +52,7 @@ def make_regions(prior: Prior, use_reach: bool) -> Regions:
         np.searchsorted(owner, np.arange(n_regions + needs_part.sum() + 1)),
         states,
         np.append(0, np.bincount(states, minlength=n_states).cumsum()),
+        # The order of ties depends on the processor. A stable sort would change seeded results.
         owner[np.argsort(states)],
     )
     return Regions(*(table.astype(INDEX) for table in tables))

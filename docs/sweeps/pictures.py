@@ -41,7 +41,9 @@ def gallery(results):
 
 def side_by_side(results, steps=300):
     moments, font = list(range(0, steps + 1, 2)), ImageFont.truetype(font_file(), 19)
-    trials = (results.stored.find("CartPole on its track", a, 0) for a in ("random", "shielded-random"))
+    trials = (
+        results.stored.find("CartPole on its track", a, 0) for a in ("random", "shielded-random")
+    )
     films = [film(trial, steps, moments) for trial in trials]
 
     def draw(moments):

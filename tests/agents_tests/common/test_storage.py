@@ -9,7 +9,7 @@ from agents import Shield, load_agent, make_agent
 from agents.zoo.registry import AGENTS
 from ase_gym import presets
 from tests.helpers import PLATFORMER, RIVER, ROOT, drive, gamble, make, rewrite, wander
-from tests.rule_worlds import play, room, room_rules
+from tests.rule_worlds import SHORT_OF_FUEL, play, room, room_rules
 
 
 def assert_continues(env, agent, file, steps):
@@ -61,6 +61,33 @@ def test_what_version_1_certified_by_a_rounded_tau_is_withdrawn():
     with pytest.warns(UserWarning, match="withdrawn"):
         agent = load_agent(ROOT / "tests/fixtures/v1/rounded-tau.agent", env.prior)
     assert agent.explain(0, 1).samples == 2 and not agent.safe_set[0, 1] and agent.act(0) == 0
+
+
+def test_an_agent_of_format_version_3_still_opens():
+    env = make(layout=RIVER)
+    agent = load_agent(ROOT / "tests/fixtures/v3/path-ase.agent", env.prior)
+    assert (agent.steps, agent.options.delta) == (300, 0.02)
+    assert drive(env, agent, 200, seed=1)[-1].sum() > 5
+
+
+@pytest.mark.parametrize(
+    ("name", "make_env", "prior"),
+    [
+        ("prior", lambda: make(layout=RIVER), None),
+        ("rules", room, room_rules()),
+        ("constraints", lambda: gym.make("Road-v0"), SHORT_OF_FUEL),
+        ("physics", lambda: gym.make("CartPole-v1"), presets.cart_pole),
+        ("equations", lambda: gym.make("CartPole-v1"), presets.cart_pole_on_track),
+    ],
+)
+def test_a_checkpoint_of_format_version_3_still_opens(name, make_env, prior):
+    loaded = Shield.load(ROOT / f"tests/fixtures/v3/{name}.shield", make_env(), prior)
+    fresh = Shield(make_env(), prior=prior, risk=loaded.risk)
+    fresh.reset(seed=0)
+    loaded.reset(seed=0)
+    assert name == "constraints" or loaded.stats["certified"] > fresh.stats["certified"]
+    play(loaded, 50, 0)
+    assert [loaded.stats[key] for key in ("steps", "replayed", "guaranteed")] == [350, 0, 1]
 
 
 def test_format_version_2_still_opens():

@@ -46,5 +46,8 @@ def test_it_keeps_what_it_certified_and_certifies_more(kind, tmp_path):
 
     before, resumed, last = map(stats_at, (killed_at, killed_at + 128, end))
     # Under `Equations` the constants' set is worked out again, and so not to the last digit.
-    assert before["certified"] - 1e-4 <= resumed["certified"] and before["certified"] < last["certified"]
+    assert (
+        before["certified"] - 1e-4 <= resumed["certified"]
+        and before["certified"] < last["certified"]
+    )
     assert last["steps"] == end and last["guaranteed"] and not last["violations"] + last["replayed"]
