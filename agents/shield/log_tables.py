@@ -64,6 +64,8 @@ def _by_name(table: Any, labels: Sequence[Any], action_size: int) -> Rows:
     successors = {_state_column(name, columns): name for name in names}
     states = [name for name in names if name in successors]
     actions = [name for name in names if _ACTION.fullmatch(name) and name not in states]
+    # Beside the action that was taken, `action` is the one that was proposed.
+    actions = [name for name in names if "action" in name and "taken" in name] or actions
     if states and len(actions) in (1, action_size):
         parts = states, actions, [successors[name] for name in states]
         return rows_of_columns(*([table[columns[name]] for name in part] for part in parts))

@@ -87,7 +87,7 @@ _shipped("paper", "Run the paper's experiments, with path-ase beside them.")
 @app.command()
 def gallery(
     ppo: Annotated[
-        bool, Option("--ppo", help="Add PPO, bare and shielded (the sb3 extra).")
+        bool, Option("--ppo", help="Add PPO: bare, Lagrangian and shielded (the sb3 extra).")
     ] = False,
     out: flags.Out = None,
     steps: flags.Steps = None,
@@ -109,7 +109,8 @@ def gallery(
 def _with_ppo(agents: list[Table]) -> list[Table]:
     """PPO stands wherever the random learner does, with the same shield."""
     twins = (agent for agent in agents if agent["name"].endswith("random"))
-    return agents + [{**agent, "name": agent["name"].replace("random", "ppo")} for agent in twins]
+    ppo = [{**agent, "name": agent["name"].replace("random", "ppo")} for agent in twins]
+    return [*agents, *ppo, tomllib.loads(_config_text("lagrangian"))]
 
 
 _shipped("ablation", "Measure what each part of path-ase contributes.")

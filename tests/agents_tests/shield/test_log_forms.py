@@ -78,6 +78,9 @@ FORMS = {
     "frame of cells": lambda rows: pd.DataFrame(rows, columns=["state", "action", "successor"]),
     "frame with no names": lambda rows: pd.DataFrame(as_array(rows)),
     "frame with more": lambda rows: as_frame(rows).assign(reward=1.0).reset_index(),
+    "frame with both": lambda rows: as_frame(rows).assign(
+        taken_action=lambda f: f.action, action=0
+    ),
     "records": lambda rows: as_frame(rows).to_records(),
     "dict": lambda rows: dict(
         zip(("next_obs", "Action ", "obs"), columns(rows)[::-1], strict=True)

@@ -51,6 +51,22 @@ def test_it_names_a_missing_extra_and_fills_the_gaps_once_that_is_there(
     assert report.read_text("utf-8") == page
 
 
+def test_a_folder_is_extended_by_worlds_and_agents_and_by_nothing_else(tmp_path):
+    def run(worlds, *agents):
+        settings = {"steps": 20, "seeds": 1, "workers": 1, "report": False, "out": tmp_path}
+        return list(benchmarks.run(worlds=worlds, agents=list(agents), **settings).rows())
+
+    (first,) = run(["SoftLanding-v0"], "suggest")
+    risky = {"name": "suggest", "on": {"NarrowBridge-v0": {"risk": 0.01}}}
+    rows = run(both := ["SoftLanding-v0", "NarrowBridge-v0"], risky, "random")
+    assert len(rows) == 4 and first in rows
+    for worlds, agents, what in (both[1:], [risky, "random"], "worlds"), (both, [risky], "agents"):
+        with pytest.raises(ValueError, match=f"holds a run with different {what};"):
+            run(worlds, *agents)
+    with pytest.raises(ValueError, match="holds a run with different agents"):
+        run(both, "suggest", "random")
+
+
 def test_ppo_is_added_by_a_flag_with_the_same_shields(here, monkeypatch):
     plain, more = (tomllib.loads(here(f"gallery --print-config {flag}")) for flag in ("", "--ppo"))
     assert [agent["name"] for agent in more["agents"][len(plain["agents"]) :]] == [
