@@ -60,6 +60,10 @@ class VecShield(VectorShieldBase, VecEnvWrapper):
         self._given: list[int | None] = [None] * self.num_envs
         self._obs: Any = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """`VecEnvWrapper` keeps its class's members, which no pickle holds."""
+        return {**vars(self), "class_attributes": dict.fromkeys(self.class_attributes)}
+
     @staticmethod
     def _copies_of(envs: Any) -> Copies:
         if not isinstance(envs, DummyVecEnv | SubprocVecEnv):

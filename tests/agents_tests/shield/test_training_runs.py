@@ -1,6 +1,7 @@
 """Watching, saving and resuming a run of stable-baselines3."""
 
 import csv
+import pickle
 
 import gymnasium as gym
 import numpy as np
@@ -70,6 +71,15 @@ def test_a_resumed_run_counts_every_step(envs, tmp_path):
         env = cls.load(folder / f"rl_model_shield_{steps}_steps.npz", bare, presets.frozen_lake)
         model = sb3.PPO.load(folder / f"rl_model_{steps}_steps.zip", env)
         assert (env.stats["steps"], env.stats["replayed"]) == (steps, 0) and env.guarantee
+
+
+def test_a_pickled_shield_goes_on_as_the_original():
+    def run(envs):
+        return [envs.step(np.array([1, 2]))[0].tolist() for _ in range(100)], envs.stats
+
+    (shield := VecShield(make_vec_env(lake, 2, seed=0), **LAKE)).reset()
+    run(shield)
+    assert run(pickle.loads(pickle.dumps(shield))) == run(shield)
 
 
 def test_each_copys_shield_has_its_own_file(tmp_path):
