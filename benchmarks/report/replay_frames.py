@@ -71,7 +71,8 @@ def _plot(places: Any, endings: Endings, moment: int) -> Image.Image:
     """Earlier steps are grey, the present episode is blue, and violations are red."""
     pen = ImageDraw.Draw(view := Image.new("RGB", (_LEAST_WIDTH, _PLOT_HEIGHT), "white"))
     pen.rectangle((0, 0, view.width - 1, view.height - 1), outline=_GREY)
-    pen.point(places[: moment + 1].ravel().tolist(), _GREY)
+    for x, y in np.unique(places[: moment + 1].round(), axis=0).tolist():
+        pen.rectangle((x - 1, y - 1, x + 1, y + 1), _GREY)
     begin = 2 + np.flatnonzero(endings.ends[: max(moment - 1, 0)]).max(initial=-2)
     pen.line(places[begin : moment + 1].ravel().tolist(), _BLUE, 2)
     for place in places[1 : moment + 1][endings.violations[:moment]]:
