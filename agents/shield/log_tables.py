@@ -19,9 +19,19 @@ def _cells(column: Any) -> list[Any]:
     if not hasattr(column, "shape"):
         return list(column)
     array = np.asarray(column)
-    is_whole = array.dtype.kind == "f" and ((abs(array) < 2**53) & (array == array.round())).all()
-    cells: list[Any] = (array.astype(np.int64) if is_whole else array).tolist()
+    if array.dtype.kind == "f":
+        is_whole = (abs(array) < 2**53) & (array == array.round())
+        if (is_whole | np.isnan(array)).all():
+            array = np.where(is_whole, np.nan_to_num(array).astype(np.int64), array.astype(object))
+    cells: list[Any] = array.tolist()
     return cells
+
+
+def _is_blank(cell: Any) -> bool:
+    """An empty row of a spreadsheet is read as NaNs."""
+    return (
+        all(map(_is_blank, cell)) if type(cell) is tuple else type(cell) is float and cell != cell
+    )
 
 
 def rows_of_columns(*parts: Sequence[Any]) -> Rows:
@@ -34,7 +44,7 @@ def rows_of_columns(*parts: Sequence[Any]) -> Rows:
     if len(set(lengths)) > 1:
         raise ValueError(f"the columns of a log must be equally long, not {brief(lengths)}")
     joined = (part[0] if len(part) == 1 else zip(*part, strict=True) for part in cells)
-    return zip(*joined, strict=True)
+    return (row for row in zip(*joined, strict=True) if not _is_blank(row))
 
 
 def _by_position(columns: Sequence[Any], action_size: int) -> Rows:

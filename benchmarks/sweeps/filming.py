@@ -1,8 +1,9 @@
 """Running the beginning of a trial again, to see it. Only under a `Prior` are states stored."""
 
+import io
 import warnings
 from collections.abc import Container
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -52,8 +53,8 @@ class _FilmingRecorder(EndingRecorder):
 def film(trial: Trial, steps: int, moments: Container[int]) -> Film:
     spec, can_draw = trial.entry.world, False
     with warnings.catch_warnings(action="ignore"), world_views.off_screen():
-        # A world that cannot draw itself may fail in any way.
-        with suppress(Exception):
+        # A world that cannot draw itself may fail in any way, or print itself.
+        with suppress(Exception), redirect_stdout(io.StringIO()):
             can_draw = world_views.first_picture(spec).size > 0
         setting = worlds.make_setting(spec, **{"render_mode": "rgb_array"} if can_draw else {})
         with _FilmingRecorder(setting, moments if can_draw else ()) as recorder:

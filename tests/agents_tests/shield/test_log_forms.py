@@ -81,6 +81,7 @@ FORMS = {
     "frame with both": lambda rows: as_frame(rows).assign(
         taken_action=lambda f: f.action, action=0
     ),
+    "frame with gaps": lambda rows: as_frame(rows).reindex(range(-2, len(rows) + 1)),
     "records": lambda rows: as_frame(rows).to_records(),
     "dict": lambda rows: dict(
         zip(("next_obs", "Action ", "obs"), columns(rows)[::-1], strict=True)
@@ -115,7 +116,7 @@ def test_a_log_is_known_again_in_another_form():
     [
         (np.zeros((5, 4)), "4 columns cannot be"),
         (np.array([[1, 0.5, 1]]), "transition 0: action"),
-        (np.array([[1, 0, 1], [1, 0, np.nan]]), "transition [01]: "),
+        (np.array([[1, 0, 1], [1, 0, np.nan]]), "transition 1: .*nan"),
         ((np.ones(4), np.ones(4), np.ones(5)), "equally long"),
         ((np.ones(3), np.ones(3), np.ones(3)), "rows or columns"),
         ({"state": [1], "action": [1], "reward": [1], "done": [1]}, "columns are.*next_state"),
