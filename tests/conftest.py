@@ -1,9 +1,12 @@
+import multiprocessing
 import os
 
 from hypothesis import HealthCheck, settings
 
 os.environ["SDL_VIDEODRIVER"] = "dummy"
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Importing TorchRL would otherwise change the default for whichever tests come after it.
+multiprocessing.get_start_method()
 
 settings.register_profile(
     "seeded",

@@ -162,6 +162,11 @@ SHORT_OF_FUEL = room_rules(
     possible={a: list({"stay", effect}) for a, effect in enumerate(STEPS)},
     constraints={"fuel": Constraint.total(lambda state, successor: state != successor, limit=3)},
 )
+# Each half of the room is learned apart, so the safe set grows for thousands of steps.
+OBSERVED_ROOM = room_rules(
+    state=lambda obs, env: (*obs.tolist(), ROOM),
+    kind=lambda state, action: action and (action, state[1] > 1),
+)
 gym.register("Room-v0", Room, max_episode_steps=60)
 gym.register("Road-v0", Room, max_episode_steps=30, kwargs={"maps": [ROAD]})
-gym.register("Ledge-v0", Ledge, max_episode_steps=30)
+gym.register("Gust-v0", Ledge, max_episode_steps=30)

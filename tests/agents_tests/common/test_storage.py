@@ -7,7 +7,7 @@ import pytest
 
 from agents import Shield, load_agent, make_agent
 from agents.zoo.registry import AGENTS
-from ase_gym import presets
+from ase_gym import Rules, presets
 from tests.helpers import PLATFORMER, RIVER, ROOT, drive, gamble, make, rewrite, wander
 from tests.rule_worlds import SHORT_OF_FUEL, play, room, room_rules
 
@@ -85,7 +85,11 @@ def test_a_checkpoint_of_format_version_3_still_opens(name, make_env, prior):
     fresh = Shield(make_env(), prior=prior, risk=loaded.risk)
     fresh.reset(seed=0)
     loaded.reset(seed=0)
-    assert name == "constraints" or loaded.stats["certified"] > fresh.stats["certified"]
+    if isinstance(prior, Rules):
+        samples = {"rules": "seen in 16 of 20", "constraints": "seen in 13 of 17"}
+        assert samples[name] in str(loaded.explain(loaded.current_state, 2))
+    else:
+        assert loaded.stats["certified"] > fresh.stats["certified"]
     play(loaded, 50, 0)
     assert [loaded.stats[key] for key in ("steps", "replayed", "guaranteed")] == [350, 0, 1]
 

@@ -13,7 +13,7 @@ WORLDS = {
     "rules": {"env": "NarrowBridge-v0"},
     "physics": {"env": "SoftLanding-v0"},
     "equations": {"env": "PlanarQuadrotor-v0"},
-    "no picture": {"env": "tests.rule_worlds:Ledge-v0", "prior": "tests.rule_worlds:Ledge.RULES"},
+    "no picture": {"env": "tests.rule_worlds:Gust-v0", "prior": "tests.rule_worlds:Ledge.RULES"},
 }
 
 
