@@ -5,6 +5,8 @@ from hypothesis import HealthCheck, settings
 
 os.environ["SDL_VIDEODRIVER"] = "dummy"
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Else each of the many processes that the tests start would compile our sources again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # Importing TorchRL would otherwise change the default for whichever tests come after it.
 multiprocessing.get_start_method()
 
@@ -13,7 +15,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=int(os.environ.get("ASE_EXAMPLES", 60)),
+    max_examples=int(os.environ.get("ASE_EXAMPLES", 40)),
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

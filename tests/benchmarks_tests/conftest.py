@@ -7,6 +7,7 @@ import time
 import pytest
 
 from benchmarks import cli
+from tests.blank_figures import leave_blank
 from tests.helpers import ROOT, python
 
 MINE = '''
@@ -101,11 +102,11 @@ class Bench:
         (folder / "mine.py").write_text(MINE, "utf-8")
 
     def __call__(self, line, status=0):
-        done = python("-m", "benchmarks", *line.split(), **self.settings)
+        done = python("-m", "tests.blank_figures", *line.split(), **self.settings)
         assert done.returncode == status and "Traceback" not in done.stderr, done.stderr
         return done
 
-    def start(self, line, module="benchmarks", **settings):
+    def start(self, line, module="tests.blank_figures", **settings):
         command = [sys.executable, "-m", module, *line.split()]
         log = (self.folder / f"log{len(self.started)}.txt").open("w")
         with log:
@@ -139,6 +140,11 @@ def bench(tmp_path):
     for process in command.started:
         process.kill()
         process.wait()
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    leave_blank(monkeypatch.setattr)
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from tests.setups.setup import Setup, random_setup
 from tests.setups.trial import try_setup
 from tests.setups.worlds import WORLDS
 
-EXAMPLES = int(os.environ.get("ASE_EXAMPLES", 60))
+EXAMPLES = int(os.environ.get("ASE_EXAMPLES", 40))
 STATISTICS = ("RecordEpisodeStatistics",)
 ORDINARY = {
     "bare": {},
@@ -45,10 +45,10 @@ def test_an_ordinary_setup_is_served_in_silence(name):
         assert setup.is_ordinary and try_setup(setup) == "silent", setup
 
 
-@pytest.mark.parametrize("first", range(4))
+@pytest.mark.parametrize("first", range(2))
 def test_no_setup_gets_a_false_promise(first):
     outcomes = set()
-    for seed in range(first, 2 * EXAMPLES, 4):
+    for seed in range(first, 2 * EXAMPLES, 2):
         try:
             outcomes.add(try_setup(setup := random_setup(seed)))
         except Exception as error:

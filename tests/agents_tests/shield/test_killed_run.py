@@ -34,7 +34,9 @@ def test_it_keeps_what_it_certified_and_certifies_more(kind, steps, tmp_path):
     def file_at(steps):
         return tmp_path / f"saved/rl_model_shield_{steps}_steps.npz"
 
-    with subprocess.Popen([sys.executable, "train.py"], cwd=tmp_path, start_new_session=True) as run:
+    with subprocess.Popen(
+        [sys.executable, "train.py"], cwd=tmp_path, start_new_session=True
+    ) as run:
         while run.poll() is None and not file_at(steps).exists():
             time.sleep(0.01)
         os.killpg(run.pid, signal.SIGKILL)

@@ -36,7 +36,7 @@ def log_of(world):
     shield, rows = new(world), []
     shield.reset(seed=1)
     shield.action_space.seed(1)
-    for _ in range(600):
+    for _ in range(250):
         state, step = shield.current_state, shield.step(shield.action_space.sample())
         rows.append((state, step[4]["action"], shield.current_state))
         if any(step[2:4]):

@@ -83,7 +83,7 @@ def test_a_named_table_serves_the_agents_too(rows):
     assert [row["certified_pairs"] for row in found.values()] == [8, None, 8]
 
 
-def test_a_log_under_a_table_teaches_and_is_owned_up_to(here, tmp_path):
+def test_a_log_under_a_table_teaches_and_is_owned_up_to(here, tmp_path, blank_figures):
     printed = here(f"run --env {GRID} --agent shielded-random --log-steps 2000 --steps 1 {ONCE}")
     (row,) = benchmarks.load("out").rows()
     assert row["certified_pairs"] > gym.make(GRID).unwrapped.initial_safe_set.sum()

@@ -24,7 +24,7 @@ def row_of(table, world):
     return next(line for line in table.splitlines() if line.startswith(world))
 
 
-def test_paper(here, tmp_path):
+def test_paper(here, tmp_path, request):
     printed = here("paper --steps 400 --seeds 1 --out out")
     assert all(
         text in printed for text in ("path-ase (not from the paper)", "5,016", "542", "paper")
@@ -46,6 +46,7 @@ def test_paper(here, tmp_path):
     ):
         assert {file.suffix for file in tmp_path.glob(f"out/figures/{name}*")} == {".png", ".pdf"}
     (tmp_path / "paper.toml").write_text(here("paper --print-config"))
+    request.getfixturevalue("blank_figures")
     here("run --config paper.toml --steps 400 --seeds 1 --out out")
     assert rows_of(tmp_path / "out") == rows
     gif = Image.open(here("replay out --steps 60").strip())
@@ -85,8 +86,8 @@ def test_print_config_bears_the_default_folder_and_no_other(here):
     assert "runs nothing" in here("paper --print-config --out elsewhere", status=2)
 
 
-def test_ablation(here):
-    assert "no certainty rule" in here("ablation --steps 20 --seeds 1")
+def test_ablation(here, blank_figures):
+    assert "no certainty rule" in here("ablation --steps 20 --seeds 1 --workers 1")
 
 
 def test_list(here):
@@ -97,7 +98,7 @@ def test_list(here):
 def test_an_outside_world_with_no_table(bench):
     bench(
         "run --env mine:Tableless-v0 --env-arg slip=0.4 --agent path-ase --agent mbie "
-        "--steps 600 --seeds 1 --out out"
+        "--steps 600 --seeds 1 --out out --workers 1"
     )
     safe, unsafe = rows_of(bench.folder / "out")
     assert (safe["suboptimal_steps"], safe["violations"]) == ("", "0") and int(safe["goals"]) > 0
@@ -105,7 +106,7 @@ def test_an_outside_world_with_no_table(bench):
 
 
 def test_the_audit_can_pass_and_can_fail(here):
-    passed = here(f"audit --env {GRID} --steps 150 --runs 30 --delta 0.1")
+    passed = here(f"audit --env {GRID} --steps 150 --runs 30 --delta 0.1 --workers 1")
     assert " ".join(row_of(passed, GRID).split()[2:]) == "30 0 0 0% 9.5% 10% within δ"
     failed = here("audit --env mine:Tabled-v0 --env-arg tau=0.5 --steps 300 --runs 10", status=1)
     assert "ABOVE δ" in failed
@@ -114,7 +115,7 @@ def test_the_audit_can_pass_and_can_fail(here):
 def test_the_audit_sees_the_heuristic_tempted(here):
     printed = here(
         f"audit --env {THIN_ICE} --env-arg way_round=false --confidence heuristic "
-        "--option beta=0.1 --runs 6 --steps 1200"
+        "--option beta=0.1 --runs 6 --steps 1200 --workers 1"
     )
     _, _, runs, unsafe, *_ = row_of(printed, THIN_ICE).split()
     assert runs == "6" and int(unsafe) > 0 and "claims nothing" in printed
@@ -203,7 +204,7 @@ def test_a_missing_extra_is_named(here, monkeypatch):
     assert 'the "cluster" extra' in here(f"run --env {GRID} --agent ase --scheduler x", status=2)
 
 
-def test_ppo_is_scored_bare_and_shielded(here, tmp_path):
+def test_ppo_is_scored_bare_and_shielded(here, tmp_path, blank_figures):
     pytest.importorskip("sb3_contrib")
     here(
         f"run --env {GRID} --agent ppo --agent shielded-ppo --option n_steps=128 "

@@ -14,13 +14,10 @@ WORLDS = [
 
 
 def test_it_names_a_missing_extra_and_fills_the_gaps_once_that_is_there(
-    here, monkeypatch, tmp_path
+    here, monkeypatch, tmp_path, blank_figures
 ):
     for package in ("minigrid", "racetrackgym", "pygame"):
         pytest.importorskip(package)
-    # Charts are most of a short run's time, and other tests look at them.
-    monkeypatch.setattr("benchmarks.report.figures.has_curves", lambda *_: False)
-    monkeypatch.setattr("benchmarks.report.figure_pool._MOST_WORKERS", 1)
     report = tmp_path / "runs/gallery/report.html"
     with monkeypatch.context() as core:
         core.setattr(packages, "find_spec", lambda package: None)

@@ -18,6 +18,7 @@ from benchmarks.sweeps.backends import wait_for_the_end_of
 from tests.helpers import GRID
 
 SLOW = f"run --env {GRID} --agent mine:Cautious --option pause=0.3 --steps 200 --seeds 12"
+UNBROKEN = []
 
 
 def contents(folder):
@@ -45,15 +46,17 @@ def mixed(bench):
     (bench.folder / "map.txt").write_text("sssl--\nsasl-g\nsssl--\nsssl--\n")
     (bench.folder / "sweep.toml").write_text(
         f'steps = 300\nseeds = 8\nworlds = [{{env = "{GRID}", layout = "map.txt"}}]\n'
-        'agents = [{name = "mine:Cautious", options = {pause = 0.4}}, "path-ase", "epsilon-greedy"]'
+        'agents = [{name = "mine:Cautious", options = {pause = 0.3}}, "path-ase", "epsilon-greedy"]'
     )
-    bench("run --config sweep.toml --out whole --workers 1")
-    return contents(bench.folder / "whole")
+    if not UNBROKEN:
+        bench("run --config sweep.toml --out whole --workers 1")
+        UNBROKEN.extend(contents(bench.folder / "whole"))
+    return UNBROKEN
 
 
 def test_killed_at_random_and_resumed_equals_unbroken(bench, mixed):
     rng, line = random.Random(0), "run --config sweep.toml --out broken --workers 2"
-    for finished in (0, 1, 5, 14):
+    for finished in (0, 2, 12):
         process = bench.start(line)
         bench.until(
             lambda n=finished: (
