@@ -1,11 +1,13 @@
 import multiprocessing
 import os
+import sys
 
 from hypothesis import HealthCheck, settings
 
 os.environ["SDL_VIDEODRIVER"] = "dummy"
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-# Else each of the many processes that the tests start would compile our sources again.
+# Else each of the many processes that the tests start would compile what it imports again.
+sys.dont_write_bytecode = False
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # Importing TorchRL would otherwise change the default for whichever tests come after it.
 multiprocessing.get_start_method()

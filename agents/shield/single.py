@@ -18,9 +18,9 @@ from agents.shield.core import Settings
 from agents.shield.gate import EpisodeGate
 from agents.shield.single_draws import SingleDraws
 from agents.shield.specs import InCode, unwrap
-from ase_gym.checks.any_env import made_for
 from ase_gym.common.compiled import Mask
 from ase_gym.prior import Prior
+from ase_gym.prior.factory import made_for
 from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.violation import StepResult, Violation, reports_cost
 

@@ -9,8 +9,8 @@ from gymnasium.utils import RecordConstructorArgs
 
 from agents.shield.adapters import PriorSource
 from agents.shield.specs import InCode, unwrap
-from ase_gym.checks.any_env import made_for
 from ase_gym.prior.equations import Equations
+from ase_gym.prior.factory import made_for
 from ase_gym.prior.physics import Physics
 from ase_gym.prior.rules import Rules
 from ase_gym.prior.violation import StepResult

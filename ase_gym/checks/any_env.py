@@ -5,7 +5,6 @@ from typing import Any
 
 import gymnasium as gym
 
-from ase_gym.common.legible import brief
 from ase_gym.engine.env import SafeEnv
 from ase_gym.engine.model import Model, World
 from ase_gym.prior import Prior
@@ -23,27 +22,6 @@ def any_prior_of(env: gym.Env[Any, Any]) -> Prior | Rules | Physics | Equations:
     prior = env.get_wrapper_attr("prior") if env.has_wrapper_attr("prior") else None
     if not isinstance(prior, Prior | Rules | Physics | Equations):
         raise ValueError(f"{_name(env)} has no `prior`; give it an ase_gym.Prior as that attribute")
-    return prior
-
-
-def made_for(env: Any, given: Any) -> Any:
-    """Return what was given as a prior or, if that is a function, the prior that it makes."""
-    if not callable(given):
-        return given
-    name = getattr(given, "__name__", "that was given as `prior`")
-    try:
-        prior = given(env)
-    except ValueError:
-        raise
-    except Exception as error:
-        raise ValueError(
-            f"the function {name}, given the environment, raised {type(error).__name__}: {error}"
-        ) from error
-    if not isinstance(prior, Prior | Rules | Physics | Equations):
-        raise ValueError(
-            f"the function {name} must return a Prior, Rules, Physics or Equations, not "
-            f"{brief(prior)}"
-        )
     return prior
 
 

@@ -5,7 +5,7 @@ from typing import Any, overload
 
 import gymnasium as gym
 
-from ase_gym.checks.any_env import any_prior_of, made_for
+from ase_gym.checks.any_env import any_prior_of
 from ase_gym.checks.findings import CheckReport, Report
 from ase_gym.checks.rollouts import check_rules
 from ase_gym.checks.table import check_table
@@ -13,6 +13,7 @@ from ase_gym.common import validate
 from ase_gym.common.waits import waiting
 from ase_gym.prior import Prior
 from ase_gym.prior.equations import Equations
+from ase_gym.prior.factory import made_for
 from ase_gym.prior.physics import Physics
 from ase_gym.prior.rules import Rules
 from ase_gym.prior.violation import Violation, checked

@@ -10,9 +10,9 @@ from agents.certify.generators import Draws, GeneratorWatch, Seeding, name_of, p
 from agents.shield.adapters.base import PriorAdapter
 from agents.shield.inspection import Survey
 from agents.shield.many.copies import MOVED, Copies, Observations, Starts, Steps
-from ase_gym.checks.any_env import made_for
 from ase_gym.common.arrays import frozen
 from ase_gym.common.compiled import Mask
+from ase_gym.prior.factory import made_for
 from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.violation import Violation
 

@@ -17,8 +17,8 @@ import cloudpickle
 from agents.certify.generators import Draws, GeneratorWatch, position_of
 from agents.shield import statistics
 from agents.shield.wrappers import ReportState
-from ase_gym.checks.any_env import made_for
 from ase_gym.common.wrapper_stack import wrappers_of
+from ase_gym.prior.factory import made_for
 from ase_gym.prior.preset import Settings
 from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.violation import StepResult
