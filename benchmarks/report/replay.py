@@ -57,7 +57,8 @@ def write_replay(
         filmed = film(chosen, last, set(moments))
         draw = partial(replay_frames.of_film, filmed, name)
         frame_ms = 1000 / filmed.frames_per_second * last / (len(moments) - 1)
-        if not all(np.array_equal(a, b[:last]) for a, b in zip(filmed.endings, path, strict=True)):
+        stored = (np.asarray(part)[:last] for part in path)
+        if not all(map(np.array_equal, filmed.endings, stored)):
             print(f"{chosen} went another way this time; the replay shows that", file=sys.stderr)
     file = run.folder.trial_file(chosen).with_suffix(".gif")
     out = user_path(out) if out else run.path / "replays" / file.name
