@@ -19,7 +19,7 @@ from ase_gym.prior.violation import Violation
 from ase_gym.tubes import pieces
 from ase_gym.tubes.backup import Backup, NoBackup, backups
 from ase_gym.tubes.constants import ConstantSet
-from ase_gym.tubes.model import Action, Model
+from ase_gym.tubes.model import Action, Model, is_same_scene
 from ase_gym.tubes.routes import Route, extent, tracking
 from ase_gym.tubes.samples import Sample, SampleReader
 
@@ -27,6 +27,8 @@ _LONGEST_EPISODE, _FEWEST_STARTS = 300, 20
 # How often a random action is held, a steered step is random, and a random set point is drawn anew.
 _STICKINESS, _RANDOM_SHARE, _NEW_SET_POINT = 0.5, 0.2, 0.02
 _MOST_FITTED = 1_000
+# The functions are traced again at this many starts.
+_RETRACED_STARTS = 100
 
 
 class _Walk:
@@ -43,8 +45,12 @@ class _Walk:
 
     def reset(self, seed: int | None = None) -> State:
         self._stepper.reset(seed)
-        self.starts.append(self._stepper.state())
-        return self.starts[-1]
+        start: State = self._stepper.state()
+        self.starts.append(start)
+        if len(self.starts) <= _RETRACED_STARTS:
+            for _, message in self._model.changed_functions(start):
+                self.faults.setdefault("functions", message)
+        return start
 
     def _at_random(self) -> Action:
         inputs = self._model.inputs
@@ -72,7 +78,7 @@ class _Walk:
             )
         elif is_safe and goal > 0 and not is_over:
             self.faults["goal"] = f"the episode went on at {point(successor)}, which is in a goal"
-        if not (is_over or np.array_equal(state.scene, successor.scene)):
+        if not (is_over or is_same_scene(self.starts[-1], successor)):
             self.faults["scene"] = (
                 f"it changed on the way to {point(successor)}; make what moves a coordinate"
             )
@@ -183,6 +189,7 @@ def check_equations(
     problem = equations, env.action_space, time_limit(env), walk.starts[:_FEWEST_STARTS]
     findings = (
         *stepper.preset_findings(),
+        finding("the functions depend on their arguments alone", "functions"),
         finding("some constants explain every step", "fit"),
         harm if stepper.sees_harm else replace(harm, extent="not seen", scope=NO_COST),
         *[finding("a goal ends the episode", "goal")] * bool(equations.goal),

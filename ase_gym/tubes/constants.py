@@ -5,7 +5,6 @@ A sample gives a strip of the symbols for each coordinate, and only what is outs
 """
 
 import heapq
-from itertools import count as counter
 
 import numpy as np
 
@@ -35,7 +34,6 @@ class ConstantSet:
 
     def __init__(self, model: Model) -> None:
         self._model, self.reader = model, SampleReader(model)
-        self._order = counter()
         self.samples = 0
         self.forget()
 
@@ -53,7 +51,7 @@ class ConstantSet:
         self.samples += 1
         if 1e-3 < (cut := abs(self.reader.cut_by(sample, self.whole))) <= 1:
             keep = heapq.heappush if len(self._waiting) < _MOST_WAITING else heapq.heappushpop
-            keep(self._waiting, (cut, -next(self._order), sample))
+            keep(self._waiting, (cut, -self.samples, sample))
         return cut <= 1
 
     @property

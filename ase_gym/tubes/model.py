@@ -1,67 +1,54 @@
 """`Equations` traced for one action space, and the arrays that their kernels work in."""
 
-import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ase_gym.common.compiled import Floats
-from ase_gym.common.suggest import hint
 from ase_gym.prior.equations import Equations, State
-from ase_gym.tubes import tracer
 from ase_gym.tubes.affine import FIRST, MEASUREMENT_ERROR
+from ase_gym.tubes.functions import TRUSTED, UserFunctions
 from ase_gym.tubes.inputs import Inputs, nearest
-from ase_gym.tubes.tape import Tape, uses_parameters, values_at
+from ase_gym.tubes.spot_checks import SpotChecks
+from ase_gym.tubes.tape import NO_TAPE, Tape, is_same_function, uses_parameters, values_at
 from ase_gym.tubes.tube import NOISE, System, Work
 
 Action = (
     int | tuple[float, ...]
 )  # the number of a `Discrete` one from 0, or the parts of a `Box` one
 LONGEST_TUBE = 5_000
-NO_TAPE, _NO_SCENE = tracer.Recorder(0).tape([]), np.zeros(0)
+_NO_SCENE = np.zeros(0)
 
 
-class _Values:
-    """The `p` of a user's function."""
-
-    def __init__(self, **values: Any) -> None:
-        vars(self).update(values)
-
-    def __getattr__(self, name: str) -> Any:
-        advice = {
-            "scene": "give `scene`, and states as `equations.read(obs, env)` returns them",
-            "rest": "only `backup` has that",
-        }.get(name, f"add it to `constants` or `disturbances`{hint(name, list(vars(self)))}")
-        raise AttributeError(f"there is no p.{name}; {advice}")
-
-
-def _as_condition(value: Any) -> Any:
-    """False is 0 as a number, and 0 would mean that the condition holds."""
-    return (1.0 if value else -1.0) if isinstance(value, bool | np.bool_) else value
+def is_same_scene(one: State, other: State) -> bool:
+    """Whether both scenes can be readings of one true scene, each with its measurement error."""
+    if one.scene is None or other.scene is None:
+        return one.scene is other.scene
+    if one.scene.shape != other.scene.shape:
+        return False
+    if one.scene.tobytes() == other.scene.tobytes():
+        return True
+    allowed = MEASUREMENT_ERROR * (abs(one.scene) + abs(other.scene))
+    return bool((abs(one.scene - other.scene) <= allowed).all())
 
 
 class Model:
-    """Functions are traced when first needed, since the scene's shape is known only from a state.
+    """The tapes of some `Equations`, with what the kernels need to know of the box and the inputs.
 
-    Their parameters are the rest point, the estimates of the constants and disturbances, and the
-    scene.
-
-    Attributes:
-        noise: The kernels read this very array, so it can be widened in place.
+    Functions are traced when first needed, since the scene's shape is known only from a state.
     """
 
     def __init__(self, equations: Equations, space: Any) -> None:
         self.equations, self.inputs = equations, Inputs.of(equations, space)
         self.size, self.parts = len(equations.low), len(self.inputs.low)
-        self._known = {
-            name: low for name, (low, high) in equations.constants.items() if low == high
-        }
-        unknown = {k: ends for k, ends in equations.constants.items() if k not in self._known}
-        self.names = [*unknown, *equations.disturbances]
-        self.ranges = np.array([*unknown.values()], float).reshape(-1, 2)
+        self._functions = UserFunctions(equations, self.parts)
+        self.names = self._functions.names
+        self._first_of_scene = self._functions.first_of_scene
+        unknown = [ends for name, ends in equations.constants.items() if name in self.names]
+        self.ranges = np.array(unknown, float).reshape(-1, 2)
         self.disturbances = np.array([*equations.disturbances.values()], float).reshape(-1, 2)
         self.middles = np.vstack([self.ranges, self.disturbances]).mean(axis=1)
         sides = np.abs(
@@ -70,13 +57,23 @@ class Model:
         scale = np.where(np.isfinite(sides), sides, 0).max(axis=0)
         self.scale = np.where(scale > 0, scale, 1.0)
         self._coordinates = np.array([equations.low, equations.high, equations.noise, self.scale])
-        self.noise, self.no_factor = self._coordinates[NOISE], np.zeros((self.size, self.size))
-        self.scene_shape: tuple[int, ...] | None = None
+        self.no_factor = np.zeros((self.size, self.size))
+        self._spot_checks = SpotChecks(self._functions, self.inputs, self.scale)
         self._works: dict[int, Work] = {}
         self._longest_tape = 0
         self._space = space
         self._low: list[float] = equations.low.tolist()
         self._high: list[float] = equations.high.tolist()
+
+    @property
+    def noise(self) -> Floats:
+        """The kernels read this very memory, so the noise can be widened in place."""
+        row: Floats = self._coordinates[NOISE]
+        return row
+
+    @property
+    def scene_shape(self) -> tuple[int, ...] | None:
+        return self._functions.scene_shape
 
     def is_inside(self, state: Any) -> bool:
         return all(map(operator.le, self._low, state)) and all(map(operator.le, state, self._high))
@@ -98,23 +95,6 @@ class Model:
         clipped = np.fmin(np.fmax(wanted, inputs.low), inputs.high)
         return tuple(clipped.astype(self._space.dtype).tolist())
 
-    def _values(
-        self, recorder: tracer.Recorder, estimates: Floats | None, has_scene: bool
-    ) -> _Values:
-        """A backup gets plain `estimates`, and traced values where `rest` has None."""
-        unknowns = recorder.arguments[self.size + self.parts :]
-        named = zip(self.names, unknowns if estimates is None else estimates.tolist(), strict=True)
-        values = self._known | dict(named)
-        if estimates is not None:
-            rest = enumerate(self.equations.rest_point)
-            values["rest"] = tracer.array(
-                [recorder.parameter(i) if v is None else v for i, v in rest]
-            )
-        if has_scene and (shape := self.scene_shape) is not None:
-            numbers = range(self._first_of_scene, self._first_of_scene + math.prod(shape))
-            values["scene"] = tracer.array([*map(recorder.parameter, numbers)]).reshape(shape)[()]
-        return _Values(**values)
-
     def trace(
         self,
         name: str,
@@ -122,39 +102,52 @@ class Model:
         estimates: Floats | None = None,
         has_scene: bool = True,
     ) -> Tape:
-        if function is None:
-            return NO_TAPE
-        size, first = self.size, self.size + self.parts
-        recorder, count = (
-            tracer.Recorder(first + len(self.names)),
-            {"step": size, "backup": self.parts}.get(name),
-        )
-        x, u = recorder.arguments[:size].copy(), recorder.arguments[size:first].copy()
-        try:
-            with np.errstate(all="ignore"):
-                result = function(
-                    x, *[u] * (name == "step"), self._values(recorder, estimates, has_scene)
-                )
-            results = [one for part in np.array(result, object).flat for one in np.ravel(part)]
-            tape = recorder.tape(results if count else [*map(_as_condition, results or [True])])
-        except Exception as error:
-            kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
-            raise ValueError(
-                f"`{name}` cannot be traced, with {size} coordinates in x and {self.parts} in u: "
-                f"{kind}{error}"
-            ) from error
-        if count and len(results) != count:
-            each = "coordinate of `low`" if name == "step" else "part of the input"
-            raise ValueError(
-                f"`{name}` gives {len(results)} numbers, and must give {count}, one for each {each}"
-            )
+        """Trace a function, and see to it that the work arrays have room for its tape."""
+        tape = self._functions.trace(name, function, estimates, has_scene)
         if len(tape.codes) > self._longest_tape:
-            self._longest_tape, self._works = len(tape.codes), {}
+            self._works = {}
+            self._longest_tape = len(tape.codes)
         return tape
 
-    @property
-    def _first_of_scene(self) -> int:
-        return self.size + len(self.names)
+    def _trace_own(
+        self, name: str, estimates: Floats | None = None, has_scene: bool = True
+    ) -> Tape:
+        """Trace one of the user's functions, and hold the trace against that function."""
+        function = getattr(self.equations, name)
+        tape = self.trace(name, function, estimates, has_scene)
+        if function is not None:
+            self._spot_checks.after_tracing(name, tape, estimates)
+        return tape
+
+    def _trusted_tape(self, name: str) -> Tape:
+        tape: Tape = self.stop if name == "stop" else getattr(self.system, name)
+        return tape
+
+    def changed_functions(
+        self, start: State, traced_now: dict[str, Tape | None] | None = None
+    ) -> Iterator[tuple[str, str]]:
+        """Yield the name of each function that is no longer its trace, and a message.
+
+        A change may show only in a small part of the box, so each function is also traced again.
+        `traced_now` holds those new tapes, if they were made beside the environment.
+        """
+        scene = self.scene_of(start)
+        tapes = {name: self._trusted_tape(name) for name in TRUSTED}
+        traced_now = traced_now or self._functions.trace_trusted()
+        for name, tape in tapes.items():
+            if getattr(self.equations, name) is None:
+                continue
+            difference = self._spot_checks.at_start(name, tape, np.array(start), scene)
+            again = traced_now[name]
+            if not difference and (again is None or not is_same_function(tape, again)):
+                difference = "it now computes with other numbers"
+            if difference:
+                message = (
+                    f"`{name}` has changed since it was traced: {difference}. It may depend on its "
+                    "arguments alone, so give what a reset changes by `scene`, and read it as "
+                    "p.scene"
+                )
+                yield name, message
 
     @cached_property
     def step_reads_scene(self) -> bool:
@@ -172,7 +165,7 @@ class Model:
                 f"the scene has the shape {shape}, and had {self.scene_shape}; pad it to one "
                 "shape, as with obstacles that are far away"
             )
-        self.scene_shape = shape
+        self._functions.scene_shape = shape
 
     def scene_of(self, state: State) -> Floats:
         """Return the scene's numbers, or none if the state has none."""
@@ -183,7 +176,7 @@ class Model:
 
     @cached_property
     def step(self) -> Tape:
-        return self.trace("step", self.equations.step)
+        return self._trace_own("step")
 
     @cached_property
     def dynamics(self) -> System:
@@ -194,18 +187,17 @@ class Model:
 
     @cached_property
     def system(self) -> System:
-        margins, goal = (
-            self.trace(name, getattr(self.equations, name)) for name in ("margins", "goal")
-        )
+        margins = self._trace_own("margins")
+        goal = self._trace_own("goal")
         return self.dynamics._replace(margins=margins, goal=goal)
 
     @cached_property
     def stop(self) -> Tape:
-        return self.trace("stop", self.equations.stop)
+        return self._trace_own("stop")
 
     def backup(self, estimates: Floats) -> Tape:
         """Return the user's law, if there is one."""
-        return self.trace("backup", self.equations.backup, estimates, self.law_reads_scene)
+        return self._trace_own("backup", estimates, self.law_reads_scene)
 
     def work(self, *traced: Any, kept_steps: int = 0) -> Work:
         """Return arrays with room for every tape so far, such as those that are `traced` now.

@@ -8,7 +8,7 @@ import numpy as np
 from ase_gym.common.compiled import Floats, Ints
 from ase_gym.tubes import tube
 from ase_gym.tubes.designs import Design, Designs
-from ase_gym.tubes.model import LONGEST_TUBE, NO_TAPE, Action, Model
+from ase_gym.tubes.model import LONGEST_TUBE, Action, Model
 from ase_gym.tubes.pieces import estimates, of_point
 from ase_gym.tubes.terminal_sets import no_target, place
 from ase_gym.tubes.tube import FEEDBACK, UNDECIDED, Target
@@ -141,14 +141,14 @@ class PlanSearch:
         system = model.system._replace(goal=model.stop)
         start = (now.state, model.no_factor, model.input_of(action))
         problem = system, law, rest.parameters, self.designs.constants.whole, start, self._no_target
-        return model.stop is not NO_TAPE and (
+        return model.equations.stop is not None and (
             tube.follow(*problem, np.full(1, FEEDBACK), self._work)[0] == tube.IN_GOAL
         )
 
     def is_stop(self, now: Situation, rest: Rest) -> bool:
         model, forms = self.model, self._work.forms
         tube.load(model.system, self.designs.constants.whole, now.state, model.no_factor, forms)
-        return model.stop is not NO_TAPE and tube.holds(
+        return model.equations.stop is not None and tube.holds(
             model.stop, rest.parameters, forms, model.size
         )
 

@@ -22,6 +22,18 @@ class Tape(NamedTuple):
     outputs: Ints  # registers
 
 
+NO_TAPE = Tape(np.zeros((0, 4), np.int64), np.zeros((0, 3)), np.zeros(0, np.int64))
+
+
+def is_same_function(one: Tape, other: Tape) -> bool:
+    """Whether two tapes have the same operations. Another machine may round the literals apart."""
+    return (
+        np.array_equal(one.codes, other.codes)
+        and np.array_equal(one.outputs, other.outputs)
+        and np.allclose(one.literals, other.literals, rtol=1e-12, atol=0)
+    )
+
+
 @kernel
 def evaluate(tape: Tape, parameters: Floats, values: Floats) -> None:
     """Fill in the registers after the arguments."""

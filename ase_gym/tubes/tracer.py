@@ -17,6 +17,20 @@ SUPPORTED = (
 )
 Line = tuple[int, int, int, float, float, float]
 
+_WRITES_INTO_FLOATS = (
+    "it writes a traced value into an array of plain numbers, and uses that array again under "
+    "another name. Compute a new array instead, or begin with np.zeros_like(x)"
+)
+# The keywords of a ufunc that NumPy applies to arrays of objects just as it does to numbers.
+_MODELLED_KEYWORDS = {
+    "__call__": (),
+    "outer": (),
+    "accumulate": ("axis",),
+    "reduce": ("axis", "keepdims", "initial", "where"),
+}
+# These keywords bear on memory and on error checks, and never on a value.
+_HARMLESS_KEYWORDS = ("casting", "order", "subok")
+
 
 class Untraceable(ValueError):
     """A function does something that no tape can hold."""
@@ -29,12 +43,28 @@ class Recorder:
         self.arguments = array([Traced(self, register) for register in range(n_arguments)])
         self._lines: list[Line] = []
         self._registers: dict[Line, int] = {}
+        self._overwritten: list[tuple[Any, Any]] = []
+
+    def overwrite(self, floats: Any) -> None:
+        """Note that traced values were written into an array of floats, which cannot hold them.
+
+        `a += x` is still traced rightly, since Python binds `a` to the result. The array itself is
+        filled with NaN, so that reading it under any other name is refused.
+        """
+        self._overwritten.append((floats, floats.copy()))
+        floats[...] = np.nan
+
+    def restore_arrays(self) -> None:
+        """Give the arrays that were overwritten their numbers back, for they are the user's."""
+        for floats, numbers in reversed(self._overwritten):
+            floats[...] = numbers
 
     def record(self, code: int, a: int, b: int, *literals: float) -> "Traced":
         alpha, beta, gamma = (*map(float, literals), 0.0, 0.0, 0.0)[:3]
-        if math.isnan(alpha + gamma) or (
-            code != op.CLIP and not math.isfinite(alpha + beta + gamma)
-        ):
+        has_nan = any(map(math.isnan, (alpha, beta, gamma)))
+        if has_nan and self._overwritten:
+            raise Untraceable(_WRITES_INTO_FLOATS)
+        if has_nan or (code != op.CLIP and not math.isfinite(alpha + beta + gamma)):
             raise Untraceable("it computes with NaN or infinity; use finite numbers")
         if (line := (code, a, b, alpha, beta, gamma)) not in self._registers:
             limits.require("it", len(self._lines) + 1, "operations", limits.OPERATIONS)
@@ -55,6 +85,8 @@ class Recorder:
 
     def tape(self, results: list[Any]) -> Tape:
         """Return the operations that the results need."""
+        if not all(np.isnan(floats).all() for floats, _ in self._overwritten):
+            raise Untraceable(_WRITES_INTO_FLOATS)
         outputs = [
             (r if isinstance(r, Traced) else self.record(op.LINEAR, 0, 0, 0, 0, r)).register
             for r in results
@@ -88,24 +120,67 @@ def _many(values: Any) -> Any:
     return array(values)
 
 
+def _modelled_keywords(ufunc: Any, method: str, keywords: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords that bear on the result. One that no tape can hold is refused."""
+    name = f"np.{ufunc.__name__}"
+    if method not in _MODELLED_KEYWORDS:
+        raise Untraceable(f"{name}.{method} is not supported; write it with {SUPPORTED}")
+    modelled = {}
+    for keyword, value in keywords.items():
+        if keyword in _MODELLED_KEYWORDS[method]:
+            modelled[keyword] = value
+        elif keyword == "dtype":
+            if value is not None and np.dtype(value) not in (np.float64, object):
+                raise Untraceable(
+                    f"it asks {name} for the dtype {np.dtype(value)}, and only float64 is traced"
+                )
+        elif keyword not in _HARMLESS_KEYWORDS and not (keyword == "where" and value is True):
+            raise Untraceable(f"the argument {keyword}= of {name} is not supported; leave it out")
+    if "where" in modelled and ufunc.identity is not None:
+        # NumPy knows the identity for numbers, but wants to be told it for objects.
+        modelled.setdefault("initial", ufunc.identity)
+    return modelled
+
+
+def _write(result: Any, target: Any) -> Any:
+    """Carry out a ufunc's `out=`, which is also how NumPy does `+=`. Return what then holds it."""
+    traced = [value for value in np.asarray(result, object).flat if isinstance(value, Traced)]
+    if target.dtype == object or (target.dtype == np.float64 and not traced):
+        target[...] = result
+        return target
+    if target.dtype != np.float64:
+        raise Untraceable(
+            f"it writes into an array of {target.dtype}, and only float64 is traced. Compute a new "
+            "array instead, or begin with np.zeros_like(x)"
+        )
+    traced[0].recorder.overwrite(target)
+    return array(np.broadcast_to(np.asarray(result, object), target.shape).copy())
+
+
 class _NumPyHooks:
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **settings: Any) -> Any:
-        out, plain = settings.pop("out", None), [np.asarray(one).astype(object) for one in inputs]
+    """Takes over NumPy's ufuncs and functions whenever an argument is traced."""
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
         if ufunc is np.matmul:
-            result = np.matmul(*plain)
-        elif (function := _UFUNCS.get(ufunc.__name__)) is None:
-            raise Untraceable(f"np.{ufunc.__name__} is not supported; write it with {SUPPORTED}")
+            operation = np.matmul
+        elif ufunc.__name__ in _UFUNCS:
+            function = _UFUNCS[ufunc.__name__]
+            operation = np.frompyfunc(function, ufunc.nin, 1, identity=ufunc.identity)
         else:
-            each = np.frompyfunc(function, ufunc.nin, 1, identity=ufunc.identity)
-            axes = {key: settings[key] for key in ("axis", "keepdims") if key in settings}
-            result = getattr(each, method)(*plain, **axes)
-        if out is not None and out[0].dtype == object:
-            out[0][...] = result
-            return out[0]
+            raise Untraceable(f"np.{ufunc.__name__} is not supported; write it with {SUPPORTED}")
+        (target,) = keywords.pop("out", (None,))
+        keywords = _modelled_keywords(ufunc, method, keywords)
+        if any(isinstance(one, np.ma.MaskedArray) for one in inputs):
+            raise Untraceable("it computes with a masked array; use a plain one")
+        operands = [np.asarray(one).astype(object) for one in inputs]
+        result = getattr(operation, method)(*operands, **keywords)
+        if target is not None:
+            return _write(result, target)
         return array(result) if isinstance(result, np.ndarray) else result
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, named: Any) -> Any:
-        result = function._implementation(*arguments, **named)  # noqa: SLF001
+        # A plain array's hook runs NumPy's own code, which works on arrays of objects too.
+        result = np.empty(0).__array_function__(function, (np.ndarray,), arguments, named)
         is_objects = isinstance(result, np.ndarray) and result.dtype == object
         return array(result) if is_objects else result
 
@@ -151,14 +226,19 @@ class Traced(_NumPyHooks):
         return self if other == 1 else self.recorder.record(op.LINEAR, *[self.register] * 2, other)
 
     def __truediv__(self, other: Any) -> Any:
-        return self * (
-            1 / (other if isinstance(other, Traced) or _is_number(other) else _many(other))
-        )
+        if _is_number(other):
+            # The reciprocal of a float32 would be rounded to a float32.
+            return self * (1 / float(other))
+        if isinstance(other, Traced):
+            return self * other.reciprocal()
+        return array(self) / _many(other)
 
     def __rtruediv__(self, other: Any) -> Any:
         return self.reciprocal() * other
 
     def __pow__(self, power: Any) -> Any:
+        if _is_number(power):
+            power = float(power)
         if isinstance(power, Traced) or (_is_number(power) and 2 * power % 1):
             return (self.log() * power).exp()
         if not _is_number(power):
@@ -173,7 +253,9 @@ class Traced(_NumPyHooks):
         return half * half * self ** (power % 2)
 
     def __rpow__(self, base: Any) -> Any:
-        return (self * np.log(base)).exp()
+        if not _is_number(base):
+            return _many(base) ** array(self)
+        return (self * np.log(float(base))).exp()
 
     def __neg__(self) -> Any:
         return self * -1
@@ -181,8 +263,11 @@ class Traced(_NumPyHooks):
     def __pos__(self) -> "Traced":
         return self
 
-    def clip(self, low: Any = None, high: Any = None, **_: Any) -> Any:
-        return _clip(self, -math.inf if low is None else low, math.inf if high is None else high)
+    def clip(self, min: Any = None, max: Any = None, out: Any = None, **keywords: Any) -> Any:
+        """The arguments have NumPy's names, since callers may give them by keyword."""
+        low = -math.inf if min is None else min
+        high = math.inf if max is None else max
+        return array(self).clip(low, high, out, **keywords)
 
     def _branch(self, *_: Any) -> NoReturn:
         raise Untraceable(
@@ -207,18 +292,25 @@ class Traced(_NumPyHooks):
 
 def _clip(value: Any, low: Any, high: Any) -> Any:
     if isinstance(value, Traced) and _is_number(low) and _is_number(high):
-        return value.recorder.record(op.CLIP, value.register, value.register, min(low, high), high)
+        # Where the two bounds cross, NumPy gives the upper one.
+        floor = np.minimum(float(low), float(high))
+        return value.recorder.record(op.CLIP, value.register, value.register, floor, high)
     return _minimum(_maximum(value, low), high)
 
 
 def _maximum(one: Any, other: Any) -> Any:
-    if not isinstance(one, Traced):
-        return _clip(other, one, math.inf) if isinstance(other, Traced) else max(one, other)
-    return one + _maximum(0, other - one) if isinstance(other, Traced) else _maximum(other, one)
+    if isinstance(one, Traced) and isinstance(other, Traced):
+        return one + _clip(other - one, 0, math.inf)
+    if isinstance(one, Traced):
+        return _clip(one, other, math.inf)
+    if isinstance(other, Traced):
+        return _clip(other, one, math.inf)
+    # Python's own `max` would drop a NaN.
+    return float(np.maximum(float(one), float(other)))
 
 
 def _minimum(one: Any, other: Any) -> Any:
-    return -_maximum(-one, -other)
+    return -_maximum(-1.0 * one, -1.0 * other)
 
 
 def _by_name(name: str) -> Callable[[Any], Any]:

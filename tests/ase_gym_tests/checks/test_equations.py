@@ -73,3 +73,17 @@ def test_what_to_narrow_and_how_long_a_log(pole):
 
 def test_a_rest_that_cannot_be_kept_is_a_finding(pole):
     assert "cannot stay near" in details(pole[0], replace(pole[1], rest=(0, 2, 0, 0)))[STARTS]
+
+
+def test_a_margin_that_reads_what_a_reset_changes_is_a_finding():
+    env = systems.Walled(walls=[1.5, 1.0])
+    told = replace(systems.WALLED, scene=None, margins=lambda x, p: [env.wall - x[0]])
+    detail = details(env, told)["the functions depend on their arguments alone"]
+    assert "`margins` has changed" in detail and "`scene`" in detail
+    assert not details(env, systems.WALLED)
+
+
+def test_a_scene_may_have_the_measurement_error_and_no_more():
+    assert not details(systems.Walled(walls=[1.5], scene_error=2e-7), systems.WALLED)
+    found = details(systems.Walled(walls=[1.5], scene_error=1e-5), systems.WALLED)
+    assert list(found) == ["the scene is fixed for an episode"]
