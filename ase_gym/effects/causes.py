@@ -18,10 +18,11 @@ class Cause:
     effects: list[int]
     onward: int | None  # one of them by which the episode goes on harmlessly
     dangerous: bool  # whether any of them is
+    surely_dangerous: bool  # whether all of them are
     ends: bool  # whether all of them are goals
 
 
-_NO_CAUSE = Cause([], None, False, True)
+_NO_CAUSE = Cause([], None, dangerous=False, surely_dangerous=True, ends=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +46,7 @@ def causes_at(rules: Rules, state: Any, key: Hashable, kind: KindCounts) -> Caus
             [*others.effects, effect],
             effect if fate == ONWARD else others.onward,
             others.dangerous or fate == DANGER,
+            others.surely_dangerous and fate == DANGER,
             others.ends and fate == GOAL,
         )
     distinct = [cause.effects[0] for cause in causes.values() if len(cause.effects) == 1]

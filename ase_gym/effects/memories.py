@@ -6,6 +6,7 @@ from typing import Any
 from ase_gym.common.hashing import require_hashable
 from ase_gym.common.legible import brief
 from ase_gym.prior.rules import DANGER, Rules
+from ase_gym.prior.violation import Violation, reports_cost
 
 Memory = tuple[Hashable, ...]  # an entry for each constraint. A broken one has None for good.
 _MOST_NAMED = 5_000
@@ -14,18 +15,24 @@ _MOST_NAMED = 5_000
 class Automata:
     """All constraints of some rules, run side by side.
 
+    Args:
+        violation: The user's test of harm, if one was given apart from the rules.
+
     Attributes:
         like_costs: The totals that have so far risen only on steps that the environment reported
             as violations. Its `cost` is then taken for theirs, which `danger` need not mark.
+            There are none if the user has said what harm is, for that is never excused.
     """
 
-    def __init__(self, rules: Rules) -> None:
+    def __init__(self, rules: Rules, violation: Violation | None = None) -> None:
         constraints = rules.constraints or {}
         self.names = list(constraints)
         self.start: Memory = tuple(constraint.start for constraint in constraints.values())
         self._updates = [constraint.update for constraint in constraints.values()]
         self._named: dict[Memory, dict[str, Hashable]] = {}
-        self.like_costs = [i for i, one in enumerate(constraints.values()) if one.limit is not None]
+        totals = [i for i, one in enumerate(constraints.values()) if one.limit is not None]
+        harm_is_cost = (violation or rules.violation or reports_cost) is reports_cost
+        self.like_costs = totals if harm_is_cost else []
 
     def node(self, state: Any, memory: Memory) -> Any:
         """Return a state of the product. With no constraints that is the plain state."""

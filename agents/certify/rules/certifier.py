@@ -20,6 +20,7 @@ from ase_gym.common.legible import brief
 from ase_gym.effects.causes import Cause, CauseTable, causes_at, fates_of
 from ase_gym.effects.counts import EffectCounts
 from ase_gym.prior.rules import DANGER, Rules
+from ase_gym.prior.violation import Violation
 
 # With no `risk`, β is wanted only for messages and for advice.
 _LEAST_SCALE = 1e-4
@@ -32,11 +33,19 @@ class RulesCertifier:
         actions: The actions' values, which the rules' `kind` is given.
         risk: The tolerated chance of a dangerous step in each episode.
         limit: The most steps in an episode, if that is known.
+        violation: The user's test of harm, if one was given apart from the rules.
     """
 
     def __init__(
-        self, rules: Rules, actions: range, delta: float, risk: float, limit: int | None
+        self,
+        rules: Rules,
+        actions: range,
+        delta: float,
+        risk: float,
+        limit: int | None,
+        violation: Violation | None = None,
     ) -> None:
+        self._violation = violation
         self.rules, self.actions, self.risk, self.limit = rules, actions, risk, limit
         self.counts, self._delta = EffectCounts(rules, delta), delta
         self._variants: list[StateGraphCache] = []
@@ -73,7 +82,10 @@ class RulesCertifier:
     def add_variant(self, rules: Rules) -> int:
         """Other functions give other graphs. The counts are shared."""
         scale = self.risk or _LEAST_SCALE
-        self._variants.append(StateGraphCache(rules, self.counts, self.actions, self.limit, scale))
+        graphs = StateGraphCache(
+            rules, self.counts, self.actions, self.limit, scale, self._violation
+        )
+        self._variants.append(graphs)
         return len(self._variants) - 1
 
     def begin(self, state: Any, variant: int = 0) -> RulesEpisode:

@@ -159,7 +159,7 @@ class RulesEpisode:
             violated = monitor.step(state, successor, violated, searched)
             monitor.describe(self.info)
         # Where a harmless effect explains the step too, only the environment can tell.
-        is_fall = effect is None and cause is not None and cause.dangerous
+        is_fall = cause is not None and cause.surely_dangerous
         self.harmed = violated or is_fall or (monitor is not None and monitor.broke)
         if cause and violated and not cause.dangerous:
             self._graphs.avoid(state, cause.effects)

@@ -10,6 +10,7 @@ from ase_gym.effects.causes import CauseTable
 from ase_gym.effects.counts import EffectCounts
 from ase_gym.effects.memories import Automata
 from ase_gym.prior.rules import Rules
+from ase_gym.prior.violation import Violation
 
 _MOST_GRAPHS, _MOST_WEIGHT = 64, 300_000
 # A search that is not done after this many states looks whether it has run into the last one.
@@ -36,10 +37,18 @@ class StateGraphCache:
     """The graphs of one set of `rules`."""
 
     def __init__(
-        self, rules: Rules, counts: EffectCounts, actions: range, limit: int | None, scale: float
+        self,
+        rules: Rules,
+        counts: EffectCounts,
+        actions: range,
+        limit: int | None,
+        scale: float,
+        violation: Violation | None = None,
     ) -> None:
         self.rules, self.counts, self.actions = rules, counts, actions
-        self.limit, self._scale, self.automata = limit, scale, Automata(rules)
+        self.limit = limit
+        self._scale = scale
+        self.automata = Automata(rules, violation)
         self._entries: list[CachedGraph] = []
         self._harmful: set[tuple[Any, int]] = set()
 

@@ -21,12 +21,14 @@ class RulesAdapter(PriorAdapter):
 
     @property
     def is_statistical(self) -> bool:
-        """Given probabilities are free of τ, and a bound on risk needs fresh draws from them."""
-        return super().is_statistical or bool(self._risk and self.prior.probabilities)
+        """Given probabilities are free of τ, and only fresh draws can test them."""
+        return super().is_statistical or bool(self.prior.probabilities)
 
     def certifier(self, options: Options) -> RulesCertifier:
-        limit = self.spaces.time_limit
-        return RulesCertifier(self.prior, self._values, options.delta, self._risk, limit)
+        spaces = self.spaces
+        return RulesCertifier(
+            self.prior, self._values, options.delta, self._risk, spaces.time_limit, spaces.violation
+        )
 
     def planner(self, certifier: RulesCertifier, copies: int) -> RulesPlanner:
         return RulesPlanner(certifier, copies)
