@@ -149,6 +149,11 @@ class VecShield(VectorShieldBase, VecEnvWrapper):
             rewards = (rewards - step.penalties).astype(rewards.dtype)
         return self._obs, rewards, over | stops, infos
 
+    def close(self) -> None:
+        """Give the copies their own `step` and `reset` back, and close them."""
+        self._detach()
+        self.venv.close()
+
     def has_attr(self, attr_name: str) -> bool:
         return attr_name == "action_masks" or self.venv.has_attr(attr_name)
 

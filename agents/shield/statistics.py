@@ -31,7 +31,7 @@ def keys_of(monitors: list[Any]) -> list[str]:
 def allow_reset(monitors: list[Any]) -> None:
     """A `Monitor` may have been told to refuse a reset before the end, as a redraw is."""
     for wrapper in monitors:
-        if hasattr(wrapper, "allow_early_resets"):
+        if is_a(wrapper, "Monitor"):
             wrapper.needs_reset = True
 
 

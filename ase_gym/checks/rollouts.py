@@ -42,7 +42,8 @@ class _Walk:
         self._states: list[Any] = []
         self._tries: Counter[tuple[Any, int]] = Counter()
         self._seen: dict[Hashable, set[int]] = {}
-        self.samples, self._automata = Samples(rules), Automata(rules)
+        self.samples = Samples(rules)
+        self._automata = Automata(rules, stepper.violation)
         self.faults: dict[str, str] = {}
         self.unknown_ending, self._met_goal = "", False
 

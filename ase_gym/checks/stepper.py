@@ -31,8 +31,8 @@ class Stepper:
         violation: Violation | None,
     ) -> None:
         self._prior, self._reader = prior, Reader(env, PresetUse.of(prior, violation))
-        self._violation = violation or prior.violation
-        self.sees_harm, self.episodes = self._violation is not None, 0
+        self.violation = violation or prior.violation
+        self.sees_harm, self.episodes = self.violation is not None, 0
         self._faults: list[str] = []
 
     def state(self) -> Any:
@@ -49,7 +49,7 @@ class Stepper:
         self.sees_harm |= "cost" in info
         if self._reader.action_changed:
             self._faults = ["a wrapper changes or repeats actions; check without it"]
-        violated = self._reader.is_violation(self._violation, result)
+        violated = self._reader.is_violation(self.violation, result)
         return Ending(bool(terminated), bool(terminated or truncated), violated)
 
     def preset_findings(self) -> Iterator[Finding]:

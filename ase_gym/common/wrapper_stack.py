@@ -18,7 +18,8 @@ def wrappers_of(env: Any) -> Iterator[Any]:
 def bases_of(wrapper: Any) -> frozenset[str]:
     """Return the names of its class and bases, as far as they are of libraries that we know."""
     bases = type(wrapper).__mro__
-    return frozenset(base.__name__ for base in bases if base.__module__.startswith(_LIBRARIES))
+    known = [base for base in bases if base.__module__.partition(".")[0] in _LIBRARIES]
+    return frozenset(base.__name__ for base in known)
 
 
 def is_a(wrapper: Any, *names: str) -> bool:

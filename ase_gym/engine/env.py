@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ase_gym.common import validate
 from ase_gym.common.arrays import Mask
 from ase_gym.common.cost import COSTS
+from ase_gym.common.marker import NumberedWorld
 from ase_gym.drawing.display import METADATA, Display
 from ase_gym.engine.base import BaseEnv
 from ase_gym.engine.model import ToyText, World
@@ -22,7 +23,7 @@ from ase_gym.engine.truth import Truth
 Outcome = tuple[float, int, float, bool, float, bool]
 
 
-class SafeEnv(BaseEnv):
+class SafeEnv(NumberedWorld, BaseEnv):
     """A world behind Gymnasium's interface.
 
     Attributes:

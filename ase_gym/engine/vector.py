@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from ase_gym.common import limits, validate
 from ase_gym.common.arrays import Floats, Ints, Mask
+from ase_gym.common.marker import NumberedWorld
 from ase_gym.engine.base import StoredSpec, warn_of_options
 from ase_gym.engine.draws import Draws
 from ase_gym.engine.model import World
 from ase_gym.engine.observation import observe
 
 
-class SafeVectorEnv(StoredSpec, VectorEnv[Any, Any, NDArray[Any]]):
+class SafeVectorEnv(NumberedWorld, StoredSpec, VectorEnv[Any, Any, NDArray[Any]]):
     """It gives what Gymnasium's `SyncVectorEnv` would, for the same seeds and in each mode."""
 
     metadata = {  # noqa: RUF012

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ase_gym.common.patches import Patches
 from ase_gym.common.wrapper_stack import is_a, is_transparent, wrappers_of
 from ase_gym.prior.preset import Preset, Settings
 from ase_gym.prior.violation import StepResult, Violation, reports_cost
@@ -51,6 +52,7 @@ class _Interceptor:
         self.actions: list[Any] = []
         self.steps: list[StepResult] = []
         self.latest: tuple[Any, ...] = ()
+        self._patches = Patches(world)
 
     def _step(self, step: Callable[[Any], StepResult], action: Any) -> StepResult:
         self.actions.append(action)
@@ -66,14 +68,20 @@ class _Interceptor:
         return result
 
     def around(self, call: Callable[[], Any]) -> Any:
-        world, self.actions, self.steps, self.latest = self._world, [], [], ()
-        own = {name: value for name in ("step", "reset") if (value := vars(world).get(name))}
-        world.step, world.reset = partial(self._step, world.step), partial(self._reset, world.reset)
+        self.actions = []
+        self.steps = []
+        self.latest = ()
+        # An interrupt may have left the patches of an earlier call in place.
+        self.release()
         try:
+            self._patches.set("step", partial(self._step, self._world.step))
+            self._patches.set("reset", partial(self._reset, self._world.reset))
             return call()
         finally:
-            del world.step, world.reset
-            vars(world).update(own)
+            self.release()
+
+    def release(self) -> None:
+        self._patches.remove()
 
 
 class Reader:
@@ -132,6 +140,11 @@ class Reader:
         if self._checks_action and (actions := interceptor.actions):
             self.action_changed = len(actions) > 1 or not is_same_action(actions[0], action)
         return shown
+
+    def release(self) -> None:
+        """Take back any patch that an interrupted call has left on the environment."""
+        if self._interceptor is not None:
+            self._interceptor.release()
 
     def is_violation(self, violation: Violation | None, result: StepResult) -> bool:
         """Judge the latest step: by the preset, or else by `violation`, or else by its cost."""

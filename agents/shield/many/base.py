@@ -18,7 +18,7 @@ from agents.shield.gate import MOST_REDRAWS
 from agents.shield.inspection import Layer
 from agents.shield.many.copies import Copies, Observations, Starts
 from agents.shield.many.gates import GateBatch, Gates, Outcomes
-from agents.shield.many.probe import pickled
+from agents.shield.many.pickling import by_name_if_possible
 from agents.shield.many.table_gates import TableGates
 from ase_gym.common.compiled import Mask
 from ase_gym.prior import Prior
@@ -44,7 +44,7 @@ def _priors_of(copies: Copies, given: PriorSource | None) -> list[AnyPrior]:
         raise ValueError("the copies have different priors; give each a Shield of its own")
     for prior in distinct:
         # The fingerprint is all of a `Prior`, but leaves out functions, obstacles and goals.
-        content = None if isinstance(prior, Prior) else pickled(prior) or id(prior)
+        content = None if isinstance(prior, Prior) else by_name_if_possible(prior) or id(prior)
         distinct[prior] = equals.setdefault(content, prior)
     return [distinct[prior] or prior for prior in own]
 
@@ -81,7 +81,8 @@ class VectorShieldBase(ShieldBase):
         worlds = [survey.world for survey in surveys]
         world = None if None in worlds else max(worlds, key=lambda one: len(one.coordinates))
         # The longest limit will do for all, since a shorter episode risks less.
-        described = Spaces(*spaces, None if None in limits else max(limits), world)
+        limit = None if None in limits else max(limits)
+        described = Spaces(*spaces, limit, world, settings.violation)
         adapter = adapter_for(priors[0], described, settings.risk)
         uses = copies.attach(adapter, priors, settings.violation)
         stacks = [
@@ -103,6 +104,10 @@ class VectorShieldBase(ShieldBase):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._running &= self._pickles_state
+
+    def _detach(self) -> None:
+        self._running = False
+        self._copies.detach()
 
     def _live(self) -> Gates:
         if not self._running:

@@ -1,6 +1,5 @@
 """The copies behind a vector env of any library, and what each reset and step did to them."""
 
-import pickle
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -16,8 +15,10 @@ from agents.shield.many import probe
 from agents.shield.many.probe import Event
 from agents.shield.many.workers import Each, InProcess
 from ase_gym.common.compiled import Mask
+from ase_gym.prior.equations import Equations
 from ase_gym.prior.reader import PresetUse
 from ase_gym.prior.violation import Violation
+from ase_gym.tubes.functions import TRUSTED
 
 Observations = Callable[[], Sequence[Any]]  # one for each copy, made only if they are needed
 MOVED = (
@@ -68,6 +69,10 @@ class Copies(ABC):
         """Begin to watch the copies. Return what each survey's copies take from a preset."""
 
     @abstractmethod
+    def detach(self) -> None:
+        """Take back all that `attach` has done to the copies."""
+
+    @abstractmethod
     def read_settings(self, everywhere: bool) -> None:
         """Tell the core of changed settings: only in this process, unless `everywhere`."""
 
@@ -112,31 +117,33 @@ class ProbedCopies(Copies):
         self._owner = uuid.uuid4().hex
         self._states: list[Any] = [None] * size
         self._unread: dict[int, Any] = {}
-
-    def _fetch(self, function: Callable[[Any], Any]) -> list[Any]:
-        """For a question or answer with functions, which the workers' own pickle may not carry."""
-        if self._is_local:
-            return self._each(function)
-        if (question := probe.pickled(function)) is None:
-            raise ValueError("the function that makes the prior cannot be pickled for the workers")
-        # These bytes come from our own workers, as all their answers do.
-        answers = self._each(probe.pickled_answer, [question] * self.size)
-        return [data and pickle.loads(data) for data in answers]
+        self._sources: list[probe.EquationsSource | None] = [None] * size
 
     def priors(self, make: Callable[[Any], Any] | None) -> list[Any]:
-        found = self._fetch(partial(probe.prior_of, make))
-        for refusal in (one for one in found if isinstance(one, ValueError)):
-            raise refusal
-        return found
+        make_prior = partial(probe.prior_of, make)
+        priors = self._each.with_functions(make_prior)
+        # What comes from a worker is a copy, which does not follow the worker's environment.
+        self._sources = priors if self._is_local else [make_prior] * self.size
+        return priors
 
     def surveys(self) -> list[Survey]:
-        return self._fetch(survey)
+        return self._each.with_functions(survey)
+
+    def _source_of(self, copy: int, prior: Any) -> probe.EquationsSource | None:
+        """Return a copy's own equations, unless their functions surely do not read the copy."""
+        if not isinstance(prior, Equations):
+            return None
+        if prior.preset is not None and all(
+            getattr(prior, name) is getattr(prior.preset.prior, name) for name in TRUSTED
+        ):
+            return None
+        return self._sources[copy]
 
     def attach(
         self, adapter: PriorAdapter, priors: list[Any], violation: Violation | None
     ) -> list[PresetUse]:
         self._orders, uses = [], {prior: PresetUse.of(prior, violation) for prior in set(priors)}
-        for prior in priors:
+        for copy, prior in enumerate(priors):
             use, read = uses[prior], None
             if use.preset and use.reads_state:
                 read = use.preset.prior.read
@@ -145,16 +152,22 @@ class ProbedCopies(Copies):
             ):
                 read = prior.read
             orders = self._owner, use, read, adapter.is_tabular, adapter.is_statistical
-            self._orders.append(probe.Orders(*orders))
+            self._orders.append(probe.Orders(*orders, self._source_of(copy, prior)))
         fits = self._attach_probes()
         return [
             uses[prior] if fit else PresetUse() for prior, fit in zip(priors, fits, strict=True)
         ]
 
     def _attach_probes(self) -> Sequence[bool]:
-        fits, settings = zip(*self._each(probe.attach, self._orders), strict=True)
+        answers = self._each.with_functions(probe.attach, self._orders)
+        fits, settings = zip(*answers, strict=True)
         self._keep_settings(settings)
         return fits
+
+    def detach(self) -> None:
+        # A worker's copy ends with the worker.
+        if self._is_local:
+            self._each(probe.detach, [self._owner] * self.size)
 
     def _keep_settings(self, found: Sequence[Any]) -> None:
         self._unread.update({copy: one for copy, one in enumerate(found) if one is not None})
@@ -186,6 +199,10 @@ class ProbedCopies(Copies):
             self.core.draws.start(copy, event.draws)
         if event.settings is not None:
             self._unread[copy] = event.settings
+        if event.tapes is not None:
+            core = self.core
+            start = self._states[copy]
+            core.adapter.check_functions(core.certifier, start, core.variants[copy], event.tapes)
 
     def after_reset(self, chosen: Mask, seeds: Sequence[int | None], shown: Observations) -> Starts:
         events = self._events()

@@ -12,6 +12,7 @@ from agents.shield.inspection import Survey
 from agents.shield.many.copies import MOVED, Copies, Observations, Starts, Steps
 from ase_gym.common.arrays import frozen
 from ase_gym.common.compiled import Mask
+from ase_gym.common.marker import NumberedWorld
 from ase_gym.prior.factory import made_for
 from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.violation import Violation
@@ -39,7 +40,8 @@ class NativeCopies(Copies):
         return [made_for(self._envs, make) or getattr(self._base, "prior", None)] * self.size
 
     def surveys(self) -> list[Survey]:
-        world = self._base.world if hasattr(self._base, "numbered_states") else None
+        is_ours = isinstance(self._base, NumberedWorld)
+        world = self._base.world if is_ours else None
         return [Survey([], getattr(self._base, "max_episode_steps", None), world)]
 
     def attach(
@@ -61,6 +63,9 @@ class NativeCopies(Copies):
     def read_settings(self, everywhere: bool) -> None:
         if (settings := self.reader.changed_settings()) is not None:
             self.core.note_world_settings({0: settings})
+
+    def detach(self) -> None:
+        self.reader.release()
 
     def before_reset(self, chosen: Mask) -> None:
         return None

@@ -4,24 +4,29 @@ A vector env resets its copies when it sees fit, so the probe takes the place of
 and `reset`. The functions here take the copy first, to be run on each.
 """
 
-import pickle
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-import cloudpickle
+import numpy as np
 
 from agents.certify.generators import Draws, GeneratorWatch, position_of
 from agents.shield import statistics
 from agents.shield.wrappers import ReportState
+from ase_gym.common.marker import NumberedWorld
+from ase_gym.common.patches import Patches
 from ase_gym.common.wrapper_stack import wrappers_of
+from ase_gym.prior.equations import Equations
 from ase_gym.prior.factory import made_for
 from ase_gym.prior.preset import Settings
 from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.violation import StepResult
+from ase_gym.tubes.functions import UserFunctions
+from ase_gym.tubes.inputs import Inputs
+from ase_gym.tubes.tape import Tape
+
+EquationsSource = Equations | Callable[[Any], Equations]
 
 
 class Orders(NamedTuple):
@@ -30,6 +35,8 @@ class Orders(NamedTuple):
     read: Callable[[Any, Any], Any] | None  # the prior's, if it can be had and needs the copy
     is_tabular: bool
     is_statistical: bool
+    # Equations that were made of the copy may read it, and so are traced beside it at each start.
+    equations: EquationsSource | None
 
 
 class Event(NamedTuple):
@@ -42,22 +49,21 @@ class Event(NamedTuple):
     violated: bool | None = None
     action_changed: bool = False
     pair: int | None = None  # what one of our worlds took
-
-
-def _unprobed(env: Any, name: str) -> Any:
-    own = vars(env).get(name)
-    if isinstance(probe := getattr(own, "__self__", None), _Probe):
-        return getattr(probe.inner, name)
-    return own or partial(getattr(type(env), name), env)
+    tapes: dict[str, Tape | None] | None = None  # the functions of the copy's equations, traced now
 
 
 class _Probe:
     def __init__(self, env: Any, orders: Orders) -> None:
         self.owner, self._read, world = orders.owner, orders.read, env.unwrapped
-        self.inner = SimpleNamespace(step=_unprobed(env, "step"), reset=_unprobed(env, "reset"))
+        self._functions: UserFunctions | None = None
+        if orders.equations is not None:
+            equations = made_for(env, orders.equations)
+            parts = len(Inputs.of(equations, env.action_space).low)
+            self._functions = UserFunctions(equations, parts)
+        self.inner = SimpleNamespace(step=env.step, reset=env.reset)
         self.reader = Reader(env, orders.use, self.inner)
         preset = self.reader.use.preset
-        self._is_numbered = orders.is_tabular and hasattr(world, "last_transition")
+        self._is_numbered = orders.is_tabular and isinstance(world, NumberedWorld)
         self._reporter = next((w for w in wrappers_of(env) if isinstance(w, ReportState)), None)
         self._watch = (
             GeneratorWatch(world, preset.generator if preset else None)
@@ -67,7 +73,17 @@ class _Probe:
         # Bounded, in case the vector env is used without its shield.
         self.events: deque[Event] = deque(maxlen=4)
         self.resets_next, self.last_info = False, dict[str, Any]()
-        env.step, env.reset = self.step, self.reset
+        self.patches = Patches(env)
+        self.patches.set("step", self.step)
+        self.patches.set("reset", self.reset)
+
+    def _trace_functions(self) -> dict[str, Tape | None] | None:
+        if (functions := self._functions) is None:
+            return None
+        if functions.equations.scene is not None:
+            start = functions.equations.read(self.reader.obs, self.reader.world)
+            functions.scene_shape = np.shape(start.scene)
+        return functions.trace_trusted()
 
     def _state(self) -> tuple[Any, ...]:
         reader = self.reader
@@ -80,7 +96,9 @@ class _Probe:
     def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         result, self.resets_next = self.reader.reset(**arguments), False
         draws = self._watch.since(None, arguments.get("seed")) if self._watch else None
-        self.events.append(Event(True, self._state(), draws, self.reader.changed_settings()))
+        settings = self.reader.changed_settings()
+        tapes = self._trace_functions()
+        self.events.append(Event(True, self._state(), draws, settings, tapes=tapes))
         return result
 
     def step(self, action: Any) -> StepResult:
@@ -99,51 +117,51 @@ class _Probe:
 
 
 def _probe_of(env: Any) -> Any:
-    return getattr(vars(env).get("step"), "__self__", None)
+    """Return the probe that is on a copy, or None."""
+    probe = getattr(vars(env).get("step"), "__self__", None)
+    return probe if isinstance(probe, _Probe) else None
 
 
 def prior_of(make: Callable[[Any], Any] | None, env: Any) -> Any:
-    """A refusal is returned, since raising it would end a worker."""
+    """Return the prior that `make` makes of a copy, or else the copy's own."""
     if make is None:
         return env.get_wrapper_attr("prior") if env.has_wrapper_attr("prior") else None
-    try:
-        return made_for(env, make)
-    except ValueError as refusal:
-        return refusal
-
-
-def pickled(prior: Any) -> bytes | None:
-    """By reference where that will do, so that a user's classes stay the same ones."""
-    for dumps in (pickle.dumps, cloudpickle.dumps):
-        with suppress(Exception):  # A user's function may hold anything.
-            return bytes(dumps(prior))
-    return None
-
-
-def pickled_answer(env: Any, function: bytes) -> bytes | None:
-    """The bytes come from the shield that this worker serves."""
-    return pickled(pickle.loads(function)(env))
+    return made_for(env, make)
 
 
 def attach(env: Any, orders: Orders) -> tuple[bool, Settings | None]:
     """Forget what happened before. Return whether the preset fits, and its settings if new."""
     probe = _probe_of(env)
-    if getattr(probe, "owner", None) != orders.owner:
+    if probe is not None and probe.owner != orders.owner:
+        detach(env, probe.owner)
+        probe = None
+    if probe is None:
         probe = _Probe(env, orders)
     probe.events.clear()
     return probe.reader.use.preset is not None, probe.reader.changed_settings()
 
 
-def events(env: Any) -> tuple[str, list[Event]]:
-    """Return whose probe it is, and what has happened since the last call."""
+def detach(env: Any, owner: str) -> None:
+    """Give a copy its own `step` and `reset` back, unless another shield has it by now."""
     probe = _probe_of(env)
+    if probe is not None and probe.owner == owner:
+        probe.reader.release()
+        probe.patches.remove()
+
+
+def events(env: Any) -> tuple[str | None, list[Event]]:
+    """Return whose probe it is, and what has happened since the last call."""
+    if (probe := _probe_of(env)) is None:
+        return None, []
     found = list(probe.events)
     probe.events.clear()
     return probe.owner, found
 
 
 def changed_settings(env: Any) -> Settings | None:
-    settings: Settings | None = _probe_of(env).reader.changed_settings()
+    if (probe := _probe_of(env)) is None:
+        return None
+    settings: Settings | None = probe.reader.changed_settings()
     return settings
 
 

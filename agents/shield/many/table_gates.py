@@ -49,11 +49,9 @@ class TableGates:
         self._table: Mask | None = None
         self.ended = self._rescuing = self._stepped = self._nobody = frozen(np.zeros(count), bool)
 
-    def _gate(
-        self, copy: int, may_refuse: bool = False, redraw: Redraws | None = None
-    ) -> EpisodeGate:
+    def _gate(self, copy: int) -> EpisodeGate:
         gate = EpisodeGate(self._core, self._rng, copy)
-        gate.start(self._states.item(copy), may_refuse, redraw and partial(redraw, copy))
+        gate.resume(self._states.item(copy))
         return gate
 
     def episode(self, copy: int) -> Episode:
@@ -89,8 +87,10 @@ class TableGates:
         self.ended, self._stepped = self.ended > chosen, self._stepped > chosen
         self._take_up_table()
         for copy in (self._is_no_start.take(self._states) & chosen).nonzero()[0].tolist():
-            if episode := self._gate(copy, may_refuse, redraw).episode:
-                self._states[copy] = episode.state
+            gate = EpisodeGate(self._core, self._rng, copy)
+            gate.start(self._states.item(copy), may_refuse, redraw and partial(redraw, copy))
+            if gate.episode is not None:
+                self._states[copy] = gate.episode.state
         self.refresh()
 
     def filter(self, actions: Any) -> tuple[Any, Mask, Floats | None]:

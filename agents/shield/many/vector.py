@@ -1,13 +1,22 @@
 """The shield for Gymnasium's vector envs."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector import (
+    AsyncVectorEnv,
+    AutoresetMode,
+    SyncVectorEnv,
+    VectorEnv,
+    VectorObservationWrapper,
+    VectorWrapper,
+)
 from gymnasium.vector.utils import iterate
 
 from agents.shield import inspection, statistics
@@ -21,6 +30,9 @@ from agents.shield.many.native import NativeCopies, OurNativeCopies
 from agents.shield.many.workers import InProcess, InWorkers
 from ase_gym.common import validate
 from ase_gym.common.compiled import Mask
+from ase_gym.common.marker import NumberedWorld
+from ase_gym.common.patches import Patches
+from ase_gym.common.wrapper_stack import is_a, wrappers_of
 from ase_gym.prior.violation import Violation, reports_cost
 
 
@@ -36,12 +48,35 @@ class _Rows:
         return self._rows
 
 
+def _checked_layout(for_torchrl: bool | None) -> bool | None:
+    if not isinstance(for_torchrl, bool | None):
+        raise ValueError(f"for_torchrl must be True, False or None, not {for_torchrl!r}")
+    return for_torchrl
+
+
+@contextmanager
+def _partial_reset_allowed(envs: Any) -> Iterator[None]:
+    """`NormalizeObservation` refuses a partial reset, though it keeps nothing for each copy."""
+    with ExitStack() as stack:
+        for wrapper in wrappers_of(envs):
+            if is_a(wrapper, "NormalizeObservation"):
+                patches = Patches(wrapper)
+                stack.callback(patches.remove)
+                patches.set("reset", partial(VectorObservationWrapper.reset, wrapper))
+        yield
+
+
 class VectorShield(VectorShieldBase, VectorWrapper):
     """`Shield` for a Gymnasium vector env: one certificate and one δ serve all copies.
 
     It takes `Shield`'s arguments, and has its members and its file. Each copy has its own budget
     of risk, and its own stops. A stop is a truncation, after which the copy is reset as the
     autoreset mode has it.
+
+    Args:
+        for_torchrl: Whether to lay `info` out as TorchRL needs it: `action` is called
+            `taken_action`, and nested entries are flattened. By default that is done if `reset` is
+            called from TorchRL's code.
     """
 
     __module__ = "agents.shield"
@@ -57,7 +92,9 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         penalty: float = 0.0,
         violation: Violation | None = None,
         on_contradiction: str = "warn",
+        for_torchrl: bool | None = None,
     ) -> None:
+        self._for_torchrl = _checked_layout(for_torchrl)
         settings = Settings.of(delta, practice, risk, penalty, violation, on_contradiction)
         copies = self._copies_of(envs)
         VectorWrapper.__init__(self, envs)
@@ -76,6 +113,27 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         self._info: Info = {}
         self._options: Info = {}
 
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        env: Any,
+        prior: PriorSource | None = None,
+        *,
+        practice: bool | None = None,
+        risk: float | None = None,
+        penalty: float | None = None,
+        violation: Violation | None = None,
+        for_torchrl: bool | None = None,
+    ) -> Self:
+        """As `Shield.load`. The file does not hold `for_torchrl`, so give that again."""
+        layout = _checked_layout(for_torchrl)
+        shield = super().load(
+            path, env, prior, practice=practice, risk=risk, penalty=penalty, violation=violation
+        )
+        vars(shield)["_for_torchrl"] = layout
+        return shield
+
     @staticmethod
     def _copies_of(envs: Any) -> Copies:
         if not isinstance(envs, VectorEnv):
@@ -88,7 +146,9 @@ class VectorShield(VectorShieldBase, VectorWrapper):
             return ProbedCopies(size, InProcess(base.envs))
         if isinstance(base, AsyncVectorEnv):
             return ProbedCopies(size, InWorkers(size, base.call, base.set_attr))
-        return (OurNativeCopies if hasattr(base, "numbered_states") else NativeCopies)(envs)
+        if isinstance(base, NumberedWorld):
+            return OurNativeCopies(envs)
+        return NativeCopies(envs)
 
     def _shown(self) -> Observations:
         if self._reader is not None and self._reader.use.reads_state:
@@ -109,7 +169,8 @@ class VectorShield(VectorShieldBase, VectorWrapper):
 
     def _reset_some(self, chosen: Mask, as_asked: bool = False) -> Starts:
         info, options = self._info, self._options if as_asked else {}
-        shown = self._reset_inner(chosen, None, {**options, "reset_mask": chosen.copy()})
+        with _partial_reset_allowed(self.env):
+            shown = self._reset_inner(chosen, None, {**options, "reset_mask": chosen.copy()})
         ending = {key: value for key, value in info.items() if self._tells_of_end(key)}
         self._info = {**infos.overlaid(info, self._info, chosen), **ending}
         return self._copies.after_reset(chosen, [None] * self.num_envs, shown)
@@ -135,8 +196,9 @@ class VectorShield(VectorShieldBase, VectorWrapper):
             "action": np.broadcast_to(self._core.adapter.actions.value(0), space.shape).copy(),
             "action_mask": self._gates.masks(),
         }
-        # Every other caller must find `info["action"]`, and nothing else tells TorchRL from them.
-        self._serves_torchrl = infos.is_called_by_torchrl()
+        self._serves_torchrl = self._for_torchrl
+        if self._serves_torchrl is None:
+            self._serves_torchrl = infos.is_called_by_torchrl()
         return self._obs, self._info_with(started, columns)
 
     def _info_with(self, shown: Mask, columns: Info) -> Info:
@@ -209,6 +271,11 @@ class VectorShield(VectorShieldBase, VectorWrapper):
             starts, of_copies = self._restarted(starts, stops), {}
         self._info = infos.extended(self._info, {**of_copies, **totals}, stops)
         return starts
+
+    def close(self, **kwargs: Any) -> None:
+        """Give the copies their own `step` and `reset` back, and close them."""
+        self._detach()
+        self.env.close(**kwargs)
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
         """Call a method of each copy, or read an attribute. A preset reads its settings again."""
