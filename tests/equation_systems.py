@@ -254,3 +254,55 @@ HAZARDS = {
         lambda seen: (seen[:, 1].max() - 350) / 20,
     ),
 }
+
+
+def roll(x, u, p):
+    return np.stack([x[0] + 0.1 * x[1], x[1] + 0.1 * u[0]])
+
+
+class Walled(gym.Env):
+    """A cart that always starts alike, before a wall that each reset takes from a cycle."""
+
+    observation_space = gym.spaces.Box(-9, 9, (3,), float)
+    action_space = gym.spaces.Box(-1, 1, (1,))
+
+    def __init__(self, walls, speed=0.0, scene_error=0.0, length=40):
+        self.walls = walls
+        self.speed = speed
+        self.scene_error = scene_error
+        self.length = length
+        self.resets = 0
+        self.wall = walls[0]
+
+    def _observe(self):
+        error = self.scene_error * (-1) ** self.age
+        return np.append(self.x, self.wall * (1 + error))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.wall = self.walls[self.resets % len(self.walls)]
+        self.resets += 1
+        self.age = 0
+        self.x = np.array([0.0, self.speed])
+        return self._observe(), {}
+
+    def step(self, action):
+        self.x = roll(self.x, action, None)
+        self.age += 1
+        hit = bool(self.x[0] > self.wall)
+        return self._observe(), 0.0, hit, self.age >= self.length, {"cost": float(hit)}
+
+
+def cart_of(obs, env):
+    return obs[:2]
+
+
+def wall_of(obs, env):
+    return obs[2:]
+
+
+def gap_to_wall(x, p):
+    return [p.scene[0] - x[0]]
+
+
+WALLED = Equations(roll, (-4, -2), (4, 2), state=cart_of, scene=wall_of, margins=gap_to_wall)

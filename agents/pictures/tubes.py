@@ -14,6 +14,7 @@ from agents.certify.equations.episode import EquationsEpisode
 from agents.certify.protocol import OVER, Transition
 from agents.pictures.figure import MARKS, NOW, PATH
 from agents.pictures.regions import check_axes
+from ase_gym.tubes.model import is_same_scene
 from ase_gym.tubes.routes import extent
 
 _TUBE, _CELLS, _ROWS = "#56b4e9", 200, 8
@@ -87,7 +88,7 @@ def draw(
     axes, box = left.add_subplot(), np.array(extent(model, episode.now.state))[:, shown]
     colours = _regions(axes, episode, shown, box) | _tube(axes, episode, shown)
     # Steps from other scenes would seem to cross this one's obstacles.
-    here = [s for s in steps if np.array_equal(s[0].scene, episode.state.scene)]
+    here = [s for s in steps if is_same_scene(s[0], episode.state)]
     lines = [[(state[x], state[y]) for state in step[::2]] for step in here]
     axes.add_collection(LineCollection(lines, colors=PATH, linewidths=0.7, alpha=0.7))
     axes.plot(episode.state[x], episode.state[y], **NOW)

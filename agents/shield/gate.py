@@ -71,8 +71,19 @@ class EpisodeGate:
         elif may_refuse:
             tried = f". Nor was any of {redraws} more starts" * bool(redraws)
             raise ValueError(episode.why_uncertified() + tried + (core.hint and f".{core.hint}"))
-        self.episode, self.ended = episode, False
+        else:
+            core.withdraw(f"An episode came to where {episode.why_uncertified()}")
+        self._enter(episode)
+
+    def resume(self, state: Any) -> None:
+        """Go on from a state that is no start, and so may be one at which the episode is over."""
+        self.end()
+        self._enter(self._core.certifier.begin(state, self._core.variants[self._copy]))
+
+    def _enter(self, episode: Episode) -> None:
+        self.ended = False
         self.update(episode)
+        self.episode = episode
 
     def _is_refused(self, start: Episode) -> bool:
         return start.status in (UNCERTIFIED, OVER) and bool(self._core.certifier.guarantee)
@@ -119,7 +130,10 @@ class EpisodeGate:
         if violated:
             self._totals.violations += 1
             self._core.withdraw("A violation came after the episode had ended")
-        self.start(state, may_refuse=False)
+        if ended:
+            self.resume(state)
+        else:
+            self.start(state, may_refuse=False)
         self.ended = ended
 
     def stop(self) -> None:

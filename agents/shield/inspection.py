@@ -5,6 +5,7 @@ from copy import deepcopy
 from typing import Any, NamedTuple
 
 from agents.shield.adapters.base import PriorAdapter
+from ase_gym.common.marker import NumberedWorld
 from ase_gym.common.wrapper_stack import bases_of, is_a, time_limit, wrappers_of
 from ase_gym.prior.reader import PresetUse, is_same_action
 
@@ -60,7 +61,7 @@ class Survey(NamedTuple):
 
 def survey(env: Any) -> Survey:
     base = env.unwrapped
-    world = base.world if hasattr(base, "last_transition") else None
+    world = env.unwrapped.world if isinstance(base, NumberedWorld) else None
     return Survey(layers_of(env), time_limit(env), world, not is_a(base, "EzPickle"))
 
 

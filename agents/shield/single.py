@@ -85,7 +85,8 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         gym.Wrapper.__init__(self, env)
         is_own, prior = prior is None, self._prior_for(env, prior)
         world, (layers, limit, names, self._pickles_state) = env.unwrapped, inspection.survey(env)
-        spaces = Spaces(getattr(env, "observation_space", None), env.action_space, limit, names)
+        observation_space = getattr(env, "observation_space", None)
+        spaces = Spaces(observation_space, env.action_space, limit, names, violation)
         adapter = adapter_for(prior, spaces, settings.risk)
         self._reader = Reader(env, PresetUse.of(prior, violation))
         self._build(adapter, [prior], settings, [(layers, self._reader.use, is_own)])
@@ -226,6 +227,10 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             gate.end()
             raise
         return result
+
+    def close(self) -> None:
+        self._reader.release()
+        super().close()
 
     def _episode(self) -> Episode:
         if self._gate.episode is None:

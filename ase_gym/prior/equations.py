@@ -27,9 +27,26 @@ _FORMS = {
 
 
 class State(tuple[float, ...]):
-    """The coordinates, and beside them the scene that they were read in."""
+    """The coordinates, and beside them the scene that they were read in.
+
+    Two states differ if their scenes do. Bare coordinates equal a state in any scene.
+    """
 
     scene: Any = None
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, tuple):
+            return NotImplemented
+        if tuple.__ne__(self, other):
+            return False
+        if self.scene is None or not isinstance(other, State) or other.scene is None:
+            return True
+        return np.array_equal(self.scene, other.scene)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = tuple.__hash__
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -21,6 +21,7 @@ from ase_gym.tubes.model import Model
 from ase_gym.tubes.pieces import box_of
 from ase_gym.tubes.plans import PlanSearch
 from ase_gym.tubes.samples import Sample
+from ase_gym.tubes.tape import Tape
 
 # So many misfits within so many samples are no outliers.
 _MISFITS, _RECURRING = 4, 500
@@ -49,6 +50,7 @@ class EquationsCertifier:
         self._latest: EquationsEpisode | None = None
         self._compared: set[int] = {0}
         self._split_at: dict[int, int] = {}
+        self._changed_functions: set[str] = set()
         if equations.scene is None:
             # What is wrong with a function or with `rest` is then told at once.
             _ = self.model.system, self.model.stop
@@ -84,7 +86,19 @@ class EquationsCertifier:
             self._compared.add(variant)
         return search
 
+    def check_functions(
+        self, start: State, variant: int, traced_now: dict[str, Tape | None] | None = None
+    ) -> None:
+        """The proof is about the tapes, so it is void once a function differs from its tape."""
+        for name, message in self._search(start, variant).model.changed_functions(
+            start, traced_now
+        ):
+            if name not in self._changed_functions:
+                self.void(f"The function {message}")
+                self._changed_functions.add(name)
+
     def begin(self, state: State, variant: int = 0) -> EquationsEpisode:
+        self.check_functions(state, variant)
         search, samples = self._search(state, variant), self.constants.samples
         episode = EquationsEpisode(self, search, state, self._limit)
         can_learn = episode.status is CERTIFIED and samples < _SAMPLES_BEFORE_PIECES
@@ -184,8 +198,12 @@ class EquationsCertifier:
         latest = episode = self._latest
         if state.scene is None and latest is not None:
             state.scene = latest.state.scene
-        is_elsewhere = latest is None or latest.status is OVER or state != latest.state
-        if episode is None or is_elsewhere or not np.array_equal(state.scene, episode.state.scene):
+        if state.scene is None and self.equations.scene is not None:
+            raise ValueError(
+                "there is no scene yet to judge this state in. Call reset() first, or give a state "
+                "as `equations.read(obs, env)` returns it"
+            )
+        if episode is None or episode.status is OVER or state != episode.state:
             episode = EquationsEpisode(self, self._search(state, 0), state, self._limit)
         search, question = episode.search, (episode.now, action, episode.rests[0])
         is_allowed = episode.status is CERTIFIED and episode.allows(action)

@@ -13,6 +13,7 @@ from agents.certify.equations import explain
 from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask
 from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import State
+from ase_gym.tubes.model import is_same_scene
 from ase_gym.tubes.plans import Plan, PlanSearch, Rest, Situation
 
 # The way from the backup's action to a refused one is halved so many times. With several parts
@@ -52,12 +53,15 @@ class EquationsEpisode:
         self._numbers = range(len(search.model.inputs.choices))
         self.info: dict[str, Any] = {}
         self.plan: Plan | None = None
+        # Every plan is made for the first reading of the scene, so that errors cannot add up.
+        self._start = state
+        self._scene = search.model.scene_of(state)
         self._arrive(state, limit)
 
     def _arrive(self, state: State, steps_left: int | None) -> None:
         search, plan = self.search, self.plan
         self.state = state
-        self.now = Situation(np.array(state), search.model.scene_of(state), steps_left)
+        self.now = Situation(np.array(state), self._scene, steps_left)
         self._after: dict[Any, Plan | None] = {}
         if plan is not None:
             self.own = search.next_action(self.now.state, plan)
@@ -149,14 +153,13 @@ class EquationsEpisode:
             plan = None
         elif violated and self.status is CERTIFIED:
             problem = "it was a violation, inside the box and within the margins"
-        elif (
-            goes_on
-            and state.scene is not None
-            and state.scene.tobytes() != successor.scene.tobytes()
-        ):
+        elif goes_on and not is_same_scene(self._start, successor):
             problem = "the scene changed in mid-episode; make what moves a coordinate"
         elif goes_on and plan and plan.has_run_out and left != 0:
             problem = "the episode goes on in a goal"
+        if goes_on and not is_same_scene(self._start, successor):
+            self._start = successor
+            self._scene = self.search.model.scene_of(successor)
         if problem:
             certifier.void(f"Arriving at {point(successor)} contradicts the equations: {problem}")
         self.plan = None if problem or (plan and plan.has_run_out) else plan

@@ -13,6 +13,7 @@ from agents.pictures.regions import Region
 from agents.planning.protocol import ShieldPlanner
 from agents.shield.actions import BoxActions, DiscreteActions, GridlessBoxActions
 from ase_gym.prior import most_successors
+from ase_gym.prior.violation import Violation
 
 
 class Spaces(NamedTuple):
@@ -22,6 +23,7 @@ class Spaces(NamedTuple):
     action: Any
     time_limit: int | None
     world: Any  # if it is one of ours, which number their states: what it calls them
+    violation: Violation | None = None  # the user's test of harm, if the shield was given one
 
 
 class AbsentEnv:
@@ -103,6 +105,9 @@ class PriorAdapter(ABC):
         """Return a figure, or None if that needs an episode and there is none."""
         region = self.region(certifier, episode, x, y, coordinates)
         return region and figure.draw(region, path, episode and episode.state)
+
+    def check_functions(self, certifier: Any, start: Any, variant: int, tapes: Any) -> None:  # noqa: B027
+        """Hold the traces that a copy has made beside itself against the certifier's."""
 
     def constants(self, certifier: Any) -> dict[str, tuple[float, float]]:
         """Only `Equations` have any."""

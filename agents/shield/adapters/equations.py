@@ -42,6 +42,9 @@ class EquationsAdapter(PriorAdapter):
         first, now = (np.diff(certifier.history[end][1]) for end in (0, -1))
         return float(1 - (now / first).mean()) if first.size else 1.0
 
+    def check_functions(self, certifier: Any, start: Any, variant: int, tapes: Any) -> None:
+        certifier.check_functions(start, variant, tapes)
+
     def constants(self, certifier: Any) -> dict[str, tuple[float, float]]:
         return dict(certifier.ranges)
 
