@@ -3,6 +3,7 @@
 import codecs
 import signal
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,6 +20,7 @@ from benchmarks.cli.values import whole_number
 from benchmarks.results import load
 from benchmarks.runner import TrialsFailed
 from benchmarks.sweeps import worlds
+from benchmarks.sweeps.labels import printable
 from benchmarks.sweeps.sweep import WorldSpec
 
 app = typer.Typer(
@@ -70,6 +72,14 @@ def report(folder: Folder) -> None:
         print(f"left out: {problem}", file=sys.stderr)
 
 
+def _announce_imports(folder: Path, names: list[str], ask: bool) -> None:
+    """A run folder may come from anyone, and importing a module runs its code."""
+    listed = "".join(f"\n  {printable(name)}" for name in names)
+    print(f"To replay {folder}, this code is imported and run:{listed}", file=sys.stderr)
+    if ask and not typer.confirm("Do you trust it?", err=True):
+        raise ValueError("nothing was imported, and no replay was written")
+
+
 @app.command()
 def replay(
     folder: Folder,
@@ -78,14 +88,19 @@ def replay(
     seed: Annotated[int | None, Option(help="By default, the first.")] = None,
     steps: Annotated[int | None, Option(min=1, help="By default, up to the third goal.")] = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="By default, in DIR/replays.")] = None,
+    yes: Annotated[
+        bool, Option("--yes", help="Import what the folder names without asking.")
+    ] = False,
 ) -> None:
     """Write a GIF of one trial.
 
     Except under a Prior, its steps are run again, with the code that the folder's config names.
+    Code from other packages is listed first. At a terminal you are asked whether to run it.
     """
     from benchmarks.report.replay import write_replay
 
-    print(write_replay(load(folder).stored, env, agent, seed, steps, out))
+    before_importing = partial(_announce_imports, folder, ask=not yes and sys.stdin.isatty())
+    print(write_replay(load(folder).stored, env, agent, seed, steps, out, before_importing))
 
 
 @app.command()

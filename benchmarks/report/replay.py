@@ -13,6 +13,7 @@ from ase_gym.common.files import user_path, write_whole
 from benchmarks.report import replay_frames
 from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.filming import film
+from benchmarks.sweeps.named_code import foreign_names
 from benchmarks.sweeps.table_recorder import Trajectory
 from benchmarks.sweeps.world_views import Map
 
@@ -42,8 +43,12 @@ def write_replay(
     seed: int | None,
     steps: int | None,
     out: Path | None,
+    before_importing: Callable[[list[str]], None] | None = None,
 ) -> Path:
-    """By default the replay runs to the third goal. Steps are skipped if there are many."""
+    """By default the replay runs to the third goal. Steps are skipped if there are many.
+
+    `before_importing` is given the foreign code that the folder names, if there is any to run.
+    """
     chosen = run.find(env, agent, seed)
     (summary, path), name = run.read(chosen), chosen.entry.label
     view = run.folder.view(chosen.entry.world)
@@ -54,6 +59,8 @@ def write_replay(
         draw = partial(replay_frames.of_map, view, path, summary["modes"], name)
         frame_ms: float = _FRAME_MS
     else:
+        if before_importing is not None and (names := foreign_names(chosen.entry)):
+            before_importing(names)
         filmed = film(chosen, last, set(moments))
         draw = partial(replay_frames.of_film, filmed, name)
         frame_ms = 1000 / filmed.frames_per_second * last / (len(moments) - 1)
