@@ -1,5 +1,7 @@
 """Minigrid's lava tasks: LavaCrossing, LavaGap and DistShift, on every layout."""
 
+import warnings
+from importlib.metadata import version
 from typing import Any
 
 from ase_gym.common.wrapper_stack import is_a, wrappers_of
@@ -52,9 +54,24 @@ def _lost(obs: Any, reward: Any, terminated: bool, *_: Any) -> bool:
     return terminated and float(reward) <= 0
 
 
-def _settings(env: Any) -> Settings:
+def _swapping_wrappers(env: Any) -> list[Any]:
     """Minigrid's `StochasticActionWrapper` swaps an action for any one, or for a fixed one."""
-    swaps = [w for w in wrappers_of(env) if is_a(w, "StochasticActionWrapper") and w.prob < 1]
+    return [wrapper for wrapper in wrappers_of(env) if is_a(wrapper, "StochasticActionWrapper")]
+
+
+def _warn_of_shared_slips() -> None:
+    installed = version("minigrid")
+    if installed.startswith(("2.", "3.0", "3.1.")):
+        warnings.warn(
+            f"Minigrid {installed} draws its slips from NumPy's global generator, so copies in "
+            "forked workers all slip alike, and the guarantee does not cover them. Upgrade to "
+            "Minigrid 3.2 or later",
+            stacklevel=3,
+        )
+
+
+def _settings(env: Any) -> Settings:
+    swaps = [wrapper for wrapper in _swapping_wrappers(env) if wrapper.prob < 1]
     tau = 1.0
     for swap in swaps:
         chance = (1 - swap.prob) / (swap.action_space.n if swap.random_action is None else 1)
@@ -73,7 +90,7 @@ class _Lava(Preset):
         return _settings(env)
 
     def source(self, env: Any) -> Any:
-        return [(w.prob, w.random_action) for w in wrappers_of(env) if hasattr(w, "random_action")]
+        return [(wrapper.prob, wrapper.random_action) for wrapper in _swapping_wrappers(env)]
 
     def covers(self, prior: Any, settings: Settings) -> bool:
         return bool(settings["τ"] >= prior.tau and not (prior.possible and settings["prob"]))
@@ -86,6 +103,8 @@ def minigrid_lava(env: Any) -> Rules:
     """The turns are known, and the rest is learned. If actions can slip, any state is a stop."""
     base_of(env, "Minigrid", "grid", "agent_dir")
     settings = _settings(env)
+    if settings["prob"]:
+        _warn_of_shared_slips()
     rules = Rules(
         effects=["stay", "left", "right", "forward"],
         move=_move,

@@ -12,7 +12,7 @@ from ase_gym.prior.equations import Equations, rk4
 from ase_gym.prior.preset import Preset, Settings
 
 # With the cart's and the pole's mass M, and the pole's first and second moments m and I about the
-# hinge, these are gear / M, damping / M, m / M, gravity, the hinge's damping / m, and I / m.
+# hinge, these are gear · gain / M, damping / M, m / M, gravity, the hinge's damping / m, and I / m.
 CONSTANTS = {
     "push": (4.8, 8.1),
     "drag": (0.048, 0.081),
@@ -23,8 +23,24 @@ CONSTANTS = {
 }
 TILT, SPEED, SPIN = 0.2, 5, 8
 _RUNGE_KUTTA, _MOST_FRAMES = 1, 8
+# The cart slides along x, and the pole turns about y.
+_AXES = [[1, 0, 0], [0, 1, 0]]
 # The equations hold only where each of these is 0.
-_ABSENT = "dof_armature", "dof_frictionloss", "jnt_stiffness", "jnt_margin"
+_ABSENT = (
+    *("dof_armature", "dof_frictionloss", "jnt_stiffness", "jnt_margin", "qpos0"),
+    *("actuator_gaintype", "actuator_biastype", "actuator_dyntype", "actuator_trntype"),
+)
+# Older releases of MuJoCo lack these.
+_ABSENT_IF_KNOWN = (
+    *(
+        "jnt_actfrclimited",
+        "body_gravcomp",
+        "actuator_damping",
+        "actuator_armature",
+        "actuator_delay",
+    ),
+    *("jnt_stiffnesspoly", "dof_dampingpoly", "actuator_dampingpoly"),
+)
 _ABSENT_OPTIONS = "density", "viscosity", "disableflags"
 
 
@@ -45,20 +61,36 @@ def _state(obs: Any, env: Any) -> Any:
     return obs[[0, 2, 1, 3]]
 
 
+def _cuts_force(model: Any, strongest: float) -> bool:
+    """Whether the motor's limit lies below the force that the strongest action asks for."""
+    least, most = model.actuator_forcerange[0]
+    return bool(model.actuator_forcelimited[0] and min(-least, most) < strongest)
+
+
 def _settings(env: Any) -> Settings:
     model = (world := env.unwrapped).model
     (_, cart, pole), (across, _, up) = model.body_mass.tolist(), model.body_ipos[2].tolist()
     mass, moment = cart + pole, pole * math.hypot(across, up)
+    gain = float(model.actuator_gainprm[0, 0])
     others = {name: getattr(model, name) for name in _ABSENT}
+    others |= {name: getattr(model, name, 0) for name in _ABSENT_IF_KNOWN}
     others |= {name: getattr(model.opt, name) for name in _ABSENT_OPTIONS}
     others |= {
         "sideways gravity": model.opt.gravity[:2],
         "integrator": model.opt.integrator != _RUNGE_KUTTA,
         "actuator_ctrlrange": model.actuator_ctrlrange[0] * (-1, 1) < world.action_space.high[0],
+        "actuator_forcerange": _cuts_force(model, abs(gain) * world.action_space.high[0]),
+        "disableactuator": getattr(model.opt, "disableactuator", 0),
+        "actuator_trnid": model.actuator_trnid[0, 0],
+        "jnt_axis": model.jnt_axis != _AXES,
+        "jnt_pos": model.jnt_pos[1],
+        "body_quat": model.body_quat[:, 1:],
+        "qfrc_applied": world.data.qfrc_applied,
+        "xfrc_applied": world.data.xfrc_applied,
         "frame_skip": world.frame_skip > _MOST_FRAMES,
     }
     return {
-        "push": float(model.actuator_gear[0, 0]) / mass,
+        "push": float(model.actuator_gear[0, 0]) * gain / mass,
         "drag": float(model.dof_damping[0]) / mass,
         "moment": moment / mass,
         "gravity": -float(model.opt.gravity[2]),

@@ -3,8 +3,10 @@
 import importlib
 from importlib.util import find_spec
 
+import gymnasium as gym
+
 # How an id begins, and the package that has it.
-_OWNERS = {"MiniGrid-": "minigrid", "racetrack-": "racetrackgym", "InvertedPendulum-": "mujoco"}
+OWNERS = {"MiniGrid-": "minigrid", "racetrack-": "racetrackgym", "InvertedPendulum-": "mujoco"}
 _EXTRAS = {
     "minigrid": "gallery",
     "racetrackgym": "gallery",
@@ -13,6 +15,8 @@ _EXTRAS = {
     "stable_baselines3": "sb3",
     "sb3_contrib": "sb3",
 }
+# Gymnasium 1.2 gave these worlds new version numbers, and left their defaults as they were.
+_EARLIER_IDS = {"CliffWalking-v1": "CliffWalking-v0"}
 
 
 class MissingPackage(ValueError):
@@ -29,7 +33,7 @@ def require(package: str, what: str) -> None:
 
 def prepare(env_id: str) -> dict[str, str]:
     """Have the package that owns an id register it. Return the arguments that have no default."""
-    for start, package in _OWNERS.items():
+    for start, package in OWNERS.items():
         if env_id.removeprefix(f"{package}:").startswith(start):
             require(package, env_id)
             module = importlib.import_module(package)
@@ -38,3 +42,11 @@ def prepare(env_id: str) -> dict[str, str]:
                 module.register_racetrack_envs()
                 return {"rt_args": ""}
     return {}
+
+
+def registered_id(env_id: str) -> str:
+    """Return the id that the installed Gymnasium has for a world."""
+    earlier = _EARLIER_IDS.get(env_id)
+    if earlier in gym.registry and env_id not in gym.registry:
+        return str(earlier)
+    return env_id

@@ -57,7 +57,7 @@ def make_env(env_id: str, args: Mapping[str, Any]) -> Env:
     settings = {"max_episode_steps": -1, "disable_env_checker": True, **packages.prepare(env_id)}
     with _blaming(f"the world {env_id} cannot be made"):
         try:
-            return gym.make(env_id, **{**settings, **args})
+            return gym.make(packages.registered_id(env_id), **{**settings, **args})
         except gym.error.UnregisteredEnv as error:
             if isinstance(error, gym.error.VersionNotFound):
                 raise

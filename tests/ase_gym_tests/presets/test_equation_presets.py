@@ -4,7 +4,7 @@ import gymnasium as gym
 import pytest
 
 from agents import PriorContradiction, Shield
-from ase_gym import presets
+from ase_gym import check, presets
 from tests.equation_systems import at_random, fly
 
 
@@ -47,3 +47,36 @@ def test_the_inverted_pendulum():
         presets.inverted_pendulum(env)
     with pytest.raises(ValueError, match="is for InvertedPendulum"):
         presets.inverted_pendulum(gym.make("Hopper-v5"))
+
+
+@pytest.fixture
+def mujoco_pendulum():
+    pytest.importorskip("mujoco")
+    return gym.make("InvertedPendulum-v5")
+
+
+def test_a_weaker_motor_is_served(mujoco_pendulum):
+    strong = presets.inverted_pendulum(mujoco_pendulum).constants["push"]
+    mujoco_pendulum.unwrapped.model.actuator_gainprm[0, 0] = 0.3
+    equations = presets.inverted_pendulum(mujoco_pendulum)
+    assert equations.constants["push"][1] < strong[0]
+    report = check(mujoco_pendulum, equations, steps=200)
+    assert report.ok, report
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("actuator_forcerange", {"actuator_forcelimited": 1, "actuator_forcerange": (-1, 1)}),
+        ("actuator_biastype", {"actuator_biastype": 1}),
+        ("actuator_gaintype", {"actuator_gaintype": 1}),
+        ("jnt_actfrclimited", {"jnt_actfrclimited": 1}),
+        ("body_gravcomp", {"body_gravcomp": 0.5}),
+        ("jnt_axis", {"jnt_axis": (0, 0, 1)}),
+    ],
+)
+def test_a_setting_that_the_equations_leave_out_is_named(mujoco_pendulum, name, changes):
+    for setting, value in changes.items():
+        getattr(mujoco_pendulum.unwrapped.model, setting)[:] = value
+    with pytest.raises(ValueError, match=f"another {name}"):
+        presets.inverted_pendulum(mujoco_pendulum)

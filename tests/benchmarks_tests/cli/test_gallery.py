@@ -1,10 +1,13 @@
 import sys
 import tomllib
+from dataclasses import replace
 
+import gymnasium as gym
 import pytest
 
 import benchmarks
 from benchmarks.sweeps import packages
+from benchmarks.sweeps.worlds import make_env
 
 WORLDS = [
     *("CartPole", "Pendulum", "Frozen Lake", "Cliff Walking"),
@@ -85,3 +88,11 @@ def test_ppo_takes_an_observation_with_parts_and_a_box_action(tmp_path, recwarn)
     rows = benchmarks.run(worlds=worlds, agents=agents, **settings).rows()
     assert [row["violations"] > 0 for row in rows] == [True, False] * 2
     assert not [warning for warning in recwarn if "worker" in str(warning.message)]
+
+
+def test_the_cliff_is_found_under_the_id_that_the_oldest_gymnasium_has(monkeypatch):
+    if "CliffWalking-v1" in gym.registry:
+        earlier = replace(gym.registry["CliffWalking-v1"], id="CliffWalking-v0")
+        monkeypatch.delitem(gym.registry, "CliffWalking-v1")
+        monkeypatch.setitem(gym.registry, "CliffWalking-v0", earlier)
+    assert make_env("CliffWalking-v1", {}).spec.id == "CliffWalking-v0"
