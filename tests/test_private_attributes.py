@@ -94,9 +94,9 @@ def test_the_argument_by_which_sb3_puts_off_building_a_model():
 
 def test_numba_asks_our_cache_for_its_kernels(monkeypatch):
     asked = []
-    load = compiled._MendingCache.load_overload
+    load = compiled.KernelCache.load_overload
     monkeypatch.setattr(
-        compiled._MendingCache,
+        compiled.KernelCache,
         "load_overload",
         lambda *arguments: asked.append(arguments) or load(*arguments),
     )

@@ -7,9 +7,9 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
-from numba.core.caching import FunctionCache
 from numpy.typing import NDArray
 
+from ase_gym.common.kernel_cache import KernelCache
 from ase_gym.common.waits import waiting
 
 Ints = NDArray[np.integer[Any]]
@@ -20,22 +20,6 @@ INDEX = np.uint32
 
 F = TypeVar("F", bound=Callable[..., Any])
 _COMPILING = "compiling its inner loops. That takes some seconds, and is kept for later runs"
-
-
-class _MendingCache(FunctionCache):  # type: ignore[misc]
-    """A damaged entry, as a power cut can leave, is compiled again. A full disk is no error."""
-
-    def load_overload(self, *arguments: Any) -> Any:
-        try:
-            return super().load_overload(*arguments)
-        except Exception:  # Bad bytes surface as any type that unpickling can raise.
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *arguments: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(*arguments)
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
@@ -64,9 +48,9 @@ _BARE = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 def kernel(function: F, **options: Any) -> F:
     """Compile plain loops over the arrays that they are given."""
     compiled: Any = numba.njit(**_BARE, **options)(function)
-    # It raises if neither the install folder nor the user's cache folder is writable.
-    with suppress(RuntimeError):
-        compiled._cache = _MendingCache(function)  # noqa: SLF001
+    # It raises if no folder is writable, or if the sources cannot be read.
+    with suppress(RuntimeError, OSError):
+        compiled._cache = KernelCache(function)  # noqa: SLF001
     _ANNOUNCER.kernels.add(compiled)
     return cast(F, compiled)
 
