@@ -27,10 +27,10 @@ def row_of(table, world):
 def test_paper(here, tmp_path, request):
     printed = here("paper --steps 400 --seeds 1 --out out")
     assert all(
-        text in printed for text in ("path-ase (not from the paper)", "5,016", "542", "paper")
+        text in printed for text in ("certified ase (our defaults)", "5,016", "542", "paper")
     )
     rows = rows_of(tmp_path / "out")
-    assert len(rows) == 16 and {row["steps"] for row in rows} == {"400"}
+    assert len(rows) == 20 and {row["steps"] for row in rows} == {"400"}
     columns = "env agent seed steps suboptimal_steps violations goals first_goal_step seconds"
     assert " ".join(rows[0]).startswith(columns)
     assert {row["agent"] for row in rows if row["violations"] != "0"} == {
