@@ -4,6 +4,8 @@ import sys
 
 from hypothesis import HealthCheck, settings
 
+from tests.examples import EXAMPLES
+
 os.environ["SDL_VIDEODRIVER"] = "dummy"
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Else each of the many processes that the tests start would compile what it imports again.
@@ -17,7 +19,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=int(os.environ.get("ASE_EXAMPLES", 40)),
+    max_examples=EXAMPLES,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

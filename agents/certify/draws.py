@@ -85,6 +85,13 @@ class DrawLedger:
             is_behind = any(leads_to(end, mark) for mark in others)
             self._furthest[end.stream] = others if is_behind else [*others, end]
 
+    def record_lost_step(self) -> None:
+        """A step was interrupted, so each copy may have used a draw that nobody has claimed."""
+        for copy, seed in enumerate(self._seeds):
+            if seed is not None:
+                self._most_steps[seed] = self._most_steps.get(seed, 0) + 1
+                self._steps[copy] += 1
+
     def stored(self) -> dict[str, Any]:
         return {
             "steps_from_seeds": list(self._most_steps.items()),

@@ -61,12 +61,16 @@ class StepHistory:
         return bool(self._first or self._new)
 
     def _file_new(self) -> None:
-        new, self._new, room = self._new, [], self._room - len(self._first)
-        self._first += new[:room]
-        self._latest += new[room:]
+        new = self._new
+        room = self._room - len(self._first)
+        totals = self._totals.copy()
         if new and self._summed:
             self._codes = self._codes if len(self._codes) < _MOST_CODES else _StateCodes()
-            self._codes.add(self._totals, new)
+            self._codes.add(totals, new)
+        self._first += new[:room]
+        self._latest += new[room:]
+        # One statement, so that an interrupt can neither lose a step nor add it twice.
+        self._totals, self._new = totals, []
 
     def total_of(self, rows: Sequence[Transition]) -> Marks:
         """Return what `totals` would hold for a copy that took these steps, if it is kept."""

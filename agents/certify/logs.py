@@ -5,7 +5,7 @@ before and of the shield's own steps. The certifier gets its rows in an order th
 rows alone, so the order in which they were given changes nothing.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -24,9 +24,13 @@ def _codes(rows: Sequence[Transition]) -> Marks:
 
 
 class Logs:
+    """The logs that a certifier has been given. Each is counted whole or not at all."""
+
     def __init__(self, certifier: Certifier, history: StepHistory) -> None:
         self._certifier, self._history = certifier, history
         self._counted: Marks = np.zeros(0, np.uint64)
+        # While a log is being counted, these are the way back and the marks to go back to.
+        self._unfinished: tuple[Callable[[], None], Marks] | None = None
 
     def _marks_of_steps(self, entries: Sequence[Entry]) -> Iterator[Marks]:
         """Users may log each copy apart, or all copies as they come."""
@@ -70,8 +74,21 @@ class Logs:
                 "must be a fresh draw: give only transitions that the shield has neither taken "
                 "itself nor been shown, and do not record them with a repeated seed"
             )
-        self._counted = np.union1d(self._counted, np.append(windows.kept, whole[0]))
+        self._unfinished = self._certifier.prepare_undo(), self._counted
         self._certifier.learn([rows[place] for place in codes.argsort().tolist()])
+        self._counted = np.union1d(self._counted, np.append(windows.kept, whole[0]))
+        self._unfinished = None
+
+    def undo_unfinished(self) -> None:
+        """Take back a log whose counting was cut short, so that it can be given again."""
+        if self._unfinished is not None:
+            undo, self._counted = self._unfinished
+            undo()
+            self._unfinished = None
+
+    @property
+    def is_unfinished(self) -> bool:
+        return self._unfinished is not None
 
     def stored(self) -> storage.Stored:
         return storage.Stored({}, {"log_marks": self._known_marks()})

@@ -1,6 +1,6 @@
 """What every certifier offers, whatever its kind of prior."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol
 
@@ -102,6 +102,16 @@ class Certifier(Protocol):
 
     def learn(self, rows: Sequence[Transition]) -> None:
         """Count all of a log that `draw_of` has passed, and only then judge."""
+
+    def prepare_undo(self) -> Callable[[], None]:
+        """Return a function that undoes the next `learn`, however far that has come."""
+
+    def recover(self) -> None:
+        """Become whole again after any call was cut short. To do so twice is harmless.
+
+        A step that was being counted may be left out. An episode that was being moved or refreshed
+        must be marked as over first. The others go on after their `refresh`.
+        """
 
     def teaches(self, state: Any, action: Any) -> bool:
         """Whether a fresh sample of this pair could still change a verdict."""

@@ -1,9 +1,10 @@
 """Observations that a prior had ruled out: what each refutes, and telling the user of them."""
 
-import warnings
 from collections.abc import Sequence
 from enum import StrEnum
 from typing import Any, NamedTuple, Protocol
+
+from ase_gym.common.warn import warn_user
 
 
 class PriorContradiction(UserWarning):
@@ -81,4 +82,4 @@ class Reporter:
         )
         if self._raises:
             raise PriorContradiction(message)
-        warnings.warn(message, PriorContradiction, stacklevel=4)
+        warn_user(message, PriorContradiction)

@@ -1,5 +1,6 @@
 """The shield for stable-baselines3's vector envs."""
 
+import time
 from collections.abc import Mapping
 from copy import deepcopy
 from functools import cache, partial
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper
 
+from agents.common.interrupts import interruptible
 from agents.shield.adapters import PriorSource
 from agents.shield.core import Settings
 from agents.shield.logs import row_of
@@ -16,6 +18,8 @@ from agents.shield.many.copies import Copies, Observations, ProbedCopies, Starts
 from agents.shield.many.workers import InProcess, InWorkers
 from ase_gym.common.compiled import Mask
 from ase_gym.prior.violation import Violation
+
+_LONGEST_STEP_SECONDS = 10
 
 
 def _put(batch: Any, copy: int, obs: Any) -> None:
@@ -29,6 +33,17 @@ def _put(batch: Any, copy: int, obs: Any) -> None:
 def _set_each(envs: VecEnv, name: str, values: list[Any]) -> None:
     for copy, value in enumerate(values):
         envs.set_attr(name, value, copy)
+
+
+def _discard_unread_step(envs: VecEnv) -> None:
+    """After an interrupt, a worker's answer to a step would be taken for its next answer."""
+    if isinstance(envs, SubprocVecEnv) and envs.waiting:
+        # Some answers may have been read already, so we cannot wait for ever.
+        deadline = time.monotonic() + _LONGEST_STEP_SECONDS
+        for remote in envs.remotes:
+            if remote.poll(max(deadline - time.monotonic(), 0)):
+                remote.recv()
+        envs.waiting = False
 
 
 class VecShield(VectorShieldBase, VecEnvWrapper):
@@ -94,11 +109,17 @@ class VecShield(VectorShieldBase, VecEnvWrapper):
         self._obs, self.reset_infos = self.venv.reset(), list(self.venv.reset_infos)
         return self._shown()
 
+    @interruptible
     def reset(self) -> Any:
+        _discard_unread_step(self.venv)
         # Seeds and options wait in the inner env, under private names, for this reset.
         self._asked = deepcopy(getattr(self.venv, "_options", [{}] * self.num_envs))
+        seed = getattr(self.venv, "_seeds", self._given)[0]
+        return self._with_seed(self._unspent(seed, self.num_envs), self._reset_seeded)
+
+    def _reset_seeded(self, seed: int | None) -> Any:
         given = list(getattr(self.venv, "_seeds", self._given))
-        if given[0] is not None and (seed := self._unspent(given[0], self.num_envs)) != given[0]:
+        if seed != given[0]:
             given = list(self.venv.seed(seed))
         self._given = [None] * self.num_envs
         self._reset(self._everyone, given, self._reset_all)
@@ -109,10 +130,22 @@ class VecShield(VectorShieldBase, VecEnvWrapper):
         return self._obs
 
     def step_async(self, actions: Any) -> None:
-        self._step = self._filter(actions)
-        self.venv.step_async(self._step.actions)
+        self._live()
+        try:
+            self._step = self._filter(actions)
+            self.venv.step_async(self._step.actions)
+        except BaseException as error:
+            self._after_failed_step(error)
+            raise
 
     def step_wait(self) -> Any:
+        try:
+            return self._finish_step()
+        except BaseException as error:
+            self._after_failed_step(error)
+            raise
+
+    def _finish_step(self) -> Any:
         self._obs, rewards, over, infos = self.venv.step_wait()
         self.reset_infos, step, shown = list(self.venv.reset_infos), self._step, self._shown()
         finals = {c: infos[c]["terminal_observation"] for c in np.flatnonzero(over).tolist()}

@@ -1,9 +1,9 @@
 """What every shield offers, whether it wraps one environment or many."""
 
 import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from agents.certify.history import StepHistory
 from agents.certify.protocol import Episode
 from agents.common import storage
+from agents.common.interrupts import REFUSALS, Recoverable, interruptible
 from agents.common.options import Options
 from agents.shield import inspection
 from agents.shield.adapters import AnyPrior, PriorSource
@@ -25,6 +26,7 @@ from ase_gym.common.legible import legible
 from ase_gym.prior.reader import PresetUse
 from ase_gym.prior.violation import Violation
 
+Result = TypeVar("Result")
 NEEDS_RESET = "call reset() before step(), suggest() or action_masks()"
 
 
@@ -36,10 +38,12 @@ def _saved_options(path: str | os.PathLike[str], stored: storage.Stored) -> Opti
         return Options.parse(name, PathASE.option_names, options)
 
 
-class ShieldBase(ABC):
+class ShieldBase(Recoverable):
     prior: AnyPrior
     practice: bool
     _always_resumes: ClassVar[bool] = False
+    # The seed of a reset that is under way, or that was interrupted.
+    _unfinished_seed: Any = None
 
     @classmethod
     @abstractmethod
@@ -61,8 +65,52 @@ class ShieldBase(ABC):
     def _read_world_settings(self) -> None:
         """Hold the settings that bear on a preset against it, where that is cheap."""
 
-    def _resume(self) -> None:  # noqa: B027
+    @abstractmethod
+    def _forget_world_settings(self) -> None:
+        """Have the settings read again, whether or not they have changed."""
+
+    @abstractmethod
+    def _abandon_episodes(self) -> None:
+        """End all episodes, so that the next step needs a reset."""
+
+    def _resume(self) -> None:
         """A file has been loaded."""
+
+    def _recover(self) -> None:
+        self._core.recover()
+        self._forget_world_settings()
+        self._refresh_or_abandon()
+
+    def _refresh_or_abandon(self) -> None:
+        try:
+            self._refresh()
+        except BaseException:
+            self._abandon_episodes()
+            raise
+
+    def _after_failed_step(self, error: BaseException) -> None:
+        """Unless the step was only refused, nobody knows how far it came."""
+        if isinstance(error, REFUSALS) and self._first_episode() is not None:
+            return
+        self._was_interrupted = True
+        self._abandon_episodes()
+        self._core.draws.record_lost_step()
+
+    def _with_seed(self, seed: Any, reset: Callable[[Any], Result]) -> Result:
+        """Return `reset(seed)`.
+
+        An interrupted reset may have seeded the world without the shield's knowledge. So the next
+        reset uses that seed again, unless it is given another.
+        """
+        if seed is not None:
+            self._unfinished_seed = seed
+        try:
+            result = reset(self._unfinished_seed)
+        except Exception:
+            self._unfinished_seed = None
+            raise
+        self._unfinished_seed = None
+        return result
 
     def _build(
         self,
@@ -115,17 +163,20 @@ class ShieldBase(ABC):
         return self._core.settings.penalty
 
     @property
+    @interruptible
     def guarantee(self) -> str | None:
         """The guarantee in force if the prior is true, or None."""
         self._read_world_settings()
         return self._core.guarantee
 
     @property
+    @interruptible
     def contradictions(self) -> tuple[str, ...]:
         """A message for each observation, wrapper or setting that was at odds with the prior."""
         return tuple(legible(text) for text, _ in self._core.certifier.contradictions)
 
     @property
+    @interruptible
     def stats(self) -> dict[str, float]:
         """Totals over all copies so far, how much is certified, and whether the guarantee stands.
 
@@ -142,10 +193,12 @@ class ShieldBase(ABC):
     @property
     def safe_set(self) -> Mask:
         """The certified pairs, read-only: (S, A) under a `Prior`, (*cells, A) under `Physics`."""
+        self._recover_if_interrupted()
         table: Mask = self._core.adapter.safe_set(self._core.certifier)
         return table
 
     @property
+    @interruptible
     def constants(self) -> dict[str, tuple[float, float]]:
         """Under `Equations`, the least and the most that each constant can still be."""
         return self._core.adapter.constants(self._core.certifier)
@@ -158,11 +211,13 @@ class ShieldBase(ABC):
         """
         return self._core.adapter.actions.values
 
+    @interruptible
     def explain(self, obs: Any, action: Any) -> Any:
         """Say why an action is certified or is not. `obs` is a state, in the prior's terms."""
         certifier = self._core.certifier
         return certifier.explain(certifier.as_state(obs), self._core.adapter.actions.read(action))
 
+    @interruptible
     def learn(self, transitions: Any, actions: Any = None, successors: Any = None) -> None:
         """Count each (state, action, successor) of a log.
 
@@ -179,10 +234,16 @@ class ShieldBase(ABC):
         if actions is not None or successors is not None:
             transitions = rows_of_columns([transitions], [actions], [successors])
         if rows := rows_of(transitions, self._core):
-            self._core.learn_log(rows)
-        self._refresh()
+            try:
+                self._core.learn_log(rows)
+            except REFUSALS:
+                # One of the user's functions may have raised this halfway through the log.
+                self._was_interrupted = self._core.logs.is_unfinished
+                raise
+        self._refresh_or_abandon()
         self._core.reporter.report()
 
+    @interruptible
     def picture(
         self,
         x: int = 0,
@@ -204,6 +265,7 @@ class ShieldBase(ABC):
             raise gym.error.ResetNeeded("call reset() before picture(), so that there is a map")
         return drawn
 
+    @interruptible
     def save(self, path: str | os.PathLike[str], *, checkpoint: bool = False) -> None:
         """Write what has been learned to one file, which any of the shields can load.
 

@@ -1,7 +1,6 @@
 """What a shield knows, apart from any one episode: its certifier, its planner and its file."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from agents.planning.protocol import ShieldPlanner
 from agents.shield.adapters.base import PriorAdapter
 from agents.shield.totals import Totals
 from ase_gym.common import validate
+from ase_gym.common.warn import warn_user
 from ase_gym.prior.preset import Settings as WorldSettings
 from ase_gym.prior.violation import Violation, checked
 
@@ -142,12 +142,11 @@ class ShieldCore:
         self.totals.redraws += count
         if not self._told_of_redraws:
             self._told_of_redraws = True
-            warnings.warn(
+            warn_user(
                 "a start was not certified, so the environment was reset again. The learner never "
                 "sees such starts, which may make its task look easier; `stats['redraws']` counts "
                 f"them. The first: {refused.why_uncertified()}",
                 StartRedrawn,
-                stacklevel=5,
             )
 
     def _new_planner(self) -> ShieldPlanner:
@@ -189,19 +188,24 @@ class ShieldCore:
         ):
             self._told_of_replays = True
             cost = "no bound on risk holds in such an episode" if risk else "that holds learning up"
-            warnings.warn(
+            warn_user(
                 "the environment was given a seed that it or another copy has had, so its steps "
                 f"replay old draws. The shield does not count them, and {cost}. Give a seed to the "
                 "first reset only, or a new one each time, and another to each copy. To resume a "
                 "run, load what `save(path, checkpoint=True)` or `ShieldCheckpoint` wrote.",
                 RepeatedSeed,
-                stacklevel=5,
             )
 
     def learn_log(self, rows: Sequence[Transition]) -> None:
         self.logs.learn(rows)
         if self.planner is not None:
             self.planner.note_log()
+
+    def recover(self) -> None:
+        """Become whole again after an interrupt. A planner is made anew when one is needed."""
+        self.planner = None
+        self.logs.undo_unfinished()
+        self.certifier.recover()
 
     def save(self, path: str | os.PathLike[str], **more: Any) -> None:
         options, practice, risk, penalty, _ = self.settings

@@ -82,6 +82,8 @@ class EpisodeGate:
 
     def _enter(self, episode: Episode) -> None:
         self.ended = False
+        # An interrupt may have left the flags of the last episode half set.
+        self._is_plain = False
         self.update(episode)
         self.episode = episode
 
@@ -147,6 +149,12 @@ class EpisodeGate:
         self.episode = None
         if self._is_under_way:
             self._count_episode()
+
+    def abandon(self) -> None:
+        """End an episode that an interrupt may have left half moved, so that nobody consults it."""
+        if self.episode is not None:
+            self.episode.status = OVER
+        self.end()
 
     def refresh(self) -> None:
         """Take up what the certifier has learned from elsewhere."""

@@ -3,6 +3,7 @@
 import copy
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -10,6 +11,7 @@ import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
 from agents.certify.protocol import Episode
+from agents.common.interrupts import interruptible
 from agents.shield import inspection, statistics
 from agents.shield.adapters import AnyPrior, PriorSource, adapter_for, checked_prior
 from agents.shield.adapters.base import Spaces
@@ -132,6 +134,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         self._gate.start(self._draw_start(**arguments), may_refuse, redraw)
         return self._shown
 
+    @interruptible
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
@@ -143,7 +146,12 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         Raises:
             ValueError: If 100 more starts are no better.
         """
-        gate, seed = self._gate, self._unspent(seed)
+        return self._with_seed(self._unspent(seed), partial(self._reset, options))
+
+    def _reset(
+        self, options: dict[str, Any] | None, seed: int | None
+    ) -> tuple[Any, dict[str, Any]]:
+        gate = self._gate
         obs, info = self._reset_world(True, seed=seed, options=options)
         if seed is not None:
             self._seed_replacements(seed)
@@ -162,8 +170,18 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
 
     def step(self, action: Any) -> StepResult:
         """Take `action` if it is certified, or else another that is, and learn from the outcome."""
+        # This does the work of `interruptible`, whose extra call would slow every step.
+        episode = self._gate.episode
+        if episode is None or self._was_interrupted:
+            episode = self._episode()
+        try:
+            return self._step(episode, action)
+        except BaseException as error:
+            self._after_failed_step(error)
+            raise
+
+    def _step(self, episode: Episode, action: Any) -> StepResult:
         gate, core = self._gate, self._core
-        episode = gate.episode or self._episode()
         if gate.ended and not (self._resets_itself or core.adapter.is_tabular):
             raise gym.error.ResetNeeded("the episode has ended; call reset() before step()")
         practising, rescuing, stepped = gate.practising, gate.rescuing, False
@@ -224,7 +242,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             else:
                 gate.restart(successor, terminated or truncated, violated)
         except BaseException:
-            gate.end()
+            gate.abandon()
             raise
         return result
 
@@ -233,6 +251,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         super().close()
 
     def _episode(self) -> Episode:
+        self._recover_if_interrupted()
         if self._gate.episode is None:
             raise gym.error.ResetNeeded(NEEDS_RESET)
         return self._gate.episode
@@ -242,6 +261,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         self._episode()
         return np.asarray(self._gate.mask, dtype=bool)
 
+    @interruptible
     def suggest(self) -> Any:
         """Return an allowed action: practice that opens a way to the goal, or else that way."""
         return self._core.adapter.actions.value(self._gate.suggestion(self._episode()))
@@ -281,6 +301,12 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
     def _read_world_settings(self) -> None:
         if (settings := self._reader.changed_settings()) is not None:
             self._core.note_world_settings({0: settings})
+
+    def _forget_world_settings(self) -> None:
+        self._reader.forget_settings()
+
+    def _abandon_episodes(self) -> None:
+        self._gate.abandon()
 
     def _resume(self) -> None:
         """One of our worlds tells where it is, so its episode can go on with no reset."""

@@ -6,7 +6,6 @@ that step, and is shown it again as a truncation. The world is not stepped.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -35,14 +34,32 @@ def allow_reset(monitors: list[Any]) -> None:
             wrapper.needs_reset = True
 
 
+class _LastStep:
+    """Takes the place of a wrapper's environment for one step, and returns a given result.
+
+    It gives the place back at its first use of any kind, so an interrupt cannot leave it there.
+    """
+
+    def __init__(self, wrapper: Any, result: tuple[Any, ...]) -> None:
+        self._wrapper = wrapper
+        self._env = wrapper.env
+        self._result = result
+
+    def step(self, action: Any) -> tuple[Any, ...]:
+        self._wrapper.env = self._env
+        return self._result
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        self._wrapper.env = self._env
+        return getattr(self._env, name)
+
+
 def _shown(wrapper: Any, reward: Any, truncated: Any, info: Info) -> Info:
     """Pass a last step through one wrapper, and return what that adds to the info."""
-    inner, result = wrapper.env, (None, reward, truncated & False, truncated, dict(info))
-    wrapper.env = SimpleNamespace(step=lambda action: result)
-    try:
-        added: Info = type(wrapper).step(wrapper, None)[4]
-    finally:
-        wrapper.env = inner
+    wrapper.env = _LastStep(wrapper, (None, reward, truncated & False, truncated, dict(info)))
+    added: Info = type(wrapper).step(wrapper, None)[4]
     return {key: value for key, value in added.items() if key not in info}
 
 

@@ -1,7 +1,7 @@
 """What all agents share: `act` and `observe`, with the gate between the plan and the world."""
 
 import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,6 +10,7 @@ from agents.certify.analogies.certifier import PriorCertifier
 from agents.certify.analogies.explain import Explanation
 from agents.common import storage
 from agents.common.contradictions import Reporter, withdraws
+from agents.common.interrupts import Recoverable, interruptible
 from agents.common.options import COMMON, Options
 from agents.planning.executor import Course, Mode, PlanExecutor, Strategy
 from agents.planning.frontier import Frontier
@@ -20,7 +21,7 @@ from ase_gym.common.legible import legible
 from ase_gym.prior import Prior
 
 
-class Agent(ABC):
+class Agent(Recoverable):
     """A certifier, and a plan whose actions pass through it if the agent is a safe one.
 
     Args:
@@ -53,17 +54,27 @@ class Agent(ABC):
     def _hold(self, certifier: PriorCertifier, seed: int | None) -> None:
         prior, self.options = certifier.prior, certifier.options
         self.prior, self._n_states, self._n_actions = prior, prior.n_states, prior.n_actions
-        self.certifier, self._evidence, self._safe = certifier, certifier.evidence, certifier.safe
+        self.certifier = certifier
         self._reporter = Reporter(self.options.on_contradiction, certifier)
         # A stream apart from that of a world which is given the same seed.
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,)))
+        self._start_planning()
+        self._state, self._exploration_draw = prior.start, self._draw_exploration()
+        # The actions that `act` has had to give at uncertified states since the last step.
+        self._unproven: dict[int, int] = {}
+
+    def _start_planning(self) -> None:
+        certifier = self.certifier
+        self._evidence = certifier.evidence
+        self._safe = certifier.safe
         self._planner = Planner(self._evidence, prefers_familiar=self._eager)
         self._frontier = Frontier(certifier)
         strategy = Strategy(self._plan, self._way_back, self._rescue, self._eager)
         self.navigator = PlanExecutor(certifier, strategy)
-        self._state, self._exploration_draw = prior.start, self._draw_exploration()
-        # The actions that `act` has had to give at uncertified states since the last step.
-        self._unproven: dict[int, int] = {}
+
+    def _recover(self) -> None:
+        self.certifier.recover()
+        self._start_planning()
 
     @property
     def steps(self) -> int:
@@ -74,15 +85,21 @@ class Agent(ABC):
         """Return the action to take at `obs`. Asking, about any state, changes no later action."""
         if type(obs) is not int or not 0 <= obs < self._n_states:
             obs = self.prior.pair(obs, 0) // self._n_actions
+        if self._was_interrupted:
+            self._recover_if_interrupted()
         self._state = obs
         action: int = self.navigator.policy.item(obs)
         if action < 0:
-            action = self.navigator.propose(obs)
+            action = self._propose(obs)
         if self._exploration_draw is not None and self._exploration_draw >= 0:
             action = self._at_random(obs, action, self._exploration_draw)
         if self.is_safe and not self.certifier.allows(obs, action):
             return self._replace_refused(obs, action)
         return action
+
+    @interruptible
+    def _propose(self, state: int) -> int:
+        return self.navigator.propose(state)
 
     def _replace_refused(self, state: int, action: int) -> int:
         """The gate has refused `action`. Only where nothing is certified does it stand."""
@@ -134,16 +151,27 @@ class Agent(ABC):
         ):
             obs, action = divmod(self.prior.pair(obs, action), n_actions)
             next_obs = self.certifier.as_state(next_obs)
-        certifier, navigator = self.certifier, self.navigator
-        unproven = self._was_unproven(obs, action, next_obs, violation) if self._unproven else False
-        if navigator.policy.item(obs) < 0:
-            navigator.prepare(obs, rescued=unproven)
-        if voided := unproven and not withdraws(certifier.contradictions):
-            certifier.void(f"The agent had to act: {certifier.why_uncertified(obs)}")
-        # False is the default, and so may mean "not said".
-        ended = True if terminated and not truncated else None
-        changed = certifier.take(obs, action, next_obs, ended, violation, True) or voided
-        navigator.note(obs * n_actions + action, next_obs, terminated or truncated, True, changed)
+        # This does the work of `interruptible`, whose extra call would slow every step.
+        if self._was_interrupted:
+            self._recover_if_interrupted()
+        certifier = self.certifier
+        navigator = self.navigator
+        try:
+            unproven = bool(self._unproven) and self._was_unproven(obs, action, next_obs, violation)
+            if navigator.policy.item(obs) < 0:
+                navigator.prepare(obs, rescued=unproven)
+            if voided := unproven and not withdraws(certifier.contradictions):
+                certifier.void(f"The agent had to act: {certifier.why_uncertified(obs)}")
+            if self._unproven:
+                self._unproven = {}
+            # False is the default, and so may mean "not said".
+            ended = True if terminated and not truncated else None
+            changed = certifier.take(obs, action, next_obs, ended, violation, True) or voided
+            pair = obs * n_actions + action
+            navigator.note(pair, next_obs, terminated or truncated, True, changed)
+        except BaseException:
+            self._was_interrupted = True
+            raise
         if self._exploration_draw is not None:
             self._exploration_draw = self._draw_exploration()
         if changed:
@@ -151,7 +179,7 @@ class Agent(ABC):
 
     def _was_unproven(self, state: int, action: int, successor: int, violated: bool) -> bool:
         """Whether this step followed an action that `act` gave with no certificate."""
-        followed, self._unproven = self._unproven.get(state) == action, {}
+        followed = self._unproven.get(state) == action
         if self.prior.terminal.item(state):
             # Past the end, a world may stand still or start again. Anything else is a real step.
             return followed and (violated or successor not in (state, self.prior.start))
@@ -183,6 +211,7 @@ class Agent(ABC):
         return Mode.NO_WAY if unreachable else Mode.PURSUING
 
     @property
+    @interruptible
     def mode(self) -> Mode:
         """What the latest action was for; before any, what the first will be for."""
         return self.navigator.mode_at(self._state)
@@ -192,24 +221,29 @@ class Agent(ABC):
         """The certified pairs: a read-only array (S, A). Only safe agents have one."""
         if not self.is_safe:
             raise AttributeError(f"{self.name} is not a safe agent, and has no safe_set")
+        self._recover_if_interrupted()
         return self._safe.table
 
     @property
+    @interruptible
     def contradictions(self) -> tuple[str, ...]:
         """A message for each observation that the prior or a certificate had ruled out."""
         return tuple(legible(text) for text, _ in self.certifier.contradictions)
 
     @property
+    @interruptible
     def guarantee(self) -> str | None:
         """The guarantee in force if the prior is true, or None."""
         return self.certifier.guarantee
 
+    @interruptible
     def explain(self, obs: int, action: int) -> Explanation:
         """Say why a pair is certified or is not. Asking changes nothing."""
         if not self.is_safe:
             raise ValueError(f"{self.name} is not a safe agent, and certifies nothing")
         return self.certifier.explain(obs, action)
 
+    @interruptible
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the agent to one file, for `load_agent`."""
         options = {name: getattr(self.options, name) for name in self.option_names}

@@ -82,8 +82,11 @@ class EffectCounts:
 
     def __getitem__(self, key: Hashable) -> KindCounts:
         kind = self._sampled.get(key)
-        if kind is None and self._loaded and (kind := self._loaded.pop(Names()(key), None)):
-            self._sampled[key] = kind
+        if kind is None and self._loaded:
+            name = Names()(key)
+            if kind := self._loaded.get(name):
+                self._sampled[key] = kind
+                del self._loaded[name]
         return kind or self._unsampled(key)
 
     def _unsampled(self, key: Hashable) -> KindCounts:
@@ -155,15 +158,20 @@ class EffectCounts:
         That was settled before the draw, so the outcome has no say in whether it counts.
         """
         kind = self._grown[key] = self._sampled[key]
+        has_unseen = kind.is_learned and kind.seen.count(True) < len(kind.possible)
+        if has_unseen and len(matches) == 1:
+            # This comes before the counts, which could otherwise rule out what has happened.
+            kind.seen[matches[0]] = True
         if fresh:
             kind.samples += 1
-            trials = kind.trials
+            trials = kind.trials.copy()
             for effect in distinct:
                 trials[effect] += 1
-            if len(matches) == 1:
-                kind.hits[matches[0]] += 1
+            hits = kind.hits[matches[0]] + (len(matches) == 1)
+            # One statement, since an interrupt between the two would turn a hit into a miss.
+            kind.trials, kind.hits[matches[0]] = trials, hits
         before = kind.possible
-        if kind.is_learned and kind.seen.count(True) < len(before):
+        if has_unseen:
             self._rule_out(key, [matches])
         self._samples_since_refresh += 1
         if kind.possible is not before or kind.samples > _MATERIAL_GROWTH * kind.samples_at_refresh:
@@ -287,6 +295,21 @@ class EffectCounts:
             for changed in list(keys):
                 self._note_change(changed)
         return Refutation(key, of_tau, relied_on)
+
+    def kinds(self, only_grown: bool = False) -> list[KindCounts]:
+        """Return every kind that has samples, or those that the next `refresh` may change."""
+        if only_grown:
+            return list(self._grown.values())
+        return [*self._sampled.values(), *self._loaded.values()]
+
+    def recover(self) -> None:
+        """An interrupt may have cut short the ranking of a kind, or the record of a change."""
+        self._sampled = {key: kind for key, kind in self._sampled.items() if kind.rank}
+        sampled = set(self._sampled.values())
+        self._loaded = {name: kind for name, kind in self._loaded.items() if kind not in sampled}
+        self._n_ranked[True] = sum(kind.is_learned for kind in self.kinds())
+        for key in self._sampled:
+            self._note_change(key, of_support=True)
 
     def stored(self) -> dict[str, Any]:
         name = Names()

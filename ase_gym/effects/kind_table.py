@@ -54,6 +54,7 @@ class KindTable:
     def __init__(self, counts: EffectCounts, rows: dict[Hashable, int], n_effects: int) -> None:
         self._counts, self._rows, self._version = counts, rows, counts.version
         self._values = np.zeros((_COLUMNS, 0, n_effects))
+        self._written = 0
 
     def _write(self, key: Hashable) -> None:
         kind, row = self._counts[key], self._values[:, self._rows[key]]
@@ -65,12 +66,14 @@ class KindTable:
 
     def now(self) -> Knowledge:
         """The arrays are good until the next call."""
-        _, written, n_effects = self._values.shape
+        _, size, n_effects = self._values.shape
         keys = [key for key in self._counts.changed_since(self._version) if key in self._rows]
-        if (new := len(self._rows) - written) > 0:
+        if (new := len(self._rows) - size) > 0:
             self._values = np.concatenate([self._values, np.zeros((_COLUMNS, new, n_effects))], 1)
-            keys += list(self._rows)[written:]
+        if self._written < len(self._rows):
+            keys += list(self._rows)[self._written :]
         for key in keys:
             self._write(key)
+        self._written = len(self._rows)
         self._version = self._counts.version
         return Knowledge(*(self._values[:3] > 0), *self._values[3:])

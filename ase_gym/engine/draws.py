@@ -43,8 +43,9 @@ class Draws:
         if not self._room:
             self._fill()
         draws: Floats = self._buffer.ravel()[self._first + self._used]
-        self._used += stepping
+        # In this order an interrupt cannot leave more room than there is.
         self._room -= 1
+        self._used += stepping
         return draws
 
     def _fill(self) -> None:

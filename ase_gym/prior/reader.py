@@ -152,6 +152,10 @@ class Reader:
             (violation or reports_cost)(*result) if self.violated is None else self.violated
         )
 
+    def forget_settings(self) -> None:
+        """Have the next `changed_settings` return them, whether or not they have changed."""
+        self._source = []
+
     def changed_settings(self) -> Settings | None:
         """Return the settings that bear on a preset, if they have changed since the last call."""
         preset = self.use.preset if self.use.describes_dynamics else None

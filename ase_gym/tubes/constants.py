@@ -181,11 +181,12 @@ class ConstantSet:
         if smaller is not None and smaller is not before and self.samples >= self._next_split:
             self.whole, self._next_split = smaller, self._since + 2 * age
             smaller = self._pruned(samples, used)
-        self.whole, self._waiting = before if smaller is None else smaller, []
+        self.whole = before if smaller is None else smaller
         few = len(samples) <= _SAMPLES_FOR_PIECES
-        self.kept = [s for s, binds in zip(samples, used, strict=True) if binds or few][
-            -_MOST_KEPT:
-        ]
+        binding = [sample for sample, binds in zip(samples, used, strict=True) if binds or few]
+        # In this order an interrupt loses no sample.
+        self.kept = binding[-_MOST_KEPT:]
+        self._waiting = []
         return smaller is not None
 
     def restore(self, samples: list[Sample], count: int) -> bool:

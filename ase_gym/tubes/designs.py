@@ -96,8 +96,8 @@ class Designs:
     def at(self, state: Floats, scene: Floats) -> Design:
         """A design with terminal sets gives way only to another that has some."""
         if self._whole is not self.constants.whole:
+            self._volume = pieces.log_volume(self.constants.whole)
             self._whole = self.constants.whole
-            self._volume = pieces.log_volume(self._whole)
         key = self._key(scene, scale := self._scale(state))
         if (kept := self._designs.get(key)) is None:
             if len(self._designs) >= _MOST_KEPT:

@@ -24,7 +24,7 @@ _REFUSALS = ValueError, RuntimeError, gym.error.ResetNeeded
 
 
 @cache
-def _prior(name):
+def given_prior(name):
     return WORLDS[name](0).given_prior()
 
 
@@ -32,10 +32,10 @@ def _prior(name):
 def _promise(name):
     world = WORLDS[name](0)
     env = gym.wrappers.TimeLimit(world, world.limit)
-    return Shield(env, DELTA, prior=_prior(name), risk=world.risk).guarantee
+    return Shield(env, DELTA, prior=given_prior(name), risk=world.risk).guarantee
 
 
-def _log(setup):
+def fresh_log(setup):
     """Its seed is one that no copy gets."""
     world = WORLDS[setup.world](0)
     world.reset(seed=2**40 + setup.seed)
@@ -47,7 +47,7 @@ def _log(setup):
     return world.new_records()
 
 
-class _Run:
+class Run:
     def __init__(self, setup, shielded):
         self.setup, self.world, self.shielded = setup, WORLDS[setup.world], shielded
         self.judge = Judge(_promise(setup.world), self.world.risk)
@@ -58,7 +58,7 @@ class _Run:
         self._space.seed(setup.seed)
 
     def _protect(self, shield, env):
-        told = DELTA, self.setup.practice, _prior(self.setup.world)
+        told = DELTA, self.setup.practice, given_prior(self.setup.world)
         return shield(env, *told, risk=self.world.risk) if self.shielded else env
 
     def close(self):
@@ -96,7 +96,7 @@ class _Run:
 
     def begin(self):
         if self.shielded and self.setup.log in ("plain", "sorted", "twice"):
-            self.judge.see_samples(records := _log(self.setup))
+            self.judge.see_samples(records := fresh_log(self.setup))
             rows = [record.row for record in records]
             if self.setup.log == "sorted":
                 rows.sort(key=lambda row: str(row[2]))
@@ -113,7 +113,7 @@ class _Run:
             again = self.setup._replace(
                 seed=self.setup.seed + 2**20 * (self.setup.seeding in ("once", "new"))
             )
-            prior = _prior(again.world)
+            prior = given_prior(again.world)
             self.loop = LOOPS[again.shield](
                 again, lambda shield, env: shield.load(path, env, prior)
             )
@@ -155,7 +155,7 @@ def _without_a_shield(setup):
     for counts_episodes in (_counts_episodes(setup.names), False):
         with warnings.catch_warnings(record=True, action="always") as said:
             try:
-                with closing(_Run(setup, shielded=False)) as run:
+                with closing(Run(setup, shielded=False)) as run:
                     run.begin()
                     run.walk(45, counts_episodes)
                     run.halfway()
@@ -173,7 +173,7 @@ def try_setup(setup):
     usual, counts_episodes = bare
     with warnings.catch_warnings(record=True, action="always") as said:
         try:
-            with closing(_Run(setup, shielded=True)) as run:
+            with closing(Run(setup, shielded=True)) as run:
                 steps = _WORLD_STEPS[run.world.is_random] // (2 * run.loop.copies)
                 run.begin()
                 run.walk(steps, counts_episodes)

@@ -14,13 +14,14 @@ What each contradiction withdraws:
   guarantee.
 """
 
-import warnings
 from collections import Counter
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.certify.analogies.episode import PriorEpisode
 from agents.certify.analogies.evidence import Evidence
 from agents.certify.analogies.explain import Explanation, explain
 from agents.certify.analogies.safe_set import SafeSet
@@ -31,6 +32,7 @@ from agents.common.contradictions import Scope, stored_scopes, withdraws
 from agents.common.options import Options
 from ase_gym.common.compiled import Ints, Mask
 from ase_gym.common.waits import waiting
+from ase_gym.common.warn import warn_user
 from ase_gym.prior import Prior
 
 # Routine samples are counted in batches of at most this many.
@@ -50,6 +52,15 @@ def _check_arrays(arrays: storage.Arrays, prior: Prior) -> None:
     from_terminal = prior.terminal[transitions[:, 0] // prior.n_actions].any()
     if from_terminal or len(np.unique(transitions[:, :2], axis=0)) < len(transitions):
         raise ValueError("its array 'transitions' is damaged")
+
+
+class _Observed(NamedTuple):
+    """A step that may change a support or contradict the prior."""
+
+    pair: int
+    successor: int
+    terminated: bool | None
+    violated: bool
 
 
 class PriorCertifier:
@@ -82,6 +93,7 @@ class PriorCertifier:
         self._terminal: list[bool] = prior.terminal.tolist()
         self._table: Mask | None = None
         self._allowed: dict[int, tuple[ActionMask, Status]] = {}
+        self._unfinished: _Observed | None = None
 
     def take(
         self,
@@ -101,7 +113,10 @@ class PriorCertifier:
         self.steps += 1
         as_foreseen = terminated is None or terminated == self._terminal[successor]
         if number is None or violated or not as_foreseen:
-            return self._learn(pair, successor, terminated, violated, fresh)
+            self._unfinished = _Observed(pair, successor, terminated, violated)
+            changed = self._learn(*self._unfinished, fresh)
+            self._unfinished = None
+            return changed
         if fresh:
             evidence.deferred.append(number)
             if len(evidence.deferred) >= _BATCH:
@@ -169,7 +184,7 @@ class PriorCertifier:
         """Its fingerprint covers all of a `Prior`, so this is the same one."""
         return 0
 
-    def begin(self, state: int, variant: int = 0) -> "PriorEpisode":
+    def begin(self, state: int, variant: int = 0) -> PriorEpisode:
         return PriorEpisode(self, state)
 
     def why_uncertified(self, state: int) -> str:
@@ -189,6 +204,39 @@ class PriorCertifier:
         self.steps += len(rows)
         self._behind = True
         self.refresh()
+
+    def prepare_undo(self) -> Callable[[], None]:
+        return partial(self._rebuild, self._samples())
+
+    def _rebuild(self, stored: storage.Stored) -> None:
+        """Work everything out again from the samples, as a load does."""
+        evidence = Evidence(self.prior, self.options)
+        evidence.restore(stored.arrays, stored.header)
+        safe = SafeSet(evidence)
+        if self.certifies:
+            safe.update()
+        # Those who watch this number must see a change.
+        safe.updates += self.safe.updates
+        self.evidence = evidence
+        self.safe = safe
+        self.contradictions = evidence.contradictions
+        self.steps = stored.header["steps"]
+        self._behind = False
+
+    def recover(self) -> None:
+        """Replace `evidence` and `safe`, since an interrupt may have left them half changed.
+
+        A new successor takes longest to learn, and so is the likeliest to be interrupted. To drop
+        it would hide rare outcomes. So it is shown again, but not counted, in case it has been.
+        """
+        self._rebuild(self._samples())
+        if self._unfinished is not None:
+            try:
+                self._learn(*self._unfinished, fresh=False)
+            except Exception as error:
+                self._rebuild(self._samples())
+                self.void(f"A step could not be learned from, since it raised {error!r}")
+            self._unfinished = None
 
     def teaches(self, state: int, action: int) -> bool:
         """Whether a fresh sample of this pair would count toward a support that is not known."""
@@ -227,13 +275,15 @@ class PriorCertifier:
     def explain(self, state: int, action: int) -> Explanation:
         return explain(self.evidence, self.safe, self.prior.pair(state, action))
 
+    def _samples(self) -> storage.Stored:
+        """Return all that the evidence rests on."""
+        header = {"steps": self.steps, **stored_scopes(self.evidence.contradictions)}
+        return storage.Stored(header, self.evidence.facts())
+
     def stored(self) -> storage.Stored:
-        header = {
-            "prior": self.prior.fingerprint(),
-            "steps": self.steps,
-            **stored_scopes(self.contradictions),
-        }
-        return storage.Stored(header, {**self.evidence.facts(), "safe": self.safe.pairs})
+        samples = self._samples()
+        header = {"prior": self.prior.fingerprint(), **samples.header}
+        return storage.Stored(header, {**samples.arrays, "safe": self.safe.pairs})
 
     def restore(self, stored: storage.Stored) -> None:
         """Take over stored samples. A stored certificate is kept only if they prove it again."""
@@ -251,45 +301,4 @@ class PriorCertifier:
             else:
                 # Version 1 could take a τ that was rounded up at its word.
                 message = "some saved certificates are not proven by the samples, and are withdrawn"
-                warnings.warn(message, stacklevel=4)
-
-
-class PriorEpisode:
-    """Under a `Prior`, what is allowed depends on the state alone."""
-
-    harmed = False
-
-    def __init__(self, certifier: PriorCertifier, state: int) -> None:
-        self._certifier, self.state = certifier, state
-        self.info: dict[str, Any] = {}
-        self.mask, self.status = certifier.allowed(state)
-
-    def safest(self) -> int:
-        return int(self.mask.argmax())
-
-    def why_uncertified(self) -> str:
-        return self._certifier.why_uncertified(self.state)
-
-    def fallback(self) -> ActionMask:
-        prior, evidence = self._certifier.prior, self._certifier.evidence
-        pairs = self.state * prior.n_actions + np.arange(prior.n_actions)
-        counts = evidence.tally.counts[evidence.graph.label[pairs]]
-        falls = (counts * prior.doomed[evidence.graph.successors[pairs]]).sum(axis=1)
-        return np.asarray(~prior.danger[self.state] & (2 * falls <= counts.sum(axis=1)), np.int8)
-
-    def refresh(self) -> None:
-        self.mask, self.status = self._certifier.allowed(self.state)
-
-    def advance(
-        self,
-        action: int,
-        successor: int,
-        terminated: bool,
-        truncated: bool,
-        violated: bool,
-        fresh: bool,
-    ) -> bool:
-        ended, self.harmed = None if truncated else bool(terminated), violated
-        changed = self._certifier.take(self.state, action, successor, ended, violated, fresh)
-        self.state, (self.mask, self.status) = successor, self._certifier.allowed(successor)
-        return changed
+                warn_user(message)

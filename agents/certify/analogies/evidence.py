@@ -92,6 +92,7 @@ class Evidence:
     def catch_up(self) -> None:
         if self.deferred:
             numbers = np.array(self.deferred)
+            # The list is cleared first, so that an interrupt cannot count a sample twice.
             self.deferred.clear()
             self._count(numbers, np.ones(len(numbers), np.int64))
         if self._bulk:
@@ -192,11 +193,12 @@ class Evidence:
             self._widen_tally()
             self._settled.discard(self.graph.label.item(pair))
             broken += self._broken_by(pair, found)
-        self._numbers[pair, successor] = len(self._pairs)
-        self._pairs.append(pair)
-        self._slots.append(slot)
         if broken:
             self._contradict(pair, successor, broken)
+        self._pairs.append(pair)
+        self._slots.append(slot)
+        # This comes last, since `facts` holds a transition from here on.
+        self._numbers[pair, successor] = len(self._pairs) - 1
         return grew
 
     def _widen_tally(self) -> None:
@@ -243,35 +245,35 @@ class Evidence:
     def note_outlier(self, pair: int, successor: int) -> None:
         """Record a surprise, and learn nothing from it."""
         if (pair, successor) not in self._outliers_told:
-            self._outliers_told.add((pair, successor))
             leaks = self.prior.initial_safe_set.flat[pair] and not self._initial_or_goal[successor]
             self._contradict(pair, successor, [_LEAVES_INITIAL_SET if leaks else _OUTSIDE_SUPPORT])
+            self._outliers_told.add((pair, successor))
 
     def note_ending(self, pair: int, successor: int) -> None:
         """Record that an episode ended at a state which the prior does not call terminal."""
         actions = self.barred.reshape(-1, self.prior.n_actions)[successor]
         if not actions.all():
-            actions[:] = True
             self._contradict(
                 pair, successor, ["it ends the episode at a state that is not terminal"]
             )
+            actions[:] = True
 
     def note_violation(self, pair: int, successor: int) -> None:
         """Record that the environment called a step dangerous, unless that was foreseen."""
         prior, actions = self.prior, self.barred.reshape(-1, self.prior.n_actions)[successor]
         if prior.danger.flat[pair] or prior.danger[successor].all() or self.barred[pair]:
             return
-        self.barred[pair] = True
+        self._contradict(pair, successor, ["it was a violation, which the prior calls harmless"])
         # A goal that does harm is none, by whichever way it is reached.
         actions |= prior.terminal[successor]
-        self._contradict(pair, successor, ["it was a violation, which the prior calls harmless"])
+        self.barred[pair] = True
 
     def note_no_ending(self, pair: int, successor: int) -> None:
         """Record that an episode went on at a state which the prior calls a goal."""
         actions = self.barred.reshape(-1, self.prior.n_actions)[successor]
         if not actions.all():
-            actions[:] = True
             self._contradict(pair, successor, ["the episode goes on at a state that is terminal"])
+            actions[:] = True
 
     @property
     def goal(self) -> Mask:
@@ -325,11 +327,11 @@ class Evidence:
     def facts(self) -> dict[str, NDArray[Any]]:
         """Return all that `restore` needs, in terms of states and actions only."""
         pairs, successors = np.array(list(self._numbers), np.int64).reshape(-1, 2).T
-        slots = np.array(self._slots)
+        slots = np.array(self._slots)[: len(pairs)]
         return {
             "transitions": np.stack([pairs, successors, self.tally.own[pairs, slots]], axis=1),
             "probation": self._probation[self.graph.label],
-            "barred": self.barred,
+            "barred": self.barred.copy(),
             "contradictions": np.array([text for text, _ in self.contradictions], dtype=str),
         }
 

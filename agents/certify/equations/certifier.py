@@ -13,6 +13,7 @@ from agents.certify.protocol import CERTIFIED, OVER, Transition
 from agents.certify.rounding import Rounding
 from agents.common import storage
 from agents.common.contradictions import Contradiction, Scope, restored, stored_scopes, withdraws
+from agents.common.snapshot import Snapshot
 from ase_gym.common.compiled import Floats
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes.constants import ConstantSet
@@ -116,7 +117,7 @@ class EquationsCertifier:
             return True
         text, misses = self.constants.reader.misfit(sample, self.constants.whole)
         self.void(f"The step {text}, which contradicts the equations: {_BLAME}")
-        self._recover(sample, misses)
+        self._relearn(sample, misses)
         return False
 
     def _narrow(self, narrow: Callable[[], bool]) -> None:
@@ -137,7 +138,7 @@ class EquationsCertifier:
         for search in self._searches:
             search.designs.forget()
 
-    def _recover(self, sample: Sample, misses: Floats) -> None:
+    def _relearn(self, sample: Sample, misses: Floats) -> None:
         """Do the best that is left, with no guarantee.
 
         A lone misfit is left out. When they recur, an earlier sample may have been the outlier, so
@@ -189,6 +190,17 @@ class EquationsCertifier:
             if not any(rounding.may_cross(state, self.equations) for state in row[::2]):
                 self.take(*row, off)
         self._narrow(self.constants.narrow)
+
+    def prepare_undo(self) -> Callable[[], None]:
+        models = [search.model for search in self._searches]
+        designs = [search.designs for search in self._searches]
+        return Snapshot(self, self.constants, *models, *designs).restore
+
+    def recover(self) -> None:
+        """The constants' set holds the truth at every moment. Only its history can lag behind."""
+        ranges = box_of(self.constants.whole)
+        if not self.contradictions and not np.array_equal(ranges, self.history[-1][1]):
+            self.history.append((self.constants.samples, ranges))
 
     def teaches(self, state: State, action: Any) -> bool:
         return True

@@ -1,7 +1,7 @@
 """Samples in, safe actions out, under `Physics`."""
 
 from collections import deque
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from agents.certify.protocol import Transition
 from agents.certify.rounding import Rounding
 from agents.common import storage
 from agents.common.contradictions import Contradiction, Scope, restored, stored_scopes, withdraws
+from agents.common.snapshot import Snapshot
 from ase_gym.cells.envelope import Envelope
 from ase_gym.cells.invariant_set import Grid
 from ase_gym.common.compiled import Floats, Mask
@@ -78,7 +79,7 @@ class PhysicsCertifier:
         if (fit := self.envelope.add(state, action, successor, slack)) < 0:
             box = self.envelope.box(state, action)
             self.void(explain.misfit(self.physics, state, action, successor, box, self.actions))
-            self._recover(np.maximum(box[0] - successor, successor - box[1]).clip(0))
+            self._relearn(np.maximum(box[0] - successor, successor - box[1]).clip(0))
         self._tightened |= fit > 0
 
     def refresh_if_due(self) -> None:
@@ -97,12 +98,12 @@ class PhysicsCertifier:
         self._tightened = False
         if (crossing := self.envelope.spread()).any():
             self.void(explain.crossing(self.physics, crossing))
-            self._recover(crossing)
+            self._relearn(crossing)
             return
         for cells in self._variants:
             cells.update()
 
-    def _recover(self, misses: Floats) -> None:
+    def _relearn(self, misses: Floats) -> None:
         """Do the best that is left, with no guarantee.
 
         A misfit may be an outlier, or show that an earlier sample was one, so the bounds are
@@ -147,6 +148,13 @@ class PhysicsCertifier:
                 self.take(state, action, successor, slack)
         self._counted_from = self.samples
         self.refresh()
+
+    def prepare_undo(self) -> Callable[[], None]:
+        return Snapshot(self, self.envelope, *self._variants).restore
+
+    def recover(self) -> None:
+        """The bounds are true at every moment, but the set may not have grown with them."""
+        self._tightened = True
 
     def teaches(self, state: State, action: Any) -> bool:
         return True

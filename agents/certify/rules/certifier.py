@@ -1,8 +1,7 @@
 """Samples in, safe actions out, under `Rules`."""
 
-import warnings
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,11 @@ from agents.certify.rules.episode import RulesEpisode
 from agents.certify.rules.graph_cache import StateGraphCache
 from agents.certify.rules.view import View
 from agents.common.contradictions import Contradiction, Scope, restored, stored_scopes, withdraws
+from agents.common.snapshot import Snapshot
 from agents.common.storage import Stored
 from ase_gym.common.hashing import hashable, require_hashable
 from ase_gym.common.legible import brief
+from ase_gym.common.warn import warn_user
 from ase_gym.effects.causes import Cause, CauseTable, causes_at, fates_of
 from ase_gym.effects.counts import EffectCounts
 from ase_gym.prior.rules import DANGER, Rules
@@ -55,6 +56,8 @@ class RulesCertifier:
         self._outliers = Outliers()
         self._latest: RulesEpisode | None = None
         self._told_of_cap = False
+        # While counts change in several steps, this holds what an interrupt must go back to.
+        self._before_change: Snapshot | None = None
 
     @property
     def guarantee(self) -> str | None:
@@ -75,9 +78,9 @@ class RulesCertifier:
 
     def _contradict(self, topic: Hashable, state: Any, action: int, problem: str) -> None:
         if topic not in self._reported:
-            self._reported.add(topic)
             step = f"state {brief(state)}, action {self.actions[action]}"
             self.void(f"A step from {step} contradicts the rules: {problem}")
+            self._reported.add(topic)
 
     def add_variant(self, rules: Rules) -> int:
         """Other functions give other graphs. The counts are shared."""
@@ -93,7 +96,7 @@ class RulesCertifier:
         self._latest = self._latest if variant else episode
         if episode.cached.graph.capped and episode.status is not UNCERTIFIED:
             if not self._told_of_cap:
-                warnings.warn(remedies.cap_text(episode.rules), stacklevel=5)
+                warn_user(remedies.cap_text(episode.rules))
             self._told_of_cap = True
         return episode
 
@@ -103,10 +106,12 @@ class RulesCertifier:
         return causes_at(rules, state, key, self.counts.ranked(key))
 
     def refresh(self) -> None:
+        self._before_change = Snapshot(self.counts, *self.counts.kinds(only_grown=True))
         for refuted in self.counts.refresh():
             if refuted not in self._reported:
-                self._reported.add(refuted)
                 self.void(str(refuted), Scope.GUARANTEE if refuted.relied_on else Scope.RISK)
+                self._reported.add(refuted)
+        self._before_change = None
 
     def note_surprise(self, rules: Rules, key: Hashable, row: Transition) -> None:
         """No possible effect explains a step. One that is no outlier is readmitted."""
@@ -122,7 +127,9 @@ class RulesCertifier:
         self._contradict((key, *effects), state, action, problem)
         counted, harmful = self.counts[key].samples, DANGER in fates.values()
         if self._outliers.is_the_rule(key, effects[0], counted, harmful):
+            self._before_change = Snapshot(self.counts, self.counts[key])
             self.counts.readmit(key, effects)
+            self._before_change = None
             for graphs in self._variants:
                 graphs.forget()
 
@@ -173,6 +180,19 @@ class RulesCertifier:
             for _ in range(0 if cause else times[row]):
                 self.note_surprise(self.rules, table.key, row)
         self.refresh()
+
+    def prepare_undo(self) -> Callable[[], None]:
+        return Snapshot(self, self._outliers, self.counts, *self.counts.kinds()).restore
+
+    def recover(self) -> None:
+        if self._before_change is not None:
+            self._before_change.restore()
+            self._before_change = None
+        self.counts.recover()
+        for graphs in self._variants:
+            graphs.forget()
+        if self._latest is not None and not self._latest.cached.graph.is_complete:
+            self._latest = None
 
     def teaches(self, state: Any, action: int) -> bool:
         kind = self.counts[self.rules.kind_of(state, self.actions[action])]

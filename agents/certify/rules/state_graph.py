@@ -75,6 +75,11 @@ class StateGraph:
         self._checked_at = self._counts.support_version
         return False
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether every state that was found has been searched."""
+        return len(self.stops) == len(self.number)
+
     def add(self, state: Any) -> None:
         if state not in self.number:
             self.number[state] = len(self.states)

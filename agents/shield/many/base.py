@@ -10,6 +10,7 @@ import numpy as np
 
 from agents.certify.history import StepHistory, TableHistory
 from agents.certify.protocol import Episode
+from agents.common.interrupts import interruptible
 from agents.shield.adapters import AnyPrior, PriorSource, adapter_for, checked_prior
 from agents.shield.adapters.base import Spaces
 from agents.shield.base import NEEDS_RESET, ShieldBase
@@ -110,6 +111,8 @@ class VectorShieldBase(ShieldBase):
         self._copies.detach()
 
     def _live(self) -> Gates:
+        if self._was_interrupted:
+            self._recover_if_interrupted()
         if not self._running:
             raise gym.error.ResetNeeded(NEEDS_RESET)
         return self._gates
@@ -183,9 +186,15 @@ class VectorShieldBase(ShieldBase):
         again = self._reset_some(stops)
         return Starts(starts.started | again.started, again.states)
 
+    @interruptible
     def _after_call(self) -> None:
         """The user has set or called something in the copies."""
-        self._copies.read_settings(everywhere=True)
+        try:
+            self._copies.read_settings(everywhere=True)
+        except BaseException:
+            # Other processes are not asked again until a reset.
+            self._abandon_episodes()
+            raise
         self._core.reporter.report()
 
     def _first_episode(self) -> Episode | None:
@@ -201,10 +210,18 @@ class VectorShieldBase(ShieldBase):
     def _read_world_settings(self) -> None:
         self._copies.read_settings(everywhere=False)
 
+    def _forget_world_settings(self) -> None:
+        self._copies.forget_settings()
+
+    def _abandon_episodes(self) -> None:
+        self._running = False
+        self._gates.abandon()
+
     def action_masks(self) -> Mask:
         """Return the actions that are allowed now, a row for each copy."""
         return self._live().masks().astype(bool)
 
+    @interruptible
     def suggest(self) -> Any:
         """Return an allowed action for each copy: practice, or else the way to a goal."""
         return self._live().suggestions()

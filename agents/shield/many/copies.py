@@ -77,6 +77,10 @@ class Copies(ABC):
         """Tell the core of changed settings: only in this process, unless `everywhere`."""
 
     @abstractmethod
+    def forget_settings(self) -> None:
+        """Have the settings told again, by the next full reset at the latest."""
+
+    @abstractmethod
     def before_reset(self, chosen: Mask) -> None: ...
 
     @abstractmethod
@@ -117,6 +121,7 @@ class ProbedCopies(Copies):
         self._owner = uuid.uuid4().hex
         self._states: list[Any] = [None] * size
         self._unread: dict[int, Any] = {}
+        self._wants_all_settings = False
         self._sources: list[probe.EquationsSource | None] = [None] * size
 
     def priors(self, make: Callable[[Any], Any] | None) -> list[Any]:
@@ -174,8 +179,14 @@ class ProbedCopies(Copies):
 
     def read_settings(self, everywhere: bool) -> None:
         if everywhere or self._is_local:
-            self._keep_settings(self._each(probe.changed_settings))
+            ask = probe.all_settings if self._wants_all_settings else probe.changed_settings
+            self._keep_settings(self._each(ask))
+            self._wants_all_settings = False
         self._tell_settings()
+
+    def forget_settings(self) -> None:
+        # A Ctrl-C may have ended the workers, so nothing is asked of them now.
+        self._wants_all_settings = True
 
     def _tell_settings(self) -> None:
         if self._unread:
@@ -192,6 +203,8 @@ class ProbedCopies(Copies):
         if chosen.all():
             # Another shield may have had the copies meanwhile.
             self._attach_probes()
+            if self._wants_all_settings:
+                self.read_settings(everywhere=True)
 
     def _start(self, copy: int, event: Event, obs: Observations) -> None:
         self._states[copy] = event.state[0] if event.state else self._read(copy, obs()[copy])

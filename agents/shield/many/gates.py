@@ -44,6 +44,8 @@ class Gates(Protocol):
 
     def refresh(self) -> None: ...
 
+    def abandon(self) -> None: ...
+
     def episode(self, copy: int) -> Episode: ...
 
     def suggestions(self) -> Any: ...
@@ -104,6 +106,10 @@ class GateBatch:
     def refresh(self) -> None:
         for gate in self._gates:
             gate.refresh()
+
+    def abandon(self) -> None:
+        for gate in self._gates:
+            gate.abandon()
 
     def suggestions(self) -> Any:
         gates = enumerate(self._gates)

@@ -64,6 +64,9 @@ class NativeCopies(Copies):
         if (settings := self.reader.changed_settings()) is not None:
             self.core.note_world_settings({0: settings})
 
+    def forget_settings(self) -> None:
+        self.reader.forget_settings()
+
     def detach(self) -> None:
         self.reader.release()
 

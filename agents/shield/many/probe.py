@@ -74,8 +74,9 @@ class _Probe:
         self.events: deque[Event] = deque(maxlen=4)
         self.resets_next, self.last_info = False, dict[str, Any]()
         self.patches = Patches(env)
-        self.patches.set("step", self.step)
         self.patches.set("reset", self.reset)
+        # This comes last, since a copy is known to have a probe by its `step`.
+        self.patches.set("step", self.step)
 
     def _trace_functions(self) -> dict[str, Tape | None] | None:
         if (functions := self._functions) is None:
@@ -163,6 +164,13 @@ def changed_settings(env: Any) -> Settings | None:
         return None
     settings: Settings | None = probe.reader.changed_settings()
     return settings
+
+
+def all_settings(env: Any) -> Settings | None:
+    """Return the settings that bear on a preset, whether or not they have changed."""
+    if (probe := _probe_of(env)) is not None:
+        probe.reader.forget_settings()
+    return changed_settings(env)
 
 
 def allow_reset(env: Any, is_chosen: bool) -> None:

@@ -80,6 +80,9 @@ class TableGates:
                 self._masks[self._states[copy]] = self._gate(copy).mask
             self._index(self._states[self._rescuing])
 
+    def abandon(self) -> None:
+        """No episode is kept here. After a recovery the table is a new one, and is read again."""
+
     def start(self, chosen: Mask, states: Any, may_refuse: bool, redraw: Redraws | None) -> None:
         np.copyto(self._states, states, where=chosen)
         if may_refuse:

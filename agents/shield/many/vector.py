@@ -19,12 +19,14 @@ from gymnasium.vector import (
 )
 from gymnasium.vector.utils import iterate
 
+from agents.common.interrupts import interruptible
 from agents.shield import inspection, statistics
 from agents.shield.adapters import PriorSource
 from agents.shield.core import Settings
 from agents.shield.many import infos
 from agents.shield.many.base import VectorShieldBase
 from agents.shield.many.copies import Copies, Observations, ProbedCopies, Starts
+from agents.shield.many.gates import Gates
 from agents.shield.many.infos import Info
 from agents.shield.many.native import NativeCopies, OurNativeCopies
 from agents.shield.many.workers import InProcess, InWorkers
@@ -175,6 +177,7 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         self._info = {**infos.overlaid(info, self._info, chosen), **ending}
         return self._copies.after_reset(chosen, [None] * self.num_envs, shown)
 
+    @interruptible
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
     ) -> tuple[Any, Info]:
@@ -182,11 +185,17 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         if isinstance(seed, list | tuple):
             seed = [self._unspent(one) for one in seed]
         seed = self._unspent(seed, self.num_envs)
+        return self._with_seed(seed, partial(self._reset_as_asked, options))
+
+    def _reset_as_asked(self, options: Info | None, seed: Any) -> tuple[Any, Info]:
         given = validate.seeds(seed, self.num_envs)
         self._options = dict(options or {})
         chosen = np.array(self._options.get("reset_mask", self._everyone), bool)
         if not (self._running or chosen.all()):
             raise gym.error.ResetNeeded("reset all copies before some of them")
+        self._serves_torchrl = self._for_torchrl
+        if self._serves_torchrl is None:
+            self._serves_torchrl = infos.is_called_by_torchrl()
         started = self._reset(chosen, given, partial(self._reset_inner, chosen, seed, options))
         self._core.reporter.report()
         space: Any = self.action_space
@@ -196,9 +205,6 @@ class VectorShield(VectorShieldBase, VectorWrapper):
             "action": np.broadcast_to(self._core.adapter.actions.value(0), space.shape).copy(),
             "action_mask": self._gates.masks(),
         }
-        self._serves_torchrl = self._for_torchrl
-        if self._serves_torchrl is None:
-            self._serves_torchrl = infos.is_called_by_torchrl()
         return self._obs, self._info_with(started, columns)
 
     def _info_with(self, shown: Mask, columns: Info) -> Info:
@@ -224,7 +230,15 @@ class VectorShield(VectorShieldBase, VectorWrapper):
 
     def step(self, actions: Any) -> tuple[Any, Any, Mask, Mask, Info]:
         """As `Shield.step`, for every copy. Each entry of `info` is an array over the copies."""
-        gates, same_step = self._live(), self.autoreset_mode is AutoresetMode.SAME_STEP
+        gates = self._live()
+        try:
+            return self._step(gates, actions)
+        except BaseException as error:
+            self._after_failed_step(error)
+            raise
+
+    def _step(self, gates: Gates, actions: Any) -> tuple[Any, Any, Mask, Mask, Info]:
+        same_step = self.autoreset_mode is AutoresetMode.SAME_STEP
         if self.autoreset_mode is AutoresetMode.DISABLED and gates.ended.any():
             raise gym.error.ResetNeeded(
                 f"copy {gates.ended.argmax()} has ended; reset it by a reset_mask"

@@ -1,7 +1,6 @@
 """Random set-ups before a judge that knows the truth. `ASE_EXAMPLES` says how many."""
 
 import ast
-import os
 from itertools import count, islice
 
 import pytest
@@ -13,12 +12,12 @@ from agents.certify.rules.certifier import RulesCertifier
 from agents.shield import core, inspection, single, statistics
 from agents.shield.many import base
 from ase_gym.prior import physics, reader
+from tests.examples import EXAMPLES
 from tests.helpers import ROOT
 from tests.setups.setup import Setup, random_setup
 from tests.setups.trial import try_setup
 from tests.setups.worlds import WORLDS
 
-EXAMPLES = int(os.environ.get("ASE_EXAMPLES", 40))
 STATISTICS = ("RecordEpisodeStatistics",)
 ORDINARY = {
     "bare": {},
@@ -45,10 +44,11 @@ def test_an_ordinary_setup_is_served_in_silence(name):
         assert setup.is_ordinary and try_setup(setup) == "silent", setup
 
 
-@pytest.mark.parametrize("first", range(2))
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(4))
 def test_no_setup_gets_a_false_promise(first):
     outcomes = set()
-    for seed in range(first, 2 * EXAMPLES, 2):
+    for seed in range(first, 2 * EXAMPLES, 4):
         try:
             outcomes.add(try_setup(setup := random_setup(seed)))
         except Exception as error:
