@@ -199,7 +199,7 @@ class PriorCertifier:
     def draw_of(self, row: Transition, number: int) -> tuple[Hashable, Hashable]:
         return row[:2], row[2]
 
-    def learn(self, rows: Sequence[Transition]) -> None:
+    def learn(self, rows: Sequence[Transition], exact: bool = False) -> None:
         self.evidence.add_log(Counter((s * self._n_actions + a, to) for s, a, to in rows))
         self.steps += len(rows)
         self._behind = True
@@ -211,8 +211,8 @@ class PriorCertifier:
     def _rebuild(self, stored: storage.Stored) -> None:
         """Work everything out again from the samples, as a load does."""
         evidence = Evidence(self.prior, self.options)
-        evidence.restore(stored.arrays, stored.header)
         safe = SafeSet(evidence)
+        evidence.restore(stored.arrays, stored.header)
         if self.certifies:
             safe.update()
         # Those who watch this number must see a change.

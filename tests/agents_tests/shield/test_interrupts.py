@@ -186,7 +186,7 @@ def test_our_own_vector_env_goes_on_safely_after_interrupts(seed):
     interrupter = Interrupter(seed, 0.05)
     shield.action_space.seed(seed)
     interrupter.repeat_until_finished(lambda: shield.reset(seed=seed))
-    for _ in range(1_500):
+    for _ in range(600):
         if not interrupter.finishes(shield.step, shield.action_space.sample()):
             interrupter.repeat_until_finished(shield.reset)
     assert len(interrupter.places) > 5

@@ -20,6 +20,7 @@ def try_interrupts(name, seed, path):
     interrupter = Interrupter(seed, 0.04)
     env.reset(seed=seed)
     for _ in range(250):
+        certified = agent.certifier.safe.table
         if interrupter.finishes(drive, env, agent, 1):
             continue
         env.reset()
@@ -27,6 +28,7 @@ def try_interrupts(name, seed, path):
         assert not agent.contradictions
         if agent.is_safe:
             assert not (agent.safe_set & ~env.truth.safe_set).any()
+            assert not (certified & ~agent.safe_set).any()
     assert load_agent(path, env.prior).guarantee == agent.guarantee
     assert len(interrupter.places) > 3
     return env, agent
