@@ -55,7 +55,7 @@ class Logs:
             marks += self._marks_of_steps(entries)
         return np.unique(np.concatenate(marks))
 
-    def learn(self, rows: Sequence[Transition]) -> None:
+    def learn(self, rows: Sequence[Transition], exact: bool = False) -> None:
         """Give the certifier a log, unless it is malformed or old. Then nothing is counted."""
         draws: dict[Transition, tuple[Hashable, Hashable]] = {}
         for number, row in enumerate(rows):
@@ -75,7 +75,7 @@ class Logs:
                 "itself nor been shown, and do not record them with a repeated seed"
             )
         self._unfinished = self._certifier.prepare_undo(), self._counted
-        self._certifier.learn([rows[place] for place in codes.argsort().tolist()])
+        self._certifier.learn([rows[place] for place in codes.argsort().tolist()], exact)
         self._counted = np.union1d(self._counted, np.append(windows.kept, whole[0]))
         self._unfinished = None
 

@@ -100,8 +100,11 @@ class Certifier(Protocol):
     def draw_of(self, row: Transition, number: int) -> tuple[Hashable, Hashable]:
         """Check a log's row, and do not count it. Name its distribution, and its outcome."""
 
-    def learn(self, rows: Sequence[Transition]) -> None:
-        """Count all of a log that `draw_of` has passed, and only then judge."""
+    def learn(self, rows: Sequence[Transition], exact: bool = False) -> None:
+        """Count all of a log that `draw_of` has passed, and only then judge.
+
+        Unless the log is `exact`, a continuous number with few digits is taken to be rounded.
+        """
 
     def prepare_undo(self) -> Callable[[], None]:
         """Return a function that undoes the next `learn`, however far that has come."""

@@ -218,11 +218,16 @@ class ShieldBase(Recoverable):
         return certifier.explain(certifier.as_state(obs), self._core.adapter.actions.read(action))
 
     @interruptible
-    def learn(self, transitions: Any, actions: Any = None, successors: Any = None) -> None:
+    def learn(
+        self, transitions: Any, actions: Any = None, successors: Any = None, *, exact: bool = False
+    ) -> None:
         """Count each (state, action, successor) of a log.
 
-        It may be a list, a data frame, an array with those columns, a Minari dataset, or three
-        arrays: the states, then `actions` and `successors`.
+        It may be a list of tuples or dicts, a `Counter`, a data frame, an array with those columns,
+        a Minari dataset, or three arrays: the states, then `actions` and `successors`.
+
+        Under `Physics` and `Equations`, a number with few digits is taken to be rounded. Pass
+        `exact=True` if none was, as when the actions are set points such as 0.3.
 
         Each row must be a fresh draw from a world with the same probabilities, and none be left
         out for how it ended. Their order does not matter. Except under a `Prior`, states are as
@@ -235,7 +240,7 @@ class ShieldBase(Recoverable):
             transitions = rows_of_columns([transitions], [actions], [successors])
         if rows := rows_of(transitions, self._core):
             try:
-                self._core.learn_log(rows)
+                self._core.learn_log(rows, bool(exact))
             except REFUSALS:
                 # One of the user's functions may have raised this halfway through the log.
                 self._was_interrupted = self._core.logs.is_unfinished

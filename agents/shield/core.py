@@ -196,8 +196,8 @@ class ShieldCore:
                 RepeatedSeed,
             )
 
-    def learn_log(self, rows: Sequence[Transition]) -> None:
-        self.logs.learn(rows)
+    def learn_log(self, rows: Sequence[Transition], exact: bool) -> None:
+        self.logs.learn(rows, exact)
         if self.planner is not None:
             self.planner.note_log()
 

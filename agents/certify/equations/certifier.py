@@ -182,13 +182,15 @@ class EquationsCertifier:
         self.constants.sample_of(*row)
         return None, None
 
-    def learn(self, rows: Sequence[Transition]) -> None:
-        rounding, off = Rounding.of(rows, self.equations), self.constants.reader.exact.copy()
-        # A `Discrete` action is a number, and its input exact.
-        off[: len(rounding.state) + len(rounding.action)] = np.append(*rounding)
-        for row in rows:
-            if not any(rounding.may_cross(state, self.equations) for state in row[::2]):
-                self.take(*row, off)
+    def learn(self, rows: Sequence[Transition], exact: bool = False) -> None:
+        roundings = Rounding.of_rows(rows, self.equations, exact)
+        for (state, action, successor), rounding in zip(rows, roundings, strict=True):
+            if any(rounding.may_cross(end, self.equations) for end in (state, successor)):
+                continue
+            # A `Discrete` action has no rounding, and the parts of its input stay exact.
+            errors = self.constants.reader.exact.copy()
+            errors[: len(rounding.state) + len(rounding.action)] = np.concatenate(rounding)
+            self.take(state, action, successor, errors)
         self._narrow(self.constants.narrow)
 
     def prepare_undo(self) -> Callable[[], None]:

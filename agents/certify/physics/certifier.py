@@ -139,12 +139,12 @@ class PhysicsCertifier:
         """No bound is statistical, so no stretch of a log needs to be new."""
         return None, None
 
-    def learn(self, rows: Sequence[Transition]) -> None:
-        rounding = Rounding.of(rows, self.physics)
-        slack = self.envelope.tolerance_for(np.append(*rounding))
-        for state, action, successor in rows:
+    def learn(self, rows: Sequence[Transition], exact: bool = False) -> None:
+        roundings = Rounding.of_rows(rows, self.physics, exact)
+        for (state, action, successor), rounding in zip(rows, roundings, strict=True):
             # Outside the box the slopes do not hold, so a step from there says nothing.
             if self.grid.cell_of(state) >= 0 and not rounding.may_cross(state, self.physics):
+                slack = self.envelope.tolerance_for(np.concatenate(rounding))
                 self.take(state, action, successor, slack)
         self._counted_from = self.samples
         self.refresh()

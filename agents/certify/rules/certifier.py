@@ -165,7 +165,7 @@ class RulesCertifier:
         require_hashable(state, "the state is")
         return state
 
-    def learn(self, rows: Sequence[Transition]) -> None:
+    def learn(self, rows: Sequence[Transition], exact: bool = False) -> None:
         """Which effects a row counts for is settled by what was possible before the log."""
         times = Counter(rows)
         looked_up = {row: self._look_up(row) for row in times}

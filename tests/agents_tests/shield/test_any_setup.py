@@ -67,8 +67,10 @@ def test_the_judge_shares_no_code_with_the_agents():
 def _row_by_row(patch):
     """Each row is judged as it comes, in the order given."""
     learn = RulesCertifier.learn
-    patch.setattr(RulesCertifier, "learn", lambda self, rows: [learn(self, [row]) for row in rows])
-    patch.setattr(logs.Logs, "learn", lambda self, rows: self._certifier.learn(rows))
+    patch.setattr(
+        RulesCertifier, "learn", lambda self, rows, *_: [learn(self, [row]) for row in rows]
+    )
+    patch.setattr(logs.Logs, "learn", lambda self, rows, *_: self._certifier.learn(rows))
 
 
 def _first_copy_only(patch):
