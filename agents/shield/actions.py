@@ -71,13 +71,20 @@ class _Box:
 
     def read(self, action: Any) -> tuple[float, ...]:
         parts = self._parts(action)
-        if any(
-            not low <= part <= high for part, (low, high) in zip(parts, self._ends, strict=True)
-        ):
+        clipped = [
+            min(max(part, low), high) for part, (low, high) in zip(parts, self._ends, strict=True)
+        ]
+        # A float32 space with a bound of 0.7 ends just below 0.7, and still takes that action.
+        if clipped != parts and not self._is_same_in_space(parts, clipped):
             raise ValueError(
                 f"action {action!r} is outside {self._space}; give the one that was taken"
             )
-        return tuple(parts)
+        return tuple(clipped)
+
+    def _is_same_in_space(self, one: list[float], other: list[float]) -> bool:
+        with np.errstate(over="ignore"):
+            as_stored = np.array([one, other], self._space.dtype)
+        return bool((as_stored[0] == as_stored[1]).all())
 
     def _as_taken(self, action: Any) -> tuple[Any, tuple[float, ...], bool]:
         """Return it for the world, the same for the certifier, and whether it was clipped."""

@@ -1,17 +1,16 @@
-"""Logs that are kept by columns: a data frame, a dict of arrays, one array, or three."""
+"""Logs that are kept by columns or as records: data frames, dicts, arrays and named tuples."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from agents.shield.log_columns import LogLayout, roles_of, suggests_another_order
 from ase_gym.common.legible import brief
 
 Rows = Iterable[Any]
-_ACTION = re.compile(r"(actions?|act|a)(_?\d+|\[\d+\])?")
-_NEXT = re.compile(r"^next[_ .]?|[_ .]?next(?=$|[_ .\[\d])|'")
-_STATES = ("state", "states", "obs", "observation", "observations", "s")
+_NOT_COLUMNS = "states, actions and successors must each be an array or a list"
 
 
 def _cells(column: Any) -> list[Any]:
@@ -20,6 +19,7 @@ def _cells(column: Any) -> list[Any]:
         return list(column)
     array = np.asarray(column)
     if array.dtype.kind == "f":
+        array = array.astype(np.float64)
         is_whole = (abs(array) < 2**53) & (array == array.round())
         if (is_whole | np.isnan(array)).all():
             array = np.where(is_whole, np.nan_to_num(array).astype(np.int64), array.astype(object))
@@ -40,7 +40,7 @@ def rows_of_columns(*parts: Sequence[Any]) -> Rows:
         cells = [[_cells(column) for column in part] for part in parts]
         lengths = [len(column) for part in cells for column in part]
     except TypeError:
-        raise ValueError("states, actions and successors must each be an array or a list") from None
+        raise ValueError(_NOT_COLUMNS) from None
     if len(set(lengths)) > 1:
         raise ValueError(f"the columns of a log must be equally long, not {brief(lengths)}")
     joined = (part[0] if len(part) == 1 else zip(*part, strict=True) for part in cells)
@@ -57,36 +57,80 @@ def _by_position(columns: Sequence[Any], action_size: int) -> Rows:
     return rows_of_columns(columns[:size], columns[size:-size], columns[-size:])
 
 
-def _state_column(name: str, names: Iterable[str]) -> str | None:
-    """Return the column of which this one is the successor, if it is one."""
-    twin = _NEXT.sub("", re.sub("^successors?", "next", name), count=1)
-    if twin == name:
-        return None
-    # "successor_0" goes with "state_0", and "next_x" with "x".
-    candidates = [twin, *(state + joint + twin for state in _STATES for joint in ("", "_"))]
-    return next((one for one in candidates if one in names and one != "action"), None)
+class _Columns(Mapping[str, list[Any]]):
+    """A table's columns by their names in lower case. Each is read when it is first needed."""
+
+    def __init__(self, table: Any, labels: Sequence[Any]) -> None:
+        self._table = table
+        names = [str(label).strip("\ufeff\xa0 \t#").lower() for label in labels]
+        self._labels = dict(zip(names, labels, strict=True))
+        if len(self._labels) < len(labels):
+            raise ValueError(f"some of the log's columns have the same name: {brief(names)}")
+        self._read: dict[str, list[Any]] = {}
+
+    def __getitem__(self, name: str) -> list[Any]:
+        if name not in self._read:
+            try:
+                self._read[name] = _cells(self._table[self._labels[name]])
+            except TypeError:
+                raise ValueError(_NOT_COLUMNS) from None
+            if not isinstance(self._read[name], list):
+                raise ValueError(_NOT_COLUMNS)
+        return self._read[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._labels
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._labels)
+
+    def __len__(self) -> int:
+        return len(self._labels)
 
 
-def _by_name(table: Any, labels: Sequence[Any], action_size: int) -> Rows:
-    names = [str(label).strip("\ufeff #").lower() for label in labels]
-    if len(columns := dict(zip(names, labels, strict=True))) < len(labels):
-        raise ValueError(f"some of the log's columns have the same name: {brief(names)}")
-    successors = {_state_column(name, columns): name for name in names}
-    states = [name for name in names if name in successors]
-    actions = [name for name in names if _ACTION.fullmatch(name) and name not in states]
-    # Beside the action that was taken, `action` is the one that was proposed.
-    actions = [name for name in names if "action" in name and "taken" in name] or actions
-    if states and len(actions) in (1, action_size):
-        parts = states, actions, [successors[name] for name in states]
-        return rows_of_columns(*([table[columns[name]] for name in part] for part in parts))
-    # A record of three fields is a row, whatever they are called.
-    is_row = isinstance(table, np.ndarray) and len(names) == 3
+def _by_name(table: Any, labels: Sequence[Any], layout: LogLayout, is_record: bool = False) -> Rows:
+    """A record of three fields is a row in the usual order, unless its names say otherwise."""
+    columns = _Columns(table, labels)
+    names = list(columns)
+    if (roles := roles_of(columns, layout)) is not None:
+        return rows_of_columns(*([columns[name] for name in part] for part in roles))
+    is_row = is_record and len(names) == 3 and not suggests_another_order(names)
     if is_row or all(re.fullmatch(r"f?\d+", name) for name in names):
-        return _by_position([table[label] for label in labels], action_size)
+        return _by_position(list(columns.values()), layout.action_size)
+    if len(names) == 1 and re.search(r"[;\t|]", names[0]):
+        raise ValueError(
+            f"the log has the one column {brief(names[0])}. Read its file with the right "
+            "separator, as in pandas.read_csv(path, sep=None, engine='python')"
+        )
     raise ValueError(
         f"the log's columns are {brief(names)}. Name them state, action and next_state; or, for "
         "a state in parts, x, v, action, next_x, next_v, and for an action action_0, action_1"
     )
+
+
+def _fields_of(row: Any) -> Mapping[Any, Any] | None:
+    if isinstance(row, Mapping):
+        return row
+    if isinstance(row, tuple) and hasattr(row, "_asdict"):
+        fields: Mapping[Any, Any] = row._asdict()
+        return fields
+    return None
+
+
+def rows_of_records(log: list[Any], layout: LogLayout) -> Rows:
+    """Return the rows of a list of dicts or named tuples. Any other list is returned as it is."""
+    records = [_fields_of(row) for row in log]
+    is_record = bool(log) and isinstance(log[0], tuple)
+    if not records or records[0] is None or (is_record and None in records):
+        return log
+    table: dict[Any, list[Any]] = {key: [] for record in records for key in record or ()}
+    for number, record in enumerate(records):
+        if record is None:
+            raise ValueError(f"transition {number} must be a dict too, not {brief(log[number])}")
+        for key, column in table.items():
+            # Such a blank is refused later, with its place, if the column is one that counts.
+            column.append(record.get(key))
+    return _by_name(table, list(table), layout, is_record)
 
 
 def _are_columns(log: Any) -> bool:
@@ -106,15 +150,16 @@ def _are_columns(log: Any) -> bool:
     return False
 
 
-def rows_of_table(log: Any, action_size: int) -> Any:
+def rows_of_table(log: Any, layout: LogLayout) -> Any:
     """Return the rows of a log that is kept by columns. Any other is returned as it is."""
     if hasattr(log, "columns"):
-        return _by_name(log, list(log.columns), action_size)
+        return _by_name(log, list(log.columns), layout)
     if isinstance(log, Mapping) and log and all(isinstance(key, str) for key in log):
-        return _by_name(log, list(log), action_size)
+        return _by_name(log, list(log), layout)
     if getattr(getattr(log, "dtype", None), "names", None):
-        return _by_name(np.atleast_1d(log), log.dtype.names, action_size)
+        return _by_name(np.atleast_1d(log), log.dtype.names, layout, is_record=True)
     if getattr(log, "ndim", 0) in (1, 2) and (array := np.asarray(log)).dtype.kind in "iuf":
         # `np.loadtxt` gives a lone row as a vector.
-        return _by_position(list(np.atleast_2d(array).T), action_size) if array.size else []
+        columns = list(np.atleast_2d(array).T)
+        return _by_position(columns, layout.action_size) if array.size else []
     return rows_of_columns(*([part] for part in log)) if _are_columns(log) else log

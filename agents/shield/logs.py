@@ -1,12 +1,18 @@
 """Every form of log, turned into rows of (state, action, successor)."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from agents.certify.protocol import Transition
 from agents.shield.core import ShieldCore
-from agents.shield.log_tables import rows_of_table
+from agents.shield.log_columns import LogLayout
+from agents.shield.log_tables import rows_of_records, rows_of_table
+from ase_gym.common import limits
 from ase_gym.common.legible import brief
 
 _LIBRARIES = ("stable_baselines3", "sb3_contrib", "tianshou", "torchrl", "ray")
@@ -50,6 +56,36 @@ def _refuse_replay_buffer(log: Any) -> None:
             )
 
 
+def _as_integer(value: Any) -> Any:
+    """Return 2 for 2.0, [2] or array([2.0]), and any other value as it is."""
+    if type(value) is int:
+        return value
+    try:
+        number = np.asarray(value).item()
+    except ValueError:
+        return value
+    if isinstance(number, float) and number.is_integer():
+        return int(number)
+    return number if isinstance(number, int) else value
+
+
+def _action(core: ShieldCore, value: Any) -> Any:
+    is_discrete = core.adapter.spaces.action.shape == ()
+    return core.adapter.actions.read(_as_integer(value) if is_discrete else value)
+
+
+def _is_action(core: ShieldCore, value: Any) -> bool:
+    try:
+        _action(core, value)
+    except ValueError:
+        return False
+    return True
+
+
+def _state(core: ShieldCore, value: Any) -> Any:
+    return core.certifier.as_state(_as_integer(value) if core.adapter.numbers_states else value)
+
+
 def _checked(core: ShieldCore, number: int, given: Any) -> Transition:
     try:
         state, action, successor = given
@@ -58,18 +94,52 @@ def _checked(core: ShieldCore, number: int, given: Any) -> Transition:
             f"transition {number} must be (state, action, successor), not {brief(given)}"
         ) from None
     try:
-        as_state = core.certifier.as_state
-        return as_state(state), core.adapter.actions.read(action), as_state(successor)
+        return _state(core, state), _action(core, action), _state(core, successor)
     except ValueError as error:
         raise ValueError(f"transition {number}: {error}") from None
+
+
+def _of_counter(log: Counter[Any], core: ShieldCore) -> list[Transition]:
+    counts = [_as_integer(count) for count in log.values()]
+    for number, count in enumerate(counts):
+        if type(count) is not int or count < 0:
+            raise ValueError(
+                f"transition {number} must have a whole count of at least 0, not {brief(count)}"
+            )
+    limits.require("the counted log", sum(counts), "rows", limits.COUNTED_ROWS)
+    rows: list[Transition] = []
+    distinct = rows_of_records(list(log), _layout(core))
+    for number, (given, count) in enumerate(zip(distinct, counts, strict=True)):
+        rows += [_checked(core, number, given)] * count
+    return rows
+
+
+def _layout(core: ShieldCore) -> LogLayout:
+    adapter = core.adapter
+    return LogLayout(
+        coordinates=adapter.coordinate_names,
+        has_own_state=getattr(adapter.prior, "state", None) is not None,
+        is_statistical=adapter.is_statistical,
+        action_size=math.prod(adapter.spaces.action.shape),
+        is_action=partial(_is_action, core),
+    )
 
 
 def rows_of(log: Any, core: ShieldCore) -> list[Transition]:
     """Return a log in the certifier's terms."""
     _refuse_replay_buffer(log)
+    if isinstance(log, Counter):
+        return _of_counter(log, core)
     if hasattr(log, "iterate_episodes"):
         log = _of_minari(log, core.adapter.read_logged)
-    log = rows_of_table(log, math.prod(core.adapter.spaces.action.shape))
+    layout = _layout(core)
+    log = rows_of_table(log, layout)
     if isinstance(log, str | bytes) or not isinstance(log, Iterable):
         raise ValueError(f"a log is a list of (state, action, successor), not {brief(log)}")
-    return [_checked(core, number, given) for number, given in enumerate(log)]
+    if isinstance(log, Set | Mapping) and len(log) > 1 and layout.is_statistical:
+        raise ValueError(
+            f"a {type(log).__name__} holds each transition once, however often it occurred, which "
+            "makes rare outcomes look common. Give a list, or a collections.Counter"
+        )
+    rows = rows_of_records(list(log), layout)
+    return [_checked(core, number, given) for number, given in enumerate(rows)]

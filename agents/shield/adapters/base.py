@@ -64,6 +64,19 @@ class PriorAdapter(ABC):
         tau = getattr(self.prior, "tau", 1.0)
         return tau is None or most_successors(tau) > 1
 
+    @property
+    def numbers_states(self) -> bool:
+        """Whether a state is one integer."""
+        is_observed = getattr(self.prior, "state", None) is None
+        space = self.spaces.observation
+        is_discrete = hasattr(space, "start") and space.shape == ()
+        return self.is_tabular or (is_observed and is_discrete)
+
+    @property
+    def coordinate_names(self) -> tuple[str, ...]:
+        """The names of the parts of a state, if the prior has any."""
+        return tuple(getattr(self.prior, "names", ()))
+
     def _refuse_risk(self, what: str) -> None:
         if self._risk:
             raise ValueError(

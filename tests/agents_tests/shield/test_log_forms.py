@@ -36,7 +36,7 @@ def log_of(world):
     shield, rows = new(world), []
     shield.reset(seed=1)
     shield.action_space.seed(1)
-    for _ in range(250):
+    for _ in range(600):
         state, step = shield.current_state, shield.step(shield.action_space.sample())
         rows.append((state, step[4]["action"], shield.current_state))
         if any(step[2:4]):
@@ -122,6 +122,7 @@ def test_a_log_is_known_again_in_another_form():
         ({"state": [1], "action": [1], "reward": [1], "done": [1]}, "columns are.*next_state"),
         ({"state": [1], "action": [1], "reward": [1]}, "columns are.*next_state"),
         ({"state": 1, "action": 1, "next_state": 1}, "must each be an array"),
+        ({"state;action;next_state": ["1;0;1"]}, "right separator"),
         ({"action": [1], "from": [1], "to": [1]}, "columns are"),
     ],
 )
@@ -147,15 +148,19 @@ def test_replay_buffers_are_refused():
             shield.learn(buffer)
 
 
+def errors_of(steps, box):
+    roundings = Rounding.of_rows([(tuple(state), 0, tuple(to)) for state, to in steps], box)
+    return np.array([[rounding.state] for rounding in roundings])
+
+
 @given(SEEDS, st.sampled_from("fg"), st.integers(1, 9), st.sampled_from(["f4", "f8"]))
 def test_no_export_is_further_off_than_its_rounding_says(seed, style, digits, dtype):
     rng, box = np.random.default_rng(seed), presets.cart_pole(gym.make("CartPole-v1"))
     true = rng.uniform(box.low, box.high, (rng.integers(3, 30), 2, 2))
     read = np.char.mod(f"%.{digits}{style}", true).astype(dtype).astype(float)
-    rounding = Rounding.of([(tuple(s), 0, tuple(to)) for s, to in read], box)
     is_whole = (read == read.round()).all(axis=(0, 1))
-    assert (is_whole | (abs(read - true) <= rounding.state + 3e-7 * box.high)).all()
-    assert not Rounding.of([(tuple(s), 0, tuple(to)) for s, to in true], box).state.any()
+    assert (is_whole | (abs(read - true) <= errors_of(read, box) + 3e-7 * box.high)).all()
+    assert not errors_of(true, box).any()
 
 
 @pytest.mark.parametrize("fmt", ["%.6f", "%.4g", "%.2f"])
