@@ -44,7 +44,7 @@ def test_names_and_arguments(released):
 
 
 def test_every_name_is_pinned():
-    newest = json.loads(max(ROOT.glob("tests/fixtures/*/surface.json")).read_text())
+    newest = json.loads((ROOT / "tests/fixtures/current/surface.json").read_text())
     assert surface.names().keys() <= newest["names"].keys()
 
 
