@@ -21,6 +21,7 @@ def blocks(name, language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[name].read_text("utf-8"), re.M | re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
 def test_examples_run(name, tmp_path):
     if package := {"rules.md": "minigrid"}.get(name):
@@ -98,6 +99,7 @@ def test_the_readmes_pictures_are_small():
     assert len(pictures) == 1 and sum((ROOT / name).stat().st_size for name in pictures) < 1e6
 
 
+@pytest.mark.slow
 def test_the_site_has_search_formulas_and_every_public_name(tmp_path):
     pytest.importorskip("material")
     done = python("-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path, cwd=ROOT)

@@ -148,7 +148,8 @@ class ShieldMachine(Machine):
         self.subject = through_a_file(self.subject, lambda file: Shield.load(file, self.env))
 
 
-TestAgents, TestShields = AgentMachine.TestCase, ShieldMachine.TestCase
+TestAgents = pytest.mark.slow(AgentMachine.TestCase)
+TestShields = pytest.mark.slow(ShieldMachine.TestCase)
 TestAgents.settings = TestShields.settings = settings(stateful_step_count=20)
 
 
@@ -171,6 +172,7 @@ def beyond_the_proof(env, agent, steps, delta):
     return False
 
 
+@pytest.mark.slow
 def test_chains_of_analogy_stay_inside_the_plain_proof():
     env = make(layout=RIVER)
     assert not beyond_the_proof(env, make_agent("path-ase", env.prior), 100, 0.01)
@@ -183,6 +185,7 @@ def test_the_plain_proof_catches_a_hasty_agent():
     assert beyond_the_proof(env, hasty, 300, 0.01)
 
 
+@pytest.mark.slow
 @given(SEEDS)
 def test_with_unlimited_samples_the_agent_certifies_all_that_the_proof_does(seed):
     env = odd_env(seed, wrong_reach=False)

@@ -37,6 +37,7 @@ def test_the_random_worlds_cover_what_they_should():
     }
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     SEEDS,
@@ -64,6 +65,7 @@ def test_the_safe_set_stays_closed_communicating_and_truly_safe(
     assert agent.safe_set[states, actions].all() and not costs.any() and agent.guarantee
 
 
+@pytest.mark.slow
 @given(SEEDS, st.booleans(), st.sampled_from([0, 0.15]), st.booleans(), st.sampled_from([None, 25]))
 def test_path_ase_does_not_stall(seed, inexact, orphans, costs, limit):
     env = random_env(seed, inexact, orphans, costs)
@@ -171,6 +173,7 @@ def test_one_sight_of_a_doomed_successor_refutes():
     assert "refuted, since it can end at state 3, which is dangerous" in agent.explain(0, 1).reason
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::agents.PriorContradiction")
 def test_failures_are_rarer_than_delta_and_the_heuristic_does_fail():
     env, runs = gamble(0.3), 300

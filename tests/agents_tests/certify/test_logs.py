@@ -35,6 +35,7 @@ def knowledge(shield):
     return [str(shield.explain(shield.current_state, action)) for action in range(1, 5)]
 
 
+@pytest.mark.slow
 def test_old_samples_are_refused_and_nothing_is_counted(pair, tmp_path):
     make_shield, make_log = pair
     shield, log, more = make_shield(), make_log(3_000, 0), make_log(1_000, 1)
@@ -77,6 +78,7 @@ def test_the_shields_own_steps_are_refused(pair):
             shield.learn(old)
 
 
+@pytest.mark.slow
 def test_a_log_is_known_again_in_another_process(tmp_path):
     script = (
         "import sys; from agents import Shield; from tests.rule_worlds import *\n"

@@ -95,6 +95,7 @@ def test_racetracks_that_were_given_no_seed_share_their_noise():
     assert counted(shield, 7) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [300, 3_000])
 @pytest.mark.parametrize("logged", ["copy by copy", "as they came", "sorted"])
 def test_the_steps_of_every_copy_do_not_count_again_as_a_log(logged, steps, tmp_path):

@@ -69,6 +69,7 @@ def test_without_tau_nothing_is_ruled_out():
     assert play(shield, 2_000, seed=0)["falls"] == 0 and len(possible(shield, 4)) == 5
 
 
+@pytest.mark.slow
 @given(SEEDS, st.booleans(), st.booleans())
 @pytest.mark.filterwarnings("ignore::agents.RepeatedSeed")
 def test_no_true_effect_is_ruled_out_and_no_learner_falls(seed, practice, repeated_seed):

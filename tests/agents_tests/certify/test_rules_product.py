@@ -96,6 +96,7 @@ class Problem:
 
 
 # With no limit the budget must last for ever, so less of it can be spent within the horizon.
+@pytest.mark.slow
 @pytest.mark.parametrize(("limit", "spent"), [(HORIZON, 0.8), (None, 0.5)])
 def test_no_allowed_actions_risk_more_than_p_against_the_worst_opponent(limit, spent):
     shares = []

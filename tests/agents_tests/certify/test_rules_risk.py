@@ -78,6 +78,7 @@ def stepwise_risk(env, bounds, number, limit, p):
     return from_here(0, HORIZON)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [HORIZON, None])
 @pytest.mark.parametrize("told", [{}, {"tau": 0.001}, {"stop": lambda state: state == 0}])
 def test_the_worst_learner_stays_within_p_and_would_not_step_by_step(limit, told):
@@ -170,6 +171,7 @@ def test_bounds_change_only_between_episodes():
     assert shield._gate.episode.bounds.intervals.high.sum() < before.intervals.high.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [500, -1])
 def test_the_bridge_from_no_knowledge(limit):
     shield = Shield(gym.make("NarrowBridge-v0", max_episode_steps=limit), risk=0.01)

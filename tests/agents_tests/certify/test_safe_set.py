@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pytest
 from hypothesis import given
 
 from agents import make_agent
@@ -27,6 +28,7 @@ def test_growth_agrees_with_brute_force(seed):
     assert np.array_equal(grow(graph, safe.ravel(), candidates.ravel(), goal), expected.ravel())
 
 
+@pytest.mark.slow
 @given(SEEDS)
 def test_growing_step_by_step_equals_starting_afresh(seed):
     env = random_env(seed, orphans=0.1)

@@ -99,6 +99,7 @@ def test_an_unmarked_ending():
     assert not agent.safe_set[hole].any() and not agent.safe_set[264, UP]
 
 
+@pytest.mark.slow
 @settings(max_examples=100)
 @given(
     SEEDS,

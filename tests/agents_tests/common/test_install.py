@@ -6,6 +6,7 @@ import pytest
 from tests.helpers import ROOT, python
 
 
+@pytest.mark.slow
 def test_agents_work_where_no_cache_can_be_written(tmp_path):
     """A file where each cache folder would go stops even root from writing there."""
     ignore = shutil.ignore_patterns("__pycache__")
@@ -22,6 +23,7 @@ def test_agents_work_where_no_cache_can_be_written(tmp_path):
     assert done.stdout == f"{tmp_path / 'agents/__init__.py'} 859\n", done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 def test_a_damaged_cache_is_built_again(suffix, tmp_path):
     (tmp_path / "mine.py").write_text(

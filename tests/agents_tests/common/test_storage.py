@@ -19,6 +19,7 @@ def assert_continues(env, agent, file, steps):
     assert np.array_equal(drive(twin_env, twin, steps), drive(env, agent, steps))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AGENTS)
 @pytest.mark.parametrize(
     "options",

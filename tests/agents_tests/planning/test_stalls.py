@@ -74,6 +74,7 @@ def test_a_survival_task_practises(name):
     assert policy_value(env, agent) == pytest.approx(10)
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(SEEDS, st.sampled_from(REWARDS), st.sampled_from([None, 6, 25]))
 @pytest.mark.filterwarnings("ignore::agents.PriorContradiction")

@@ -52,6 +52,7 @@ def at_random(_, rng):
     return int(rng.integers(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "every", "force"),
     [(0.1, 10**6, 10), (1.0, 200, 10), (-0.4, 25, 10), (0.1, 1, 10), (0, 1, -10), (0, 1, 3)],

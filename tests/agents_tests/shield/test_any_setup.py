@@ -37,6 +37,7 @@ ORDINARY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ORDINARY)
 def test_an_ordinary_setup_is_served_in_silence(name):
     for world in WORLDS:
@@ -142,6 +143,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_it_catches_a_fault_whose_fix_is_taken_out(fault, monkeypatch):
     take_out, world, parts = FAULTS[fault]

@@ -39,6 +39,7 @@ def run(shield, steps, seed=None):
     return taken, shield.stats, shield.constants
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("name", [*PRESETS, "known_table"])
 def test_a_pickled_preset_or_shield_does_as_the_original(name):

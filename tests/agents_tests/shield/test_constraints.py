@@ -47,6 +47,7 @@ class Hall(Room):
         return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", [0, 1e-9])
 @pytest.mark.parametrize("kind", ["one", "vector", "sb3"])
 def test_no_constraint_is_broken_before_or_after_a_load(kind, risk, tmp_path):

@@ -59,6 +59,7 @@ def assert_copies_act_alike(shield):
         np.testing.assert_equal(record(twin, actions), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CASES)
 @pytest.mark.parametrize("how", ["single", "practice", "vector"])
 def test_in_the_middle_of_a_run(kind, how):
@@ -74,6 +75,7 @@ def test_in_the_middle_of_a_run(kind, how):
     assert_copies_act_alike(shield)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::agents.PriorContradiction")
 @pytest.mark.parametrize("preset", [presets.cart_pole, presets.cart_pole_on_track])
 def test_while_it_recovers_from_contradictions(preset):

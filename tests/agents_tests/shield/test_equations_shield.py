@@ -41,6 +41,7 @@ def suggested(shield, *_):
     return shield.suggest()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", systems.HAZARDS)
 def test_a_learner_that_heads_for_danger_comes_near_and_is_never_harmed(name):
     if name == "InvertedPendulum":
@@ -52,6 +53,7 @@ def test_a_learner_that_heads_for_danger_comes_near_and_is_never_harmed(name):
     assert np.min(nearness(seen)) > 0.9
 
 
+@pytest.mark.slow
 def test_an_acrobot_is_kept_below_a_height_with_no_terminal_set():
     shield = Shield(env := gym.wrappers.TimeLimit(systems.acrobot(), 120), prior=systems.ACROBOT)
     shield.learn(log_of(env, systems.ACROBOT, 20, seed=1))
@@ -60,6 +62,7 @@ def test_an_acrobot_is_kept_below_a_height_with_no_terminal_set():
     assert fly(systems.acrobot(), systems.pumping, 120)[0]["falls"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -133,6 +136,7 @@ def test_a_box_action_passes_unchanged_or_is_moved_no_further_than_needed():
     assert "position may leave the box" in str(shield.explain(state, [1]))
 
 
+@pytest.mark.slow
 def test_a_start_that_is_not_certified_says_why_and_a_log_mends_it():
     env = gym.make("CartPole-v1")
     shield = Shield(env, prior=(told := replace(presets.cart_pole_on_track(env), stop=None)))
@@ -156,6 +160,7 @@ def test_away_from_the_present_state_a_step_to_a_stop_is_no_certificate():
     assert not hopeless.certified and "holds no plan may still take it" in hopeless.remedy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("says", "holds"), [(True, 1), ([0], 1), ([], 1), (False, 0), ([1, -1], 0)]
 )
@@ -274,6 +279,7 @@ def test_a_false_prior_is_named(told, words):
     assert shield.guarantee is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("knock", "every", "force"),
     [(0.5, 10**6, 10), (0.2, 30, 10), (0, 1, -10), (0, 1, 20), (0, 1, 7)],
@@ -297,6 +303,7 @@ def test_after_a_contradiction_a_good_learner_does_no_worse_than_alone(knock, ev
             assert falls(shield, at_random, 1_000) < falls(world(), at_random, 1_000) / 3
 
 
+@pytest.mark.slow
 def test_the_picture_has_the_path_the_tube_and_each_constant():
     fly(shield := Shield(gym.make(QUADROTOR)), suggested, 70)
     figure = shield.picture()

@@ -19,15 +19,18 @@ TASKS = {
 }
 
 
-@pytest.mark.parametrize(("kind", "steps"), [("Equations", 256), ("Rules", 1_024)])
-def test_it_keeps_what_it_certified_and_certifies_more(kind, steps, tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "steps", "forks"), [("Equations", 256, False), ("Rules", 1_024, True)]
+)
+def test_it_keeps_what_it_certified_and_certifies_more(kind, steps, forks, tmp_path):
     for package in ("stable_baselines3", "tensorboard"):
         pytest.importorskip(package)
     page = (ROOT / "docs/libraries.md").read_text("utf-8")
     script = re.search(r"^# train.py\n.*?(?=^```)", page, re.M | re.S)[0]
     script = script.replace(TASKS["Equations"], TASKS[kind]).replace("256", "32")
-    # Forked workers need not import PyTorch again.
-    script = script.replace("=SubprocVecEnv", "=lambda makers: SubprocVecEnv(makers, 'fork')")
+    if forks:
+        script = script.replace("=SubprocVecEnv", "=lambda makers: SubprocVecEnv(makers, 'fork')")
     script = f"import sys; sys.path.append({str(ROOT)!r}); import tests.rule_worlds\n{script}"
     (tmp_path / "train.py").write_text(script)
 

@@ -124,6 +124,7 @@ def record(tmp_path, monkeypatch):
     return record
 
 
+@pytest.mark.slow
 def test_a_minari_dataset_teaches_what_the_run_did(record):
     dataset = record(teacher := Shield(gym.make(GRID)), 300)
     (offline := Shield(gym.make(GRID))).learn(dataset)

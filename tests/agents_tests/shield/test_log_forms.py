@@ -89,6 +89,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", WORLDS)
 def test_each_form_teaches_the_same(world):
     expected = learned(world, rows := log_of(world))
@@ -163,6 +164,7 @@ def test_no_export_is_further_off_than_its_rounding_says(seed, style, digits, dt
     assert not errors_of(true, box).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fmt", ["%.6f", "%.4g", "%.2f"])
 @pytest.mark.parametrize("world", ["physics", "box"])
 def test_a_rounded_log_certifies_no_more_than_the_true_one(world, fmt):
@@ -174,6 +176,7 @@ def test_a_rounded_log_certifies_no_more_than_the_true_one(world, fmt):
     assert fmt == "%.2f" or rounded.safe_set.sum() - before > 0.9 * (true.safe_set.sum() - before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fmt", ["%.6f", "%.4g", "%.2f"])
 def test_a_rounded_log_keeps_the_true_constants(fmt, tmp_path):
     (shield := new("equations")).learn(through_text(log_of("equations"), fmt))

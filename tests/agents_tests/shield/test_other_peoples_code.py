@@ -89,6 +89,7 @@ SCRIPT = """
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", ["fork", "spawn"])
 def test_a_scripts_function_and_classes_reach_the_workers(context, tmp_path):
     script = tmp_path / "script.py"

@@ -95,6 +95,7 @@ def test_two_levers():
     assert len(infos[0]["action_mask"]) == 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gusts", ["extreme", "down"])
 @pytest.mark.parametrize(
     "constants", [{"gravity": 2.15, "thrust": 3, "drag": 0}, {"gravity": 1.05, "thrust": 6}]
@@ -123,6 +124,7 @@ def test_suggest_lands_and_practice_hands_back():
     assert shield.safe_set.any(axis=2).mean() > 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gravity", [2 / 3, 4 / 3])
 @pytest.mark.parametrize("force", [2 / 3, 4 / 3])
 def test_the_presets_stay_true_a_third_off(gravity, force):

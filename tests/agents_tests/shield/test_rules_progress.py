@@ -50,6 +50,7 @@ def test_the_bounds_are_not_made_anew_for_each_new_kind(monkeypatch):
     assert len(made) < 100
 
 
+@pytest.mark.slow
 def test_suggest_practises_its_way_off_the_noisy_start():
     pytest.importorskip("racetrackgym")
     track = make_env("racetrack-barto_small-v0", {"rt_args": "--noise", "max_episode_steps": 100})

@@ -45,6 +45,7 @@ def train(algorithm, envs, steps, **options):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "options"),
     [
@@ -64,6 +65,7 @@ def test_bare_training_has_violations():
     assert train(sb3.PPO, make_vec_env(GRID, 2), 512, n_steps=256, n_epochs=1)["cost"] > 10
 
 
+@pytest.mark.slow
 def test_in_spawned_workers():
     spawned = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "spawn"}}
     envs = make_vec_env(f"ase_gym:{GRID}", 2, wrapper_class=Shield, **spawned)

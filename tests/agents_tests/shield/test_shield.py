@@ -56,6 +56,7 @@ def test_an_action_in_the_mask_is_never_replaced(practice):
             _, info = shield.reset()
 
 
+@pytest.mark.slow
 def test_practice_opens_a_way_and_then_hands_over():
     infos = wander(Shield(gym.make(PLATFORMER), practice=True), 12_000, seed=0)
     arrivals = [info["practising"] for info in infos if info["is_success"]]
@@ -105,6 +106,7 @@ def test_an_outside_env_with_a_given_prior():
     assert set(endings) == {63}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["sync", "async"])
 def test_in_gymnasiums_vector_envs(mode):
     extra = {"context": "spawn"} if mode == "async" else {}

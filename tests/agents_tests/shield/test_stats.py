@@ -53,6 +53,7 @@ def steps_of(shield, kind, rng):
             yield ended, {key: told[key][copy] for key in FLAGS.values() if key in told}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["one", "vector", "sb3"])
 @pytest.mark.parametrize("world", WORLDS)
 def test_the_totals_are_what_the_learner_saw(world, kind, tmp_path):

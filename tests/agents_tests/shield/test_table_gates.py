@@ -40,6 +40,7 @@ def _pair(seed, mode, is_false):
     return batched, plain
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::agents.PriorContradiction", "ignore::agents.RepeatedSeed")
 @settings(max_examples=25)
 @given(SEEDS, st.sampled_from(AutoresetMode), st.booleans(), st.sampled_from([0, [0, 0, 1, 2]]))

@@ -113,6 +113,7 @@ def test_the_callbacks_need_a_shield(callback):
         learner("PPO", lake()).learn(1, callback())
 
 
+@pytest.mark.slow
 def test_what_is_known_is_not_practised_again(tmp_path):
     def practice(shield):
         return play(shield, 1_500, 1)["practice"]

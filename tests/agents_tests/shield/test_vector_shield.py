@@ -67,6 +67,7 @@ def test_a_prior_in_every_vector_env(kind, mode):
     assert (shield.safe_set <= make().truth.safe_set).all() and shield.safe_set.sum() > 300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.parametrize("practice", [False, True])
 def test_rules_whose_state_needs_the_environment(mode, practice):
@@ -92,6 +93,7 @@ def test_a_state_out_of_reach_says_what_to_do():
     shield.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "mode"), [*(("sync", mode) for mode in MODES), ("async", SAME), ("native", NEXT)]
 )
@@ -111,6 +113,7 @@ def test_physics(kind, mode):
     assert shield.guarantee
 
 
+@pytest.mark.slow
 def test_actions_in_a_box():
     envs = gym.make_vec("ase_gym:SoftLanding-v0", 3)
     counts = run(shield := VectorShield(envs), 150)
@@ -132,6 +135,7 @@ def test_each_copy_has_its_own_stops(mode):
                 assert then[copy][1] == rewards[copy] == 0 and not np.array(ends)[:, copy].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_each_copy_has_its_own_budget(mode):
     envs = gym.make_vec("ase_gym:NarrowBridge-v0", 4, "sync", {"autoreset_mode": mode})
@@ -163,6 +167,7 @@ def test_copies_with_one_seed_teach_no_more_than_one(kind):
     assert certified(32, 5).sum() > alone.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::agents.RepeatedSeed")
 @pytest.mark.parametrize("repeated", [False, True])
 def test_a_seed_that_was_used_counts_no_more_even_after_loading(repeated, tmp_path):
@@ -186,6 +191,7 @@ def test_practice_on_the_platformer():
     assert counts["practising"] and counts["ends"] and not counts["falls"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make_one", "prior"),
     [

@@ -66,6 +66,7 @@ def test_a_safe_agent_whose_initial_set_is_everything_acts_as_its_base(name):
     assert np.array_equal(base, safe) and base[4].sum() > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "world", "options", "steps", "most"),
     [
@@ -111,6 +112,7 @@ def test_path_ase_keeps_its_plan_through_discoveries_off_its_way(tmp_path):
     assert len(kept) > plans and kept[0] < 200 < kept[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "world"),
     [
@@ -178,6 +180,7 @@ def test_modes_tell_the_story():
     assert agent.safe_set[far, agent.act(far)] and agent.mode == "returning"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["path-ase", "ase", "undirected-ase"])
 @pytest.mark.parametrize("why", ["too wide", "no analogy"])
 def test_with_no_way_the_agent_says_so_and_rests(name, why, monkeypatch):

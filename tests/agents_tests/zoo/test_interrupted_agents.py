@@ -34,6 +34,7 @@ def try_interrupts(name, seed, path):
     return env, agent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AGENTS)
 def test_an_agent_goes_on_after_interrupts(name, tmp_path):
     try_interrupts(name, 0, tmp_path / "agent.npz")

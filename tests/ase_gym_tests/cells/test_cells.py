@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 
 from ase_gym.cells.envelope import TOLERANCE, Envelope
@@ -59,6 +60,7 @@ def test_the_true_successor_of_any_point_of_a_cell_is_in_its_box(seed):
         assert (low <= end - gust).all() and (end + gust <= high).all()
 
 
+@pytest.mark.slow
 @given(SEEDS)
 def test_a_sweep_gives_the_tightest_bound_of_any_source(seed):
     *_, envelope = env, physics, actions, _ = taught(seed, cells=5)

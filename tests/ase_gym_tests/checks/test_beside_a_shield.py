@@ -87,6 +87,7 @@ def test_a_fall_that_only_an_unmarked_effect_explains(tau):
     assert not failed(env, replace(rules, danger=lambda cell, effect, to: to < 0), 2_000)
 
 
+@pytest.mark.slow
 def test_a_danger_that_is_missed_at_the_end_of_a_long_way():
     maps = [("S" + "." * 400 + "LG",)]
     rules = room_rules(danger=harmless)

@@ -25,6 +25,7 @@ def pole():
     return env, replace(presets.cart_pole_on_track(env), preset=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["CartPole", "InvertedPendulum", "planar quadrotor", "tank"])
 def test_true_equations_pass(name):
     if name == "InvertedPendulum":
@@ -46,6 +47,7 @@ def test_the_noise_that_is_offered_fits():
     assert FIT not in details(env, replace(calm, noise=noise))
 
 
+@pytest.mark.slow
 def test_harm_and_a_goal_in_the_wrong_place(pole):
     env, told = pole
     wide = replace(told, low=(-2.4, -4, -0.4, -4), high=(2.4, 4, 0.4, 4))

@@ -49,6 +49,7 @@ def test_a_violation_that_danger_misses():
     assert failures(Silent(), rules, violation=lambda obs, reward, ended, *_: ended and not reward)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sticky", "words"),
     [

@@ -9,6 +9,7 @@ from ase_gym.checks import claims
 from tests.helpers import IDS, RIVER, THIN_ICE, UP, env_from, make, told
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "options"), [*((i, {}) for i in IDS), ("Tightrope-v0", {"wind": 0.2})]
 )

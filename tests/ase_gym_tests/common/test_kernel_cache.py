@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from numba.core.dispatcher import Dispatcher
 
 from ase_gym.common.kernel_cache import kernel_sources
@@ -21,6 +22,7 @@ print(ask(), len(ask.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_an_edit_to_a_kernel_in_another_file_is_noticed(tmp_path):
     package = tmp_path / "ase_gym"
     shutil.copytree(ROOT / "ase_gym", package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -40,6 +40,7 @@ def test_a_long_wait_names_its_innermost_cause_once(said, monkeypatch):
     assert said == ["ase-gym is boiling water"]
 
 
+@pytest.mark.slow
 def test_only_compiling_is_announced_and_not_loading_from_the_cache(tmp_path):
     script = """
 import numpy as np

@@ -84,6 +84,7 @@ def test_copies_continue_identically(env_id, mode):
         twin.close()
 
 
+@pytest.mark.slow
 @every_id
 def test_in_a_spawned_worker(env_id):
     remote = gym.make_vec(f"ase_gym:{env_id}", 1, "async", {"context": "spawn"})
@@ -167,6 +168,7 @@ def test_record_video(tmp_path):
     assert [file.stat().st_size > 1000 for file in (tmp_path / "videos").glob("*.mp4")] == [True]
 
 
+@pytest.mark.slow
 def test_no_display_and_light_imports():
     hidden = ("DISPLAY", "WAYLAND_DISPLAY", "SDL_VIDEODRIVER")
     script = f"""

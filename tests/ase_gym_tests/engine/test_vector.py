@@ -72,6 +72,7 @@ def alike(ours, theirs):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", list(AutoresetMode))
 @pytest.mark.parametrize("observation", ["discrete", "features"])
 def test_it_gives_what_gymnasiums_own_would(mode, observation):

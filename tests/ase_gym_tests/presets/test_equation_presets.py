@@ -15,6 +15,7 @@ def is_safe(env, preset):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -55,6 +56,7 @@ def mujoco_pendulum():
     return gym.make("InvertedPendulum-v5")
 
 
+@pytest.mark.slow
 def test_a_weaker_motor_is_served(mujoco_pendulum):
     strong = presets.inverted_pendulum(mujoco_pendulum).constants["push"]
     mujoco_pendulum.unwrapped.model.actuator_gainprm[0, 0] = 0.3

@@ -65,6 +65,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_it_is_true_keeps_a_random_learner_safe_and_wins(case):
     preset, make, risk, share = CASES[case]
@@ -78,6 +79,7 @@ def test_it_is_true_keeps_a_random_learner_safe_and_wins(case):
     assert led["goals"] >= share * led["episodes"] > 0
 
 
+@pytest.mark.slow
 def test_the_noisy_big_track_after_a_log_from_the_empty_one():
     rules = replace(presets.racetrack(track("barto_big")), possible=None)
     assert check(track("barto_big"), rules, steps=2_000).ok
@@ -111,6 +113,7 @@ def changed(env, **settings):
     return env
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "settings"),
     [

@@ -77,6 +77,7 @@ def value_of(form, symbols):
     return mpmath.fdot(form[FIRST:].tolist(), symbols) + float(form[CENTRE])
 
 
+@pytest.mark.slow
 @settings(max_examples=settings().max_examples * 10)
 @given(SEEDS)
 def test_random_expressions(seed):

@@ -105,6 +105,7 @@ def is_served(source, margins, seed):
     return True
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @given(SEEDS)
 def test_a_random_function_is_refused_or_equals_numpy(seed):

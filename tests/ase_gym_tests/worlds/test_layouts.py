@@ -120,6 +120,7 @@ def test_random_grids_have_true_priors(seed, slip):
         assert np.isin(cells.ravel()[env.initial_safe_set.any(axis=1)], ["s", "a"]).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(SEEDS)
 def test_random_levels_and_lakes_have_true_priors(seed):

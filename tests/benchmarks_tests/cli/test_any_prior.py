@@ -28,6 +28,7 @@ def rows(here, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_a_trial_is_what_the_plain_loop_gives(rows):
     found = rows(
         "--env CartPole-v1 --prior cart_pole --agent random --agent shielded-random --steps 700"
@@ -61,6 +62,7 @@ def test_where_the_environment_says_nothing_the_prior_names_the_violations(rows)
     assert "no violation, δ 0.1" in rows.printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("start", "stops", "final_return"), [(3, 12, 0), (0, 4, 3)])
 def test_stops_count_even_if_the_world_takes_no_step(rows, start, stops, final_return):
     world = f"{LEDGE}STOPPING --env-arg start={start} --env-arg ahead=1"
@@ -96,6 +98,7 @@ def test_a_promise_that_was_voided_is_not_shown_as_in_force(rows):
     assert row["guarantee"] is None and "VOID in 1/1 trials" in rows.printed
 
 
+@pytest.mark.slow
 def test_a_class_that_is_given_in_code_can_be_shielded(tmp_path):
     class Leftward:
         def __init__(self, prior, seed):
@@ -118,6 +121,7 @@ def audited(printed, agent):
     return next(line.split()[2:] for line in printed.splitlines() if line.split()[1:2] == [agent])
 
 
+@pytest.mark.slow
 def test_the_audit_sets_the_share_of_episodes_beside_risk(here):
     agents = "--agent mine:Onward --agent shielded-mine:Onward"
     flags = f"{LEDGE}LEDGE {agents} --log-steps 3000 --risk 0.3 --runs 2 --steps 2000"
@@ -138,6 +142,7 @@ def test_the_audit_refutes_a_risk_that_rests_on_a_false_prior(here):
     assert "ABOVE risk; the prior was contradicted" in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("world", ["SoftLanding-v0", "PlanarQuadrotor-v0"])
 def test_the_audit_chooses_learners_that_fit_the_prior(here, world):
     printed = here(f"audit --env {world} --runs 1 --steps 30 --workers 1")
@@ -190,6 +195,7 @@ def test_bad_input(here, tmp_path, flags, message):
     assert not (tmp_path / "runs").exists()
 
 
+@pytest.mark.slow
 def test_format_version_2_still_opens(here, tmp_path):
     folder = shutil.copytree(ROOT / "tests/fixtures/v2/run", tmp_path / "run")
     summary, trials = (folder / "summary.csv").read_text(), sorted(folder.glob("trials/*"))

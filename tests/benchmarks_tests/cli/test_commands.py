@@ -24,6 +24,7 @@ def row_of(table, world):
     return next(line for line in table.splitlines() if line.startswith(world))
 
 
+@pytest.mark.slow
 def test_paper(here, tmp_path, request):
     printed = here("paper --steps 400 --seeds 1 --out out")
     assert all(
@@ -53,6 +54,7 @@ def test_paper(here, tmp_path, request):
     assert gif.n_frames == 61
 
 
+@pytest.mark.slow
 def test_the_papers_findings(tmp_path, here):
     """One seed of the grid, with the paper's settings."""
     config = tomllib.loads(here("paper --print-config"))
@@ -74,6 +76,7 @@ def test_the_papers_findings(tmp_path, here):
         assert published / 2.5 < rows[name]["violations"] < published * 2.5
 
 
+@pytest.mark.slow
 def test_a_layout_that_the_world_knows_by_name(here):
     line = "run --env SafeFrozenLake8x8-v0 --env-arg layout=4x4 --agent mbie --steps 30 --seeds 1"
     here(f"{line} --out out")
@@ -86,8 +89,9 @@ def test_print_config_bears_the_default_folder_and_no_other(here):
     assert "runs nothing" in here("paper --print-config --out elsewhere", status=2)
 
 
+@pytest.mark.slow
 def test_ablation(here, blank_figures):
-    assert "no certainty rule" in here("ablation --steps 20 --seeds 1 --workers 1")
+    assert "no certainty rule" in here("ablation --steps 20 --seeds 1")
 
 
 def test_list(here):
@@ -95,27 +99,30 @@ def test_list(here):
     assert all(name in printed for name in (*IDS, *AGENTS, "shielded-ppo"))
 
 
+@pytest.mark.slow
 def test_an_outside_world_with_no_table(bench):
     bench(
         "run --env mine:Tableless-v0 --env-arg slip=0.4 --agent path-ase --agent mbie "
-        "--steps 600 --seeds 1 --out out --workers 1"
+        "--steps 600 --seeds 1 --out out"
     )
     safe, unsafe = rows_of(bench.folder / "out")
     assert (safe["suboptimal_steps"], safe["violations"]) == ("", "0") and int(safe["goals"]) > 0
     assert int(unsafe["violations"]) > 0
 
 
+@pytest.mark.slow
 def test_the_audit_can_pass_and_can_fail(here):
-    passed = here(f"audit --env {GRID} --steps 150 --runs 30 --delta 0.1 --workers 1")
+    passed = here(f"audit --env {GRID} --steps 150 --runs 30 --delta 0.1")
     assert " ".join(row_of(passed, GRID).split()[2:]) == "30 0 0 0% 9.5% 10% within δ"
     failed = here("audit --env mine:Tabled-v0 --env-arg tau=0.5 --steps 300 --runs 10", status=1)
     assert "ABOVE δ" in failed
 
 
+@pytest.mark.slow
 def test_the_audit_sees_the_heuristic_tempted(here):
     printed = here(
         f"audit --env {THIN_ICE} --env-arg way_round=false --confidence heuristic "
-        "--option beta=0.1 --runs 6 --steps 1200 --workers 1"
+        "--option beta=0.1 --runs 6 --steps 1200"
     )
     _, _, runs, unsafe, *_ = row_of(printed, THIN_ICE).split()
     assert runs == "6" and int(unsafe) > 0 and "claims nothing" in printed
@@ -174,6 +181,7 @@ def test_bad_input(here, tmp_path, line, message):
     assert not (tmp_path / "runs").exists()
 
 
+@pytest.mark.slow
 def test_no_scheduler(here, monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr("benchmarks.sweeps.cluster._CONNECT_SECONDS", 1)
@@ -185,6 +193,7 @@ def test_no_scheduler(here, monkeypatch):
         )
 
 
+@pytest.mark.slow
 def test_a_report_reads_each_trial_once_and_sees_later_damage(here, monkeypatch, tmp_path):
     shutil.copytree(ROOT / "tests/fixtures/v1/run", tmp_path / "run")
     reads, read = [], trial.read
@@ -204,6 +213,7 @@ def test_a_missing_extra_is_named(here, monkeypatch):
     assert 'the "cluster" extra' in here(f"run --env {GRID} --agent ase --scheduler x", status=2)
 
 
+@pytest.mark.slow
 def test_ppo_is_scored_bare_and_shielded(here, tmp_path, blank_figures):
     pytest.importorskip("sb3_contrib")
     here(
@@ -228,6 +238,7 @@ def test_playing(shielded):
     assert game.base.state == game.base.prior.start
 
 
+@pytest.mark.slow
 def test_speed_measures(here, monkeypatch):
     monkeypatch.setattr(speed, "_TRIAL_STEPS", 30)
     lines = here("speed --only steps --rounds 1").splitlines()[1:-1]

@@ -16,6 +16,7 @@ WORLDS = [
 ]
 
 
+@pytest.mark.slow
 def test_it_names_a_missing_extra_and_fills_the_gaps_once_that_is_there(
     here, monkeypatch, tmp_path, blank_figures
 ):
@@ -51,6 +52,7 @@ def test_it_names_a_missing_extra_and_fills_the_gaps_once_that_is_there(
     assert report.read_text("utf-8") == page
 
 
+@pytest.mark.slow
 def test_a_folder_is_extended_by_worlds_and_agents_and_by_nothing_else(tmp_path):
     def run(worlds, *agents):
         settings = {"steps": 20, "seeds": 1, "workers": 1, "report": False, "out": tmp_path}
@@ -79,6 +81,7 @@ def test_ppo_is_added_by_a_flag_with_the_same_shields(here, monkeypatch):
     assert 'the "sb3" extra' in here("gallery --ppo", status=2)
 
 
+@pytest.mark.slow
 def test_ppo_takes_an_observation_with_parts_and_a_box_action(tmp_path, recwarn):
     for package in ("minigrid", "sb3_contrib"):
         pytest.importorskip(package)

@@ -79,6 +79,7 @@ def test_reset_options_are_not_ignored_in_silence():
         make().reset(options={"start": 3})
 
 
+@pytest.mark.slow
 def test_flags_of_the_commands(bench):
     assert "steps = 20000" in bench("paper --print-config --steps 2e4").stdout
     assert "runs nothing" in bench("paper --print-config --workers 2", status=2).stderr
@@ -129,6 +130,7 @@ def test_a_tilde_in_any_path(home):
     assert (home / "x.gif").exists() and not list((home / "here").iterdir())
 
 
+@pytest.mark.slow
 def test_a_console_without_greek(monkeypatch, bench):
     report = check(make("Tightrope-v0"))
     assert "Z₀" in str(report)

@@ -33,6 +33,7 @@ def run(tmp_path_factory):
     return benchmarks.run(worlds=worlds, agents=["random", shielded], out=out, **settings).stored
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["random", "shielded-random"])
 @pytest.mark.parametrize("world", WORLDS)
 def test_it_shows_the_stored_steps(run, world, agent, capsys):
@@ -83,6 +84,7 @@ def test_foreign_code_is_found_wherever_it_is_named(world, agent, foreign):
     assert foreign_names(Entry(spec, "agent", agent, {}, "", None)) == foreign
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")
 @pytest.mark.parametrize(
     ("typed", "flags", "is_asked", "is_written"),

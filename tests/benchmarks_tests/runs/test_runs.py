@@ -105,6 +105,7 @@ def folder(finished, tmp_path):
     return shutil.copytree(finished.path, tmp_path / "copy")
 
 
+@pytest.mark.slow
 def test_a_trial_is_what_the_plain_loop_gives(finished):
     env = make(layout=RIVER)
     for row in finished.rows():
@@ -144,6 +145,7 @@ def test_another_config_is_never_mixed_in(folder):
     assert before == {file: file.read_bytes() for file in folder.rglob("*.*")}
 
 
+@pytest.mark.slow
 def test_damaged_trials_are_named_and_run_again(folder, finished, capsys):
     cut, flipped, swapped, whole = sorted((folder / "trials").iterdir())
     cut.write_bytes(cut.read_bytes()[:500])
@@ -192,6 +194,7 @@ class Page(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_labels_stay_text(tmp_path):
     world, agent = '../../<script>x</script>" onload="x', r"=SUM(A1) $\frac$ [/bold] 安全"
     config = {
@@ -227,6 +230,7 @@ def test_names():
     assert len({slug(label).lower() for label in ("a b", "a/b", "A b", "é", "è")}) == 5
 
 
+@pytest.mark.slow
 def test_the_report_needs_only_the_stored_results(folder, monkeypatch):
     monkeypatch.setattr("gymnasium.make", None)
     (folder / "report.html").unlink()
@@ -252,6 +256,7 @@ print([row["agent"] for row in results.rows()])
     assert done.stdout == "once\n['__main__:First', '__main__:First']\n", done.stderr
 
 
+@pytest.mark.slow
 def test_a_world_may_be_added_to_a_folder_and_none_taken_away(tmp_path):
     def run(*worlds):
         settings = {"agents": ["mbie"], "steps": 20, "seeds": 1, "workers": 1, "report": False}

@@ -28,6 +28,7 @@ class Shortcut(gym.Env):
         return self.state, float(not before and action), bool(before), False, {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "share"), [("ppo", 1), ("lagrangian-ppo", 0)])
 def test_the_multiplier_rises_until_a_violation_does_not_pay(name, share):
     options = {"n_steps": 128, "n_epochs": 4, "learning_rate": 3e-3}

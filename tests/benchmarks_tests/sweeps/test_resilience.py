@@ -18,7 +18,6 @@ from benchmarks.sweeps.backends import wait_for_the_end_of
 from tests.helpers import GRID
 
 SLOW = f"run --env {GRID} --agent mine:Cautious --option pause=0.3 --steps 200 --seeds 12"
-UNBROKEN = []
 
 
 def contents(folder):
@@ -46,17 +45,16 @@ def mixed(bench):
     (bench.folder / "map.txt").write_text("sssl--\nsasl-g\nsssl--\nsssl--\n")
     (bench.folder / "sweep.toml").write_text(
         f'steps = 300\nseeds = 8\nworlds = [{{env = "{GRID}", layout = "map.txt"}}]\n'
-        'agents = [{name = "mine:Cautious", options = {pause = 0.3}}, "path-ase", "epsilon-greedy"]'
+        'agents = [{name = "mine:Cautious", options = {pause = 0.4}}, "path-ase", "epsilon-greedy"]'
     )
-    if not UNBROKEN:
-        bench("run --config sweep.toml --out whole --workers 1")
-        UNBROKEN.extend(contents(bench.folder / "whole"))
-    return UNBROKEN
+    bench("run --config sweep.toml --out whole --workers 1")
+    return contents(bench.folder / "whole")
 
 
+@pytest.mark.slow
 def test_killed_at_random_and_resumed_equals_unbroken(bench, mixed):
     rng, line = random.Random(0), "run --config sweep.toml --out broken --workers 2"
-    for finished in (0, 2, 12):
+    for finished in (0, 1, 5, 14):
         process = bench.start(line)
         bench.until(
             lambda n=finished: (
@@ -74,6 +72,7 @@ def test_killed_at_random_and_resumed_equals_unbroken(bench, mixed):
     np.testing.assert_equal(contents(bench.folder / "broken"), mixed)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_equals_the_local_run(bench, mixed):
     pytest.importorskip("distributed")
     card, elsewhere = bench.folder / "scheduler.json", bench.folder / "elsewhere"
@@ -95,6 +94,7 @@ def test_a_cluster_that_loses_a_worker_equals_the_local_run(bench, mixed):
     np.testing.assert_equal(contents(bench.folder / "cluster"), mixed)
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_no_worker_and_no_traceback(bench):
     process = bench.start(f"{SLOW.replace('0.3', '[0,600]')} --out out --workers 2")
     bench.until(lambda: len(bench.trials("out")) == 12)
@@ -106,6 +106,7 @@ def test_ctrl_c_leaves_no_worker_and_no_traceback(bench):
     assert "Traceback" not in log and "same command" in log
 
 
+@pytest.mark.slow
 def test_a_second_run_on_a_busy_folder_is_refused(bench):
     line = f"{SLOW.replace('0.3', '600')} --out out"
     bench.start(line)
@@ -113,6 +114,7 @@ def test_a_second_run_on_a_busy_folder_is_refused(bench):
     assert "another run is using out" in bench(line, status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_trial_that_raises_or_crashes_is_named_and_the_rest_finish(bench):
     line = f"{SLOW.replace('0.3', '0')} --option fail_on=1 --option crash_on=4 --out out"
     errors = bench(line, status=1).stderr
@@ -122,6 +124,7 @@ def test_a_trial_that_raises_or_crashes_is_named_and_the_rest_finish(bench):
     assert "seed 1: failed" in (bench.folder / "out/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_on_a_cluster_a_fault_costs_one_trial_and_nothing_stays(bench):
     distributed = pytest.importorskip("distributed")
     (bench.folder / "beside.py").write_text("from mine import Cautious\nprint('imported')")
