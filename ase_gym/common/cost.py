@@ -18,6 +18,10 @@ class Cost(np.float64):
     def __reduce__(self) -> tuple[Any, ...]:
         return Cost, (float(self),)
 
+    def __deepcopy__(self, memo: Any) -> "Cost":
+        """NumPy 1 would return a plain `float64`."""
+        return self
+
 
 for _name in _AS_A_FLOAT.split():
     setattr(Cost, f"__{_name}__", getattr(float, f"__{_name}__"))

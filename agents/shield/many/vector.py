@@ -288,6 +288,9 @@ class VectorShield(VectorShieldBase, VectorWrapper):
 
     def close(self, **kwargs: Any) -> None:
         """Give the copies their own `step` and `reset` back, and close them."""
+        # Gymnasium 1.1 closes a wrapper when it is collected, even if its constructor has raised.
+        if "_running" not in vars(self):
+            return
         self._detach()
         self.env.close(**kwargs)
 

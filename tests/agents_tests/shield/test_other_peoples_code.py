@@ -106,6 +106,7 @@ class Unloadable:
         return presets.frozen_lake(env)
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 def test_a_function_that_fails_in_a_worker_leaves_the_worker_alive():
     envs = AsyncVectorEnv([lake])
     with pytest.raises(ValueError, match="no number"):
