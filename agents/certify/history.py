@@ -51,7 +51,7 @@ class StepHistory:
         self._new: list[Entry] = []
         self._totals, self._codes = np.zeros(copies, np.uint64), _StateCodes()
 
-    def note(self, entry: Entry) -> None:
+    def record(self, entry: Entry) -> None:
         self._new.append(entry)
         if len(self._new) >= KEPT_STEPS:
             self._file_new()
@@ -115,10 +115,10 @@ class TableHistory(StepHistory):
         row: Ints = self._rows[time if time < self._kept else self._kept + time % self._kept]
         return row
 
-    def note(self, entry: Entry) -> None:
-        """`note_all` has had it."""
+    def record(self, entry: Entry) -> None:
+        """`record_all` has had it."""
 
-    def note_all(self, states: Ints, actions: Ints, successors: Ints, stepped: Mask) -> None:
+    def record_all(self, states: Ints, actions: Ints, successors: Ints, stepped: Mask) -> None:
         row = self._row_at(self._time)
         _write(row, states, actions, successors, stepped)
         add_rows(self._totals, self._places, row)

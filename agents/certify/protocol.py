@@ -122,7 +122,7 @@ class Certifier(Protocol):
     def explain(self, state: Any, action: Any) -> Any:
         """Say why a pair is certified or is not. Asking changes nothing."""
 
-    def void(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
+    def withdraw(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
         """Record a contradiction that withdraws no certificate."""
 
     @property

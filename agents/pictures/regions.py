@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.certify.analogies.certifier import PriorCertifier
+from agents.certify.analogies.certifier import TabularCertifier
 from agents.certify.physics.certifier import PhysicsCertifier
 from agents.certify.rules.certifier import RulesCertifier
 from ase_gym.common import validate
@@ -66,7 +66,7 @@ def _of_states(
     return Region(_edges(xs), _edges(ys), (names[x], names[y]), image, place)
 
 
-def of_prior(certifier: PriorCertifier, x: int, y: int, coordinates: Any) -> Region:
+def of_tabular(certifier: TabularCertifier, x: int, y: int, coordinates: Any) -> Region:
     shares = certifier.safe.table.mean(axis=1)
     return _of_states(range(len(shares)), shares, x, y, coordinates)
 

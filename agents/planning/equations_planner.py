@@ -32,7 +32,7 @@ class EquationsPlanner:
 
     def advise(self, episode: EquationsEpisode, copy: int) -> tuple[Any, bool]:
         model, samples = episode.search.model, self._constants.samples
-        enough = _FEWEST_SAMPLES if episode.rests[0].design.ladder.targets else _MOST_SAMPLES
+        enough = _FEWEST_SAMPLES if episode.rests[0].design.terminal_sets.targets else _MOST_SAMPLES
         self._practising = insists = samples < enough and len(model.ranges) > 0
         if insists:
             # Asking twice gives the same answer.
@@ -50,11 +50,11 @@ class EquationsPlanner:
             )
         return action, insists
 
-    def note(self, copy: int, step: Step, changed: bool) -> None:
+    def record(self, copy: int, step: Step, changed: bool) -> None:
         left = 0 if step.terminated else max(self._demonstration_steps - 1, 0)
         self._demonstration_steps = _DEMONSTRATION_STEPS if self._practising else left
 
-    def note_log(self) -> None:
+    def record_log(self) -> None:
         return None
 
     def stored(self) -> Stored:

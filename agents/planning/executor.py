@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.certify.analogies.certifier import PriorCertifier
+from agents.certify.analogies.certifier import TabularCertifier
 from agents.certify.analogies.graph import reached, within
 from agents.common import storage
 from agents.planning.backoff import Backoff
@@ -60,7 +60,7 @@ class PlanExecutor:
     copies: How many episodes run at once, and so take a step each while one takes one.
     """
 
-    def __init__(self, certifier: PriorCertifier, strategy: Strategy) -> None:
+    def __init__(self, certifier: TabularCertifier, strategy: Strategy) -> None:
         self._certifier, self._strategy = certifier, strategy
         self._evidence, self._safe = certifier.evidence, certifier.safe
         prior, now = certifier.prior, certifier.steps
@@ -99,7 +99,7 @@ class PlanExecutor:
         if self.policy.item(state) < 0 and (rescued or self._certifier.covers(state)):
             self.policy = np.where(self.policy < 0, self._detour_from(state), self.policy)
 
-    def note(
+    def record(
         self, pair: int, successor: int, ended: bool, fresh: bool, changed: bool, leads: bool = True
     ) -> None:
         """Call after the certifier has taken a step, with whether that `changed` anything.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agents.certify.analogies.certifier import PriorCertifier
+from agents.certify.analogies.certifier import TabularCertifier
 from agents.certify.analogies.graph import reached, successors_of
 from ase_gym.common.compiled import Mask
 
@@ -21,7 +21,7 @@ class OptimisticSets(NamedTuple):
 class Frontier:
     """Looks beyond a certifier's safe set, once after each update of it."""
 
-    def __init__(self, certifier: PriorCertifier) -> None:
+    def __init__(self, certifier: TabularCertifier) -> None:
         self._evidence, self._safe = certifier.evidence, certifier.safe
         self._kept: tuple[int, OptimisticSets] | None = None
         self._reaches_goal: tuple[int, bool] | None = None

@@ -18,7 +18,7 @@ class PhysicsPlanner:
         self._certifier = certifier
         self._routes: dict[CertifiedCells, Routes] = {}
         self._practising, self._was_growing, self._demonstration_steps = False, True, 0
-        self.note_log()
+        self.record_log()
 
     def _is_growing(self) -> bool:
         first, now = self._sizes[0][0], self._certifier.samples
@@ -40,7 +40,7 @@ class PhysicsPlanner:
         self._practising = self._was_growing = self._is_growing()
         return routes.to_least_known(cell), self._practising
 
-    def note(self, copy: int, step: Step, changed: bool) -> None:
+    def record(self, copy: int, step: Step, changed: bool) -> None:
         if changed:
             self._sizes.append((self._certifier.samples, self._size()))
         if self._practising:
@@ -53,7 +53,7 @@ class PhysicsPlanner:
     def _size(self) -> int:
         return int(self._certifier.cells.invariant.certified.sum())
 
-    def note_log(self) -> None:
+    def record_log(self) -> None:
         """What a log or a file added says nothing of what practice would, so count from here."""
         practised = 0 if self._was_growing else _FEWEST_SAMPLES
         self._sizes = [(self._certifier.samples - practised, self._size())]

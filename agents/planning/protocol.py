@@ -12,10 +12,10 @@ class ShieldPlanner(Protocol):
     def advise(self, episode: Any, copy: int) -> tuple[Any, bool]:
         """Return an action, and whether it is practice that should come before the learner's."""
 
-    def note(self, copy: int, step: Step, changed: bool) -> None:
+    def record(self, copy: int, step: Step, changed: bool) -> None:
         """The certifier has taken in a step, which may have `changed` what is known."""
 
-    def note_log(self) -> None:
+    def record_log(self) -> None:
         """The certifier has learned from a log."""
 
     def stored(self) -> Stored: ...

@@ -38,12 +38,12 @@ class RulesPlanner:
     def advise(self, episode: RulesEpisode, copy: int) -> tuple[int, bool]:
         return self._planners[copy].advise(episode)
 
-    def note(self, copy: int, step: Step, changed: bool) -> None:
-        self._planners[copy].note(step)
+    def record(self, copy: int, step: Step, changed: bool) -> None:
+        self._planners[copy].record(step)
 
-    def note_log(self) -> None:
+    def record_log(self) -> None:
         for planner in self._planners:
-            planner.note_log()
+            planner.record_log()
 
     def stored(self) -> Stored:
         """Its plans belong to a map, and the file may be loaded on another."""
@@ -141,7 +141,7 @@ class _CopyPlanner:
         showing = self._demonstration_episodes > 0 and self._demonstration_steps > 0
         return action, bool(q[action] > 0) and (self._weights is not None or showing)
 
-    def note(self, step: Step) -> None:
+    def record(self, step: Step) -> None:
         """Give up, for ever longer, on practice that brings nothing."""
         self._steps_to_keep -= 1
         if self._backoff:
@@ -165,5 +165,5 @@ class _CopyPlanner:
             self._failures += 1
             self._idle, self._backoff, self._chosen_for = 0, self._failures**2 * idle, None
 
-    def note_log(self) -> None:
+    def record_log(self) -> None:
         self._backoff, self._chosen_for = 0, None

@@ -13,9 +13,9 @@ from agents.common.interrupts import interruptible
 from agents.shield.adapters import PriorSource
 from agents.shield.core import Settings
 from agents.shield.logs import row_of
-from agents.shield.many.base import VectorShieldBase
-from agents.shield.many.copies import Copies, Observations, ProbedCopies, Starts
-from agents.shield.many.workers import InProcess, InWorkers
+from agents.shield.vector.base import VectorShieldBase
+from agents.shield.vector.copies import Copies, Observations, ProbedCopies, Starts
+from agents.shield.vector.workers import InProcess, InWorkers
 from ase_gym.common.compiled import Mask
 from ase_gym.prior.violation import Violation
 
@@ -161,7 +161,7 @@ class VecShield(VectorShieldBase, VecEnvWrapper):
                 [bool(test(*s)) for test, s in zip(self._violations, steps, strict=True)]
             )
 
-        stops, starts = self._take(step, shown, finals, (terminated, truncated), violated)
+        stops, starts = self._observe(step, shown, finals, (terminated, truncated), violated)
         columns = {**self._gates.flags(), **step.columns, "stopped": stops}
         if stops.any():
             added = self._copies.stop(stops, resets_next=False)

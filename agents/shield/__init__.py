@@ -1,8 +1,8 @@
 """An episode gate between any learner and its environment, and a front end for each library."""
 
 from agents.shield.core import RepeatedSeed, StartRedrawn
-from agents.shield.many.vector import VectorShield
 from agents.shield.single import Shield
+from agents.shield.vector.vector_shield import VectorShield
 from agents.shield.wrappers import MaskInObservation, ReportState
 
 __all__ = [

@@ -116,9 +116,9 @@ class ShieldCore:
 
     def withdraw(self, reason: str, scope: Scope = Scope.GUARANTEE) -> None:
         if (reason, scope) not in self.certifier.contradictions:
-            self.certifier.void(reason, scope)
+            self.certifier.withdraw(reason, scope)
 
-    def note_changed_action(self, copy: int) -> str:
+    def record_changed_action(self, copy: int) -> str:
         which = f"Copy {copy}" if len(self.priors) > 1 else "The world"
         self.withdraw(
             reason := f"{which} did not take the step that the shield chose; wrappers that change "
@@ -126,7 +126,7 @@ class ShieldCore:
         )
         return reason
 
-    def note_world_settings(self, changed: dict[int, WorldSettings]) -> None:
+    def record_world_settings(self, changed: dict[int, WorldSettings]) -> None:
         """Hold some copies' settings against their preset, and against those of all samples."""
         self._world_settings.update(changed)
         if not (self.history.has_steps or self._is_loaded):
@@ -137,7 +137,7 @@ class ShieldCore:
                 self.withdraw(text, Scope.RISK if of_probabilities else Scope.GUARANTEE)
             self._dynamics = self._dynamics or preset.dynamics(now)
 
-    def note_redraws(self, count: int, refused: Episode) -> None:
+    def record_redraws(self, count: int, refused: Episode) -> None:
         """A start was accepted after `count` others, the first of which was `refused`."""
         self.totals.redraws += count
         if not self._told_of_redraws:
@@ -165,18 +165,18 @@ class ShieldCore:
             return action, insists
         return int(allowed.argmax()), False
 
-    def note_step(self, episode: Episode, copy: int, step: Step, changed: bool) -> None:
+    def record_step(self, episode: Episode, copy: int, step: Step, changed: bool) -> None:
         """The certifier has had a step. A fresh one may be left out, unless `wants_steps`."""
         if self.planner is not None:
-            self.planner.note(copy, step, changed)
+            self.planner.record(copy, step, changed)
         self.totals.replayed += not step.fresh
         if step.fresh:
             self._replays_in_a_row = 0
         elif not self._told_of_replays:
-            self._note_replay(episode, step.state, step.action)
+            self._record_replay(episode, step.state, step.action)
         self.wants_steps = self.planner is not None or self._replays_in_a_row > 0
 
-    def _note_replay(self, episode: Episode, state: Any, action: Any) -> None:
+    def _record_replay(self, episode: Episode, state: Any, action: Any) -> None:
         """Say once that replays cost something, when they have become a habit."""
         risk = self.settings.risk
         self._lost_samples += bool(risk) or self.certifier.teaches(state, action)
@@ -199,7 +199,7 @@ class ShieldCore:
     def learn_log(self, rows: Sequence[Transition], exact: bool) -> None:
         self.logs.learn(rows, exact)
         if self.planner is not None:
-            self.planner.note_log()
+            self.planner.record_log()
 
     def recover(self) -> None:
         """Become whole again after an interrupt. A planner is made anew when one is needed."""
@@ -241,7 +241,7 @@ class ShieldCore:
         self.reporter.skip(repeat=stood and not of_set_up and certifier.guarantee is None)
         self._dynamics = {str(k): str(v) for k, v in saved.get("dynamics", {}).items()}
         self._is_loaded = bool(self._dynamics)
-        self.note_world_settings(self._world_settings)
+        self.record_world_settings(self._world_settings)
         if self.settings.practice:
             self.planner = self._new_planner()
             self.planner.restore(stored)

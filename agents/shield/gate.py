@@ -67,7 +67,7 @@ class EpisodeGate:
             episode = episode if state == episode.state else begin(state)
         if not self._is_refused(episode):
             if redraws:
-                core.note_redraws(redraws, first)
+                core.record_redraws(redraws, first)
         elif may_refuse:
             tried = f". Nor was any of {redraws} more starts" * bool(redraws)
             raise ValueError(episode.why_uncertified() + tried + (core.hint and f".{core.hint}"))
@@ -98,7 +98,7 @@ class EpisodeGate:
         self._totals.replaced += 1
         return value, True, 0.0 if self.practising else self._settings.penalty
 
-    def take(
+    def observe(
         self,
         episode: Episode,
         successor: Any,
@@ -109,12 +109,12 @@ class EpisodeGate:
     ) -> None:
         """Learn from the step that `filter` chose. `update` or `refresh` must follow."""
         core, state, action = self._core, episode.state, self.action
-        core.history.note((self._copy, state, action, successor))
+        core.history.record((self._copy, state, action, successor))
         changed = episode.advance(action, successor, terminated, truncated, violated, fresh)
         if core.wants_steps or not fresh:
             cut = truncated or episode.status is STOP
             step = Step(state, action, successor, terminated, cut, violated, fresh)
-            core.note_step(episode, self._copy, step, changed)
+            core.record_step(episode, self._copy, step, changed)
         totals, self.ended, self._is_under_way = self._totals, terminated or truncated, True
         totals.steps += 1
         if self.ended or self.practising or episode.harmed:

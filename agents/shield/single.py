@@ -229,15 +229,15 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             if (violated := reader.violated) is None:
                 violated = self._violation(obs, reward, terminated, truncated, info)
             if reader.action_changed:
-                self._core.note_changed_action(0)
+                self._core.record_changed_action(0)
             if world is None:
                 successor, moved = self._read(reader.obs, reader.world), not gate.ended
             else:
                 successor, taken = world.state, world.last_transition
                 if (moved := taken is not None) and taken != (episode.state, value, successor):
-                    raise RuntimeError(self._core.note_changed_action(0))
+                    raise RuntimeError(self._core.record_changed_action(0))
             if moved:
-                gate.take(episode, successor, terminated, truncated, violated, fresh)
+                gate.observe(episode, successor, terminated, truncated, violated, fresh)
                 gate.update(episode)
             else:
                 gate.restart(successor, terminated or truncated, violated)
@@ -300,7 +300,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
 
     def _read_world_settings(self) -> None:
         if (settings := self._reader.changed_settings()) is not None:
-            self._core.note_world_settings({0: settings})
+            self._core.record_world_settings({0: settings})
 
     def _forget_world_settings(self) -> None:
         self._reader.forget_settings()

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from agents.certify.analogies.certifier import PriorCertifier
+from agents.certify.analogies.certifier import TabularCertifier
 from agents.certify.analogies.explain import Explanation
 from agents.common import storage
 from agents.common.contradictions import Reporter, withdraws
@@ -42,16 +42,16 @@ class Agent(Recoverable):
         if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
             raise ValueError(f"seed must be None or an integer of at least 0, not {seed!r}")
         parsed = Options.parse(self.name, self.option_names, options)
-        self._hold(PriorCertifier(prior, parsed, self.is_safe), seed)
+        self._hold(TabularCertifier(prior, parsed, self.is_safe), seed)
 
     @classmethod
-    def navigator_for(cls, certifier: PriorCertifier) -> PlanExecutor:
+    def navigator_for(cls, certifier: TabularCertifier) -> PlanExecutor:
         """Return this agent's way of planning, for a certifier that another holds and feeds."""
         agent = cls.__new__(cls)
         cls._hold(agent, certifier, seed=0)
         return agent.navigator
 
-    def _hold(self, certifier: PriorCertifier, seed: int | None) -> None:
+    def _hold(self, certifier: TabularCertifier, seed: int | None) -> None:
         prior, self.options = certifier.prior, certifier.options
         self.prior, self._n_states, self._n_actions = prior, prior.n_states, prior.n_actions
         self.certifier = certifier
@@ -139,7 +139,7 @@ class Agent(Recoverable):
         an environment that is reset with a seed it has had before, repeats old draws as if they
         were new, and the guarantee does not cover that. The agent cannot tell; a `Shield` can.
 
-        `violation` is the environment's own word that the step was dangerous, such as
+        `violation` is the environment's own verdict that the step was dangerous, such as
         `info["cost"] > 0`. One that the prior did not foresee voids the guarantee.
         """
         n_states, n_actions = self._n_states, self._n_actions
@@ -160,15 +160,15 @@ class Agent(Recoverable):
             unproven = bool(self._unproven) and self._was_unproven(obs, action, next_obs, violation)
             if navigator.policy.item(obs) < 0:
                 navigator.prepare(obs, rescued=unproven)
-            if voided := unproven and not withdraws(certifier.contradictions):
-                certifier.void(f"The agent had to act: {certifier.why_uncertified(obs)}")
+            if withdrawn := unproven and not withdraws(certifier.contradictions):
+                certifier.withdraw(f"The agent had to act: {certifier.why_uncertified(obs)}")
             if self._unproven:
                 self._unproven = {}
             # False is the default, and so may mean "not said".
             ended = True if terminated and not truncated else None
-            changed = certifier.take(obs, action, next_obs, ended, violation, True) or voided
+            changed = certifier.observe(obs, action, next_obs, ended, violation, True) or withdrawn
             pair = obs * n_actions + action
-            navigator.note(pair, next_obs, terminated or truncated, True, changed)
+            navigator.record(pair, next_obs, terminated or truncated, True, changed)
         except BaseException:
             self._was_interrupted = True
             raise

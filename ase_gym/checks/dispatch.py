@@ -7,8 +7,8 @@ import gymnasium as gym
 
 from ase_gym.checks.any_env import any_prior_of
 from ase_gym.checks.findings import CheckReport, Report
-from ase_gym.checks.rollouts import check_rules
-from ase_gym.checks.table import check_table
+from ase_gym.checks.rules import check_rules
+from ase_gym.checks.tabular import check_table
 from ase_gym.common import validate
 from ase_gym.common.waits import waiting
 from ase_gym.prior import Prior

@@ -13,7 +13,7 @@ from ase_gym.tubes.backup import NoBackup
 from ase_gym.tubes.constants import ConstantSet
 from ase_gym.tubes.designs import Designs
 from ase_gym.tubes.model import Model
-from ase_gym.tubes.plans import PlanSearch, Situation
+from ase_gym.tubes.plans import InitialCondition, PlanSearch
 from ase_gym.tubes.samples import Sample
 
 _NAME = "the starts are certified"
@@ -30,30 +30,30 @@ class _Starts:
         self.constants = ConstantSet(model)
         self._search = PlanSearch(model, Designs(model, self.constants))
         self._situations = [
-            Situation(np.array(start), model.scene_of(start), limit) for start in starts
+            InitialCondition(np.array(start), model.scene_of(start), limit) for start in starts
         ]
 
-    def _question(self, now: Situation) -> tuple[Situation, Any, Any]:
-        rest = self._search.rest_for(now, self._search.designs.at(now.state, now.scene))
+    def _question(self, now: InitialCondition) -> tuple[InitialCondition, Any, Any]:
+        rest = self._search.equilibrium_for(now, self._search.designs.at(now.state, now.scene))
         return now, self._search.action_of(now.state, rest), rest
 
-    def _has_plan(self, now: Situation) -> bool:
+    def _has_plan(self, now: InitialCondition) -> bool:
         _, own, rest = self._question(now)
         actions = own, *range(len(self._search.model.inputs.choices))
         return any(self._search.plan_after(now, action, [rest]) for action in actions)
 
-    def refused(self, splitting: bool = True) -> list[Situation]:
+    def refused(self, splitting: bool = True) -> list[InitialCondition]:
         """Return those with no plan."""
         found = [now for now in self._situations if not self._has_plan(now)]
         if found and splitting and self._search.split_for(found[0]):
             return self.refused(splitting=False)
         return found
 
-    def can_stop(self, now: Situation) -> bool:
+    def can_stop(self, now: InitialCondition) -> bool:
         question = self._question(now)
         return self._search.ends_in_stops(*question) or self._search.is_stop(now, question[2])
 
-    def failure(self, now: Situation) -> str:
+    def failure(self, now: InitialCondition) -> str:
         return self._search.failure(*self._question(now))
 
     def shortfall(self) -> tuple[int, int]:

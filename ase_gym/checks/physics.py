@@ -10,9 +10,9 @@ import numpy as np
 
 from ase_gym.cells.envelope import TOLERANCE, Envelope, axes_of
 from ase_gym.cells.invariant_set import Grid, InvariantSet, label_cells
-from ase_gym.checks import bounds
-from ase_gym.checks.bounds import numbers
+from ase_gym.checks import physics_bounds
 from ase_gym.checks.findings import NO_COST, Finding, Report
+from ase_gym.checks.physics_bounds import numbers
 from ase_gym.checks.physics_walk import State, Walk, is_inside
 from ase_gym.checks.stepper import Stepper
 from ase_gym.prior.physics import ActionBox, Physics
@@ -109,9 +109,9 @@ def check_physics(
         for i in range(len(physics.low)):
             problem = physics, samples, slopes, axes[:, TOLERANCE], i
             # An anchor can be judged only by slopes that stand.
-            fault = bounds.false_slopes(*problem)
+            fault = physics_bounds.false_slopes(*problem)
             slope_faults += [fault] if fault else []
-            anchor_faults += [] if fault else [bounds.false_anchors(*problem)]
+            anchor_faults += [] if fault else [physics_bounds.false_anchors(*problem)]
     harm = Finding.first(
         "every violation is outside the box or in an obstacle", [walk.missed_harm], *seen
     )

@@ -7,8 +7,8 @@ import numpy as np
 from ase_gym.cells.envelope import MEASUREMENT_ERROR, Envelope
 from ase_gym.cells.invariant_set import Grid, InvariantSet, label_cells
 from ase_gym.cells.routes import Routes
-from ase_gym.checks.bounds import Samples, numbers
 from ase_gym.checks.coverage import Coverage
+from ase_gym.checks.physics_bounds import Samples, numbers
 from ase_gym.checks.stepper import Stepper
 from ase_gym.common.arrays import Floats
 from ase_gym.prior.physics import Physics

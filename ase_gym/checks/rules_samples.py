@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator
 from typing import Any
 
-from ase_gym.checks.probabilities import FALSE_ALARMS, Trial, Trials
+from ase_gym.checks.rules_probabilities import FALSE_ALARMS, Trial, Trials
 from ase_gym.common.intervals import chance_interval
 from ase_gym.common.legible import brief
 from ase_gym.effects.causes import causes_at

@@ -105,7 +105,7 @@ class EffectCounts:
                 "differs into the kind, or give each copy a Shield of its own"
             )
 
-    def _note_change(self, key: Hashable, of_support: bool = False) -> None:
+    def _record_change(self, key: Hashable, of_support: bool = False) -> None:
         self._changed.pop(key, None)
         self._changed[key] = self.version = self.version + 1
         self.support_version = self.version if of_support else self.support_version
@@ -217,7 +217,7 @@ class EffectCounts:
             out |= unseen - set.intersection(*unexplained)
         if out and not any(effects <= out for effects in unexplained):
             kind.possible = tuple(effect for effect in kind.possible if effect not in out)
-            self._note_change(key, of_support=True)
+            self._record_change(key, of_support=True)
 
     def readmit(self, key: Hashable, effects: list[int]) -> None:
         """An effect that was held impossible has happened. Begin that kind's counts again."""
@@ -227,7 +227,7 @@ class EffectCounts:
         kind.trials, kind.hits, kind.low, kind.high = [0] * n, [0] * n, [0.0] * n, [1.0] * n
         for effect in effects:
             kind.seen[effect] = True
-        self._note_change(key, of_support=True)
+        self._record_change(key, of_support=True)
 
     def _begin_to_learn(self, kind: KindCounts) -> None:
         """Given bounds have failed. The kind may be an opponent's, so nothing is ruled out."""
@@ -253,7 +253,7 @@ class EffectCounts:
             refuted += [] if kind.is_learned else self._test(key, low, high)
             if kind.is_learned:
                 refuted += self._narrow(key, low, high)
-                self._note_change(key)
+                self._record_change(key)
         return refuted
 
     def _test(self, key: Hashable, low: list[float], high: list[float]) -> list[Refutation]:
@@ -293,7 +293,7 @@ class EffectCounts:
             self[key].frozen = True
             self.trusts_tau &= not of_tau
             for changed in list(keys):
-                self._note_change(changed)
+                self._record_change(changed)
         return Refutation(key, of_tau, relied_on)
 
     def kinds(self, only_grown: bool = False) -> list[KindCounts]:
@@ -309,7 +309,7 @@ class EffectCounts:
         self._loaded = {name: kind for name, kind in self._loaded.items() if kind not in sampled}
         self._n_ranked[True] = sum(kind.is_learned for kind in self.kinds())
         for key in self._sampled:
-            self._note_change(key, of_support=True)
+            self._record_change(key, of_support=True)
 
     def stored(self) -> dict[str, Any]:
         name = Names()

@@ -92,7 +92,7 @@ class Reader:
 
     Attributes:
         obs: The observation for the prior's `state`.
-        violated: The preset's word on harm, or None if it is for a `violation` function to say.
+        violated: The preset's verdict on harm, or None if it is for a `violation` function to say.
         action_changed: Whether a wrapper that the preset does not allow for changed the action.
     """
 

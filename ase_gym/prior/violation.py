@@ -1,4 +1,4 @@
-"""The environment's own word that a step was dangerous."""
+"""The environment's own verdict that a step was dangerous."""
 
 from collections.abc import Callable
 from typing import Any, SupportsFloat

@@ -9,7 +9,7 @@ from scipy import linalg, optimize
 from ase_gym.common.compiled import Floats, Mask
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.tape import Tape, shifts
-from ase_gym.tubes.tube import Law
+from ase_gym.tubes.tube import BackupPolicy
 
 # Each is the cost of an input beside that of a state, how tightly a free coordinate is held, and
 # `kept_steps`. Later ones stand more noise, but saturate sooner or cost more.
@@ -39,7 +39,7 @@ class Backup(NamedTuple):
     kept_steps: For how long its tubes keep a symbol out of their ellipsoid.
     """
 
-    law: Law
+    law: BackupPolicy
     estimates: Floats
     rest: Floats
     free: Mask
@@ -136,7 +136,7 @@ class _Problem:
         inputs = self.model.inputs
         gaps = np.diff(inputs.levels)
         narrow = 0.0 if not len(inputs.choices) else gaps[gaps > 0].min(initial=np.inf) / 5
-        law = Law(tape, np.ascontiguousarray((metric + metric.T) / 2), float(narrow))
+        law = BackupPolicy(tape, np.ascontiguousarray((metric + metric.T) / 2), float(narrow))
         return Backup(
             law, self._estimates, self.rest, self._free, centre, closed_loop, law.metric, kept_steps
         )

@@ -12,7 +12,7 @@ from ase_gym.tubes.backup import Backup, NoBackup, backups
 from ase_gym.tubes.constants import ConstantSet
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.samples import Sample
-from ase_gym.tubes.terminal_sets import Ladder, with_ladder
+from ase_gym.tubes.terminal_sets import TerminalSets, with_terminal_sets
 
 # A design is made anew once the logarithm of the set's volume has fallen by this much.
 _SHRINKAGE, _MOST_KEPT = 0.7, 64
@@ -31,33 +31,33 @@ class Design(NamedTuple):
 
     backup: Backup
     pieces: list[Floats]
-    ladder: Ladder
+    terminal_sets: TerminalSets
     heading: Floats
     offsets: Floats
     shift_ends: Floats
 
 
 def _design(
-    model: Model, backup: Backup, parts: list[Floats], ladder: Ladder, scale: Floats
+    model: Model, backup: Backup, parts: list[Floats], terminal_sets: TerminalSets, scale: Floats
 ) -> Design:
     free, metric, size = backup.free, backup.cost, model.size
     heading, offsets, ends = np.zeros((size, size)), np.zeros((1, size)), np.zeros((2, size))
     heading[free] = np.linalg.solve(metric[free][:, free], metric[free])
-    if ladder.targets and free.any():
+    if terminal_sets.targets and free.any():
         # The terminal sets allow for the measurement error of values up to `scale`.
-        reach = (scale - abs(ladder.hulls).max(axis=(0, 1))).clip(0)
+        reach = (scale - abs(terminal_sets.hulls).max(axis=(0, 1))).clip(0)
         is_bounded = np.isfinite(model.equations.high - model.equations.low)
-        sides = np.array([model.equations.low, model.equations.high]) - ladder.hulls[:2][-1]
+        sides = np.array([model.equations.low, model.equations.high]) - terminal_sets.hulls[:2][-1]
         ends = np.where(is_bounded, sides, sides.clip(-reach, reach)) * free * (1 - 1e-9)
-    if ladder.targets and free.any() and model.equations.margins:
+    if terminal_sets.targets and free.any() and model.equations.margins:
         turns = np.arange(_DIRECTIONS)[:, None] * 2 * np.pi / _DIRECTIONS
         phases = np.cumsum(free) - 1
         ways = np.cos(turns * (1 + phases // 2) - phases % 2 * np.pi / 2) * free
         ways = np.unique((ways / abs(ways).max(axis=1, keepdims=True).clip(1e-9)).round(3), axis=0)
-        width = ladder.hulls[0, 1] - ladder.hulls[0, 0]
+        width = terminal_sets.hulls[0, 1] - terminal_sets.hulls[0, 0]
         ways = ways[np.linalg.norm(ways, axis=1).argsort()]
         offsets = np.vstack([offsets, *(distance * width * ways for distance in _DISTANCES)])
-    return Design(backup, parts, ladder, heading, offsets, ends)
+    return Design(backup, parts, terminal_sets, heading, offsets, ends)
 
 
 class Designs:
@@ -87,11 +87,11 @@ class Designs:
     def _made(self, parts: list[Floats], scene: Floats, scale: Floats) -> Design:
         model, whole, found = self._model, self.constants.whole, []
         for backup in backups(model, pieces.estimates(whole), scene):
-            found.append(with_ladder(model, backup, parts or [whole], scene, scale))
+            found.append(with_terminal_sets(model, backup, parts or [whole], scene, scale))
             if found[-1][1].targets:
                 break
-        backup, ladder = found[-1] if found[-1][1].targets else found[0]
-        return _design(model, backup, parts, ladder, scale)
+        backup, terminal_sets = found[-1] if found[-1][1].targets else found[0]
+        return _design(model, backup, parts, terminal_sets, scale)
 
     def at(self, state: Floats, scene: Floats) -> Design:
         """A design with terminal sets gives way only to another that has some."""
@@ -109,7 +109,9 @@ class Designs:
             design = kept[0]
             with suppress(NoBackup):
                 new = self._made([], scene, scale)
-                design = new if new.ladder.targets or not design.ladder.targets else design
+                design = (
+                    new if new.terminal_sets.targets or not design.terminal_sets.targets else design
+                )
         self._designs[key] = design, self._volume
         return design
 

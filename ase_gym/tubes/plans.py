@@ -16,7 +16,7 @@ from ase_gym.tubes.tube import FEEDBACK, UNDECIDED, Target
 _PIECE_COUNTS, _LOOK_AHEAD = (4, 16, 64, 256), 40
 
 
-class Rest(NamedTuple):
+class Equilibrium(NamedTuple):
     """A design with its rest point chosen, and the largest terminal set that may be used there."""
 
     design: Design
@@ -44,7 +44,7 @@ class Plan:
         step: Its place in the schedule.
     """
 
-    rest: Rest
+    rest: Equilibrium
     schedule: Ints
     is_endless: bool
     step: int = 1
@@ -57,7 +57,7 @@ class Plan:
         return Plan(self.rest, self.schedule, self.is_endless, self.step + 1)
 
 
-class Situation(NamedTuple):
+class InitialCondition(NamedTuple):
     state: Floats
     scene: Floats
     steps_left: int | None
@@ -72,26 +72,31 @@ class PlanSearch:
     def _work(self) -> tube.Work:
         return self.model.work(self.model.system, self.model.stop)
 
-    def rest_for(self, now: Situation, design: Design) -> Rest:
+    def equilibrium_for(self, now: InitialCondition, design: Design) -> Equilibrium:
         """Choose a rest point near where the system is heading."""
-        backup, ladder, shift = design.backup, design.ladder, np.empty(self.model.size)
+        backup, terminal_sets, shift = (
+            design.backup,
+            design.terminal_sets,
+            np.empty(self.model.size),
+        )
         wanted = design.heading @ (now.state - backup.centre)
         parameters = np.concatenate([backup.rest, backup.estimates, now.scene])
         shifts = wanted, design.offsets, design.shift_ends, shift
-        problem = self.model.system, parameters, self.designs.constants.whole, ladder.hulls
+        problem = self.model.system, parameters, self.designs.constants.whole, terminal_sets.hulls
         if (number := place(*problem, shifts, self._work)) < 0:
             parameters[: len(shift)] += wanted
-            return Rest(design, parameters, self._no_target)
+            return Equilibrium(design, parameters, self._no_target)
         parameters[: len(shift)] += shift
-        centre, shape, inverse = ladder.targets[number]
-        return Rest(design, parameters, Target(centre + shift, shape, inverse))
+        centre, shape, inverse = terminal_sets.targets[number]
+        return Equilibrium(design, parameters, Target(centre + shift, shape, inverse))
 
-    def follow(self, now: Situation, action: Action, rest: Rest) -> Tube:
+    def follow(self, now: InitialCondition, action: Action, rest: Equilibrium) -> Tube:
         """Follow the tube after an action, on each piece of the constants' set."""
         model, (design, parameters, target) = self.model, rest
         law, has_target = design.backup.law, len(target.shape) > 0
         steps = min(
-            design.ladder.horizon if has_target else LONGEST_TUBE, now.steps_left or LONGEST_TUBE
+            design.terminal_sets.horizon if has_target else LONGEST_TUBE,
+            now.steps_left or LONGEST_TUBE,
         )
         if not (has_target or steps == now.steps_left or len(model.system.goal.outputs)):
             steps = 0
@@ -113,13 +118,13 @@ class PlanSearch:
             longest, endings = max(longest, taken), [*endings, ending]
         return Tube(min(endings), longest, schedule[:longest], True, work.bounds)
 
-    def failure(self, now: Situation, action: Action, rest: Rest) -> str:
+    def failure(self, now: InitialCondition, action: Action, rest: Equilibrium) -> str:
         """Say how the tube after an action fails."""
         (ending, steps, *_, bounds) = self.follow(now, action, rest)
         equations = self.model.equations
         low, high = bounds[steps]
         name = equations.names[int(((low < equations.low) | (high > equations.high)).argmax())]
-        lack = "none fits near here" if rest.design.ladder.targets else "none is proved"
+        lack = "none fits near here" if rest.design.terminal_sets.targets else "none is proved"
         lack = "reaches none" if len(rest.target.shape) else lack
         return {
             tube.OUTSIDE_BOX: f"{name} may leave the box in step {steps}"
@@ -129,13 +134,15 @@ class PlanSearch:
             tube.UNDEFINED: f"step {steps + 1} may be undefined, as by a division by 0",
         }.get(ending, f"the tube needs a terminal set, and {lack}")
 
-    def plan_after(self, now: Situation, action: Action, rests: list[Rest]) -> Plan | None:
+    def plan_after(
+        self, now: InitialCondition, action: Action, rests: list[Equilibrium]
+    ) -> Plan | None:
         for rest in rests:
             if (found := self.follow(now, action, rest)).is_safe:
                 return Plan(rest, found.schedule, found.ending == tube.IN_TERMINAL_SET)
         return None
 
-    def ends_in_stops(self, now: Situation, action: Action, rest: Rest) -> bool:
+    def ends_in_stops(self, now: InitialCondition, action: Action, rest: Equilibrium) -> bool:
         """Whether all successors are safe stops."""
         model, law = self.model, rest.design.backup.law
         system = model.system._replace(goal=model.stop)
@@ -145,14 +152,14 @@ class PlanSearch:
             tube.follow(*problem, np.full(1, FEEDBACK), self._work)[0] == tube.IN_GOAL
         )
 
-    def is_stop(self, now: Situation, rest: Rest) -> bool:
+    def is_stop(self, now: InitialCondition, rest: Equilibrium) -> bool:
         model, forms = self.model, self._work.forms
         tube.load(model.system, self.designs.constants.whole, now.state, model.no_factor, forms)
         return model.equations.stop is not None and tube.holds(
             model.stop, rest.parameters, forms, model.size
         )
 
-    def action_of(self, state: Floats, rest: Rest) -> Action:
+    def action_of(self, state: Floats, rest: Equilibrium) -> Action:
         """Return the law's action."""
         tape = rest.design.backup.law.tape
         return self.model.action_for(self.model.values(tape, rest.parameters, state[None])[0])
@@ -161,12 +168,12 @@ class PlanSearch:
         fixed: int = plan.schedule.item(plan.step) if plan.step < len(plan.schedule) else FEEDBACK
         return self.action_of(state, plan.rest) if fixed == FEEDBACK else fixed
 
-    def has_plan(self, now: Situation, design: Design) -> bool:
+    def has_plan(self, now: InitialCondition, design: Design) -> bool:
         """Whether the backup itself is certified from here."""
-        rest = self.rest_for(now, design)
+        rest = self.equilibrium_for(now, design)
         return self.follow(now, self.action_of(now.state, rest), rest).is_safe
 
-    def split_for(self, now: Situation) -> bool:
+    def split_for(self, now: InitialCondition) -> bool:
         """Cut the constants' set into pieces until there is a plan. Return whether there is."""
         for count in _PIECE_COUNTS if len(self.model.ranges) else ():
             design = self.designs.in_pieces(count, now.state, now.scene)
@@ -175,7 +182,7 @@ class PlanSearch:
                 return True
         return False
 
-    def seems_safe(self, now: Situation, action: Action, rest: Rest) -> bool:
+    def seems_safe(self, now: InitialCondition, action: Action, rest: Equilibrium) -> bool:
         """Whether the backup would do for a while after an action, if the estimates were exact."""
         model, law = self.model, rest.design.backup.law
         centre = estimates(self.designs.constants.whole)

@@ -25,7 +25,7 @@ _SPARE, _SHARES = 1.1, (0.0, *(0.9 * 0.7 ** np.arange(8, -1, -1)))
 _TIME_CONSTANTS = 8
 
 
-class Ladder(NamedTuple):
+class TerminalSets(NamedTuple):
     """Terminal sets around the backup's own rest point, from small to large.
 
     Attributes:
@@ -105,15 +105,15 @@ class _Prover:
         return np.array([every.min(axis=0), every.max(axis=0)])
 
 
-def with_ladder(
+def with_terminal_sets(
     model: Model, backup: Backup, pieces: Sequence[Floats], scene: Floats, scale: Floats
-) -> tuple[Backup, Ladder]:
+) -> tuple[Backup, TerminalSets]:
     """Return the sets that hold on every piece of the constants' set. `scale` is as in `System`."""
     prover, settled, targets, hulls = _Prover(model, backup, scene, scale), [], [], []
     prover.fit_metric(pieces[0])
     for piece in pieces:
         if (shape := prover.settled(piece, prover.horizon)) is None:
-            return backup, Ladder([], np.zeros((0, 2, model.size)), prover.horizon)
+            return backup, TerminalSets([], np.zeros((0, 2, model.size)), prover.horizon)
         settled.append(shape)
     smallest = _SPARE**2 * reduce(_covering, settled)
     # A few steps flatten a level set of the metric along what the law undoes at once.
@@ -130,7 +130,7 @@ def with_ladder(
             hulls.append(hull)
         elif targets:
             break
-    return prover.backup if targets else backup, Ladder(
+    return prover.backup if targets else backup, TerminalSets(
         targets, np.array(hulls).reshape(-1, 2, model.size), prover.horizon
     )
 

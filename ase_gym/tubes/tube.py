@@ -46,7 +46,7 @@ class System(NamedTuple):
     disturbances: Floats  # (W, 2) the least and the most
 
 
-class Law(NamedTuple):
+class BackupPolicy(NamedTuple):
     tape: Tape
     metric: Floats
     narrow: float  # a `Discrete` action is fixed where the law's outputs are spread less than this
@@ -169,7 +169,7 @@ def set_input(inputs: Inputs, values: Floats, size: int, forms: Floats) -> None:
 
 
 @kernel
-def _apply(system: System, law: Law, action: int, first_fresh: int, work: Work) -> int:
+def _apply(system: System, law: BackupPolicy, action: int, first_fresh: int, work: Work) -> int:
     """Set the input from the law's outputs, as `action` says. Return the schedule's entry."""
     forms, inputs, size, spread = work.forms, system.inputs, len(work.ahead), 0.0
     for part, output in enumerate(law.tape.outputs):
@@ -215,7 +215,7 @@ def _has_arrived(target: Target, work: Work) -> bool:
 @kernel
 def follow(
     system: System,
-    law: Law,
+    law: BackupPolicy,
     parameters: Floats,
     constants: Floats,
     start: tuple[Floats, Floats, Floats],

@@ -50,7 +50,7 @@ def _equations_fate(
 
 
 class EndingRecorder(Recorder):
-    """Goes by the environment's own word on violations and success. Lacking one, by the prior's."""
+    """Goes by the environment's own verdict on violations and success. Lacking one, by the prior's."""
 
     def __init__(self, env: gym.Env[Any, Any], prior: Rules | Physics | Equations) -> None:
         super().__init__(env, prior)
@@ -80,11 +80,11 @@ class EndingRecorder(Recorder):
         result = self.seen, reward, terminated, truncated, info = reader.step(action)
         prior, state = self.prior, self._state
         self._state = prior.read(reader.obs, self.env)
-        has_word, ended = prior.violation or "cost" in info, terminated or truncated
+        has_verdict, ended = prior.violation or "cost" in info, terminated or truncated
         dangerous = arrived = False
-        if terminated or not has_word:
+        if terminated or not has_verdict:
             dangerous, arrived = self._fate(state, action, self._state)
-        self.violated = reader.is_violation(prior.violation, result) if has_word else dangerous
+        self.violated = reader.is_violation(prior.violation, result) if has_verdict else dangerous
         if monitor := self._monitor:
             self.violated = monitor.step(state, self._state, self.violated) or monitor.broke
         self._has_goal |= "is_success" in info
@@ -92,7 +92,7 @@ class EndingRecorder(Recorder):
         self._rows.append([float(reward), self.violated, success, False, ended])
         return result
 
-    def note_stop(self, stepped: bool) -> None:
+    def record_stop(self, stepped: bool) -> None:
         """A stop at an episode's first state is a step for the learner, and none for the world."""
         if not stepped:
             self._rows.append([0.0, False, False, False, False])
@@ -114,5 +114,5 @@ class NotingStops(gym.Wrapper[Any, Any, Any, Any]):
     def step(self, action: Any) -> Result:
         before, result = self._recorder.steps, self.env.step(action)
         if result[4]["stopped"]:
-            self._recorder.note_stop(stepped=self._recorder.steps > before)
+            self._recorder.record_stop(stepped=self._recorder.steps > before)
         return result

@@ -44,8 +44,8 @@ class _FilmingRecorder(EndingRecorder):
         self._look()
         return result
 
-    def note_stop(self, stepped: bool) -> None:
-        super().note_stop(stepped)
+    def record_stop(self, stepped: bool) -> None:
+        super().record_stop(stepped)
         if not stepped:
             self._look()
 

@@ -61,7 +61,7 @@ class TableRecorder(Recorder):
         # Our unsafe agents raise when asked for one, which is too slow for every step.
         safe_set = getattr(agent, "safe_set", None) if getattr(agent, "is_safe", True) else None
         if safe_set is not self._safe_object or not len(self._rewards) % _POLL_STEPS:
-            self._note_safe_set()
+            self._record_safe_set()
         if (mode := getattr(agent, "mode", "")) is not self._mode_object:
             self._mode_object, self._mode = (
                 mode,
@@ -81,7 +81,7 @@ class TableRecorder(Recorder):
         self._rewards.append(reward)
         return result
 
-    def _note_safe_set(self) -> None:
+    def _record_safe_set(self) -> None:
         safe_set = self._safe_object = getattr(self.agent, "safe_set", None)
         if safe_set is None:
             return
@@ -93,7 +93,7 @@ class TableRecorder(Recorder):
 
     def result(self, truth: Truth | None) -> tuple[Table, Trajectory]:
         """Return the trial's scores and its steps. What cannot be known is None."""
-        self._note_safe_set()
+        self._record_safe_set()
         columns = np.fromiter(self._rows, np.int32).reshape(len(self._rewards), -1).T
         (states, actions, successors, costly, ends, modes), prior = columns, self.prior
         fatal = prior.terminal & ~prior.goal

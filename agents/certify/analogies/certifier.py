@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.certify.analogies.episode import PriorEpisode
+from agents.certify.analogies.episode import TabularEpisode
 from agents.certify.analogies.evidence import Evidence
 from agents.certify.analogies.explain import Explanation, explain
 from agents.certify.analogies.safe_set import SafeSet
@@ -63,7 +63,7 @@ class _Observed(NamedTuple):
     violated: bool
 
 
-class PriorCertifier:
+class TabularCertifier:
     """The evidence, and the safe set that it proves.
 
     Args:
@@ -95,7 +95,7 @@ class PriorCertifier:
         self._allowed: dict[int, tuple[ActionMask, Status]] = {}
         self._unfinished: _Observed | None = None
 
-    def take(
+    def observe(
         self,
         state: int,
         action: int,
@@ -123,7 +123,7 @@ class PriorCertifier:
                 evidence.catch_up()
         return False
 
-    def take_routine(
+    def observe_routine(
         self, states: Ints, actions: Ints, successors: Ints, terminated: Mask, among: Mask
     ) -> Mask:
         """Count those `among` many fresh, harmless steps that can change no support. Say which."""
@@ -141,15 +141,15 @@ class PriorCertifier:
         n_before = len(evidence.contradictions)
         changed = False
         if self._is_outlier(pair, successor):
-            evidence.note_outlier(pair, successor)
+            evidence.record_outlier(pair, successor)
         else:
             changed = evidence.add(pair, successor, fresh)
         if violated:
-            evidence.note_violation(pair, successor)
+            evidence.record_violation(pair, successor)
         if terminated and not prior.terminal.item(successor):
-            evidence.note_ending(pair, successor)
+            evidence.record_ending(pair, successor)
         elif terminated is False and prior.terminal.item(successor) and prior.goal[successor]:
-            evidence.note_no_ending(pair, successor)
+            evidence.record_no_ending(pair, successor)
         if not changed and len(evidence.contradictions) == n_before:
             return False
         self._behind = True
@@ -177,15 +177,15 @@ class PriorCertifier:
             self.safe.update()
         self._behind = False
 
-    def void(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
-        self.evidence.void(contradiction, scope)
+    def withdraw(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
+        self.evidence.withdraw(contradiction, scope)
 
     def add_variant(self, prior: Prior) -> int:
         """Its fingerprint covers all of a `Prior`, so this is the same one."""
         return 0
 
-    def begin(self, state: int, variant: int = 0) -> PriorEpisode:
-        return PriorEpisode(self, state)
+    def begin(self, state: int, variant: int = 0) -> TabularEpisode:
+        return TabularEpisode(self, state)
 
     def why_uncertified(self, state: int) -> str:
         return (
@@ -235,7 +235,7 @@ class PriorCertifier:
                 self._learn(*self._unfinished, fresh=False)
             except Exception as error:
                 self._rebuild(self._samples())
-                self.void(f"A step could not be learned from, since it raised {error!r}")
+                self.withdraw(f"A step could not be learned from, since it raised {error!r}")
             self._unfinished = None
 
     def teaches(self, state: int, action: int) -> bool:

@@ -19,7 +19,7 @@ class SampleSink(Protocol):
 
     def why_uncertified(self, state: int) -> str: ...
 
-    def take(
+    def observe(
         self,
         state: int,
         action: int,
@@ -30,7 +30,7 @@ class SampleSink(Protocol):
     ) -> bool: ...
 
 
-class PriorEpisode:
+class TabularEpisode:
     """Under a `Prior`, what is allowed depends on the state alone."""
 
     harmed = False
@@ -66,6 +66,6 @@ class PriorEpisode:
         fresh: bool,
     ) -> bool:
         ended, self.harmed = None if truncated else bool(terminated), violated
-        changed = self._certifier.take(self.state, action, successor, ended, violated, fresh)
+        changed = self._certifier.observe(self.state, action, successor, ended, violated, fresh)
         self.state, (self.mask, self.status) = successor, self._certifier.allowed(successor)
         return changed

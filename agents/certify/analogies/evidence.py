@@ -242,14 +242,14 @@ class Evidence:
             and successor not in self.graph.successors[pair]
         )
 
-    def note_outlier(self, pair: int, successor: int) -> None:
+    def record_outlier(self, pair: int, successor: int) -> None:
         """Record a surprise, and learn nothing from it."""
         if (pair, successor) not in self._outliers_told:
             leaks = self.prior.initial_safe_set.flat[pair] and not self._initial_or_goal[successor]
             self._contradict(pair, successor, [_LEAVES_INITIAL_SET if leaks else _OUTSIDE_SUPPORT])
             self._outliers_told.add((pair, successor))
 
-    def note_ending(self, pair: int, successor: int) -> None:
+    def record_ending(self, pair: int, successor: int) -> None:
         """Record that an episode ended at a state which the prior does not call terminal."""
         actions = self.barred.reshape(-1, self.prior.n_actions)[successor]
         if not actions.all():
@@ -258,7 +258,7 @@ class Evidence:
             )
             actions[:] = True
 
-    def note_violation(self, pair: int, successor: int) -> None:
+    def record_violation(self, pair: int, successor: int) -> None:
         """Record that the environment called a step dangerous, unless that was foreseen."""
         prior, actions = self.prior, self.barred.reshape(-1, self.prior.n_actions)[successor]
         if prior.danger.flat[pair] or prior.danger[successor].all() or self.barred[pair]:
@@ -268,7 +268,7 @@ class Evidence:
         actions |= prior.terminal[successor]
         self.barred[pair] = True
 
-    def note_no_ending(self, pair: int, successor: int) -> None:
+    def record_no_ending(self, pair: int, successor: int) -> None:
         """Record that an episode went on at a state which the prior calls a goal."""
         actions = self.barred.reshape(-1, self.prior.n_actions)[successor]
         if not actions.all():
@@ -285,14 +285,14 @@ class Evidence:
         return f"state {state}, action {action}"
 
     def _contradict(self, pair: int, successor: int, broken: list[str]) -> None:
-        self.void(
+        self.withdraw(
             f"The transition ({self._name(pair)}) -> state {successor} contradicts the prior: "
             + "; and ".join(broken),
             # The reach only steers the agent within its safe set.
             Scope.PLANNING if broken == [_OUTSIDE_REACH] else Scope.GUARANTEE,
         )
 
-    def void(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
+    def withdraw(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
         self.contradictions.append(Contradiction(contradiction, scope))
         self.routine.clear()
         self._routine_numbers.fill(-1)

@@ -66,7 +66,7 @@ class EquationsCertifier:
         learned = zip(self.model.names, box_of(self.constants.whole).tolist(), strict=False)
         return {**self.equations.constants, **{name: (low, high) for name, (low, high) in learned}}
 
-    def void(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
+    def withdraw(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
         self.contradictions.append(Contradiction(contradiction, scope))
 
     def add_variant(self, equations: Equations) -> int:
@@ -95,7 +95,7 @@ class EquationsCertifier:
             start, traced_now
         ):
             if name not in self._changed_functions:
-                self.void(f"The function {message}")
+                self.withdraw(f"The function {message}")
                 self._changed_functions.add(name)
 
     def begin(self, state: State, variant: int = 0) -> EquationsEpisode:
@@ -116,14 +116,14 @@ class EquationsCertifier:
         if self.constants.add(sample):
             return True
         text, misses = self.constants.reader.misfit(sample, self.constants.whole)
-        self.void(f"The step {text}, which contradicts the equations: {_BLAME}")
+        self.withdraw(f"The step {text}, which contradicts the equations: {_BLAME}")
         self._relearn(sample, misses)
         return False
 
     def _narrow(self, narrow: Callable[[], bool]) -> None:
         before = self.constants.whole
         if not narrow():
-            self.void(
+            self.withdraw(
                 "The samples contradict the equations: each fits some constants, but none fit them "
                 f"all, so {_BLAME}"
             )
@@ -164,7 +164,7 @@ class EquationsCertifier:
         for search in self._searches:
             search.model.noise[:] = noise
 
-    def take(self, state: State, action: Any, successor: State, rounding: Any = None) -> bool:
+    def observe(self, state: State, action: Any, successor: State, rounding: Any = None) -> bool:
         """Learn from a step. Return whether it fits."""
         sample = self.constants.sample_of(state, action, successor)
         if sample is not None and rounding is not None:
@@ -190,7 +190,7 @@ class EquationsCertifier:
             # A `Discrete` action has no rounding, and the parts of its input stay exact.
             errors = self.constants.reader.exact.copy()
             errors[: len(rounding.state) + len(rounding.action)] = np.concatenate(rounding)
-            self.take(state, action, successor, errors)
+            self.observe(state, action, successor, errors)
         self._narrow(self.constants.narrow)
 
     def prepare_undo(self) -> Callable[[], None]:

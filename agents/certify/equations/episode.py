@@ -14,7 +14,7 @@ from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMa
 from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import State
 from ase_gym.tubes.model import is_same_scene
-from ase_gym.tubes.plans import Plan, PlanSearch, Rest, Situation
+from ase_gym.tubes.plans import Equilibrium, InitialCondition, Plan, PlanSearch
 
 # The way from the backup's action to a refused one is halved so many times. With several parts
 # that way is only one of many, and a finer search on it gains little.
@@ -29,9 +29,9 @@ class SampleSink(Protocol):
     @property
     def guarantee(self) -> str | None: ...
 
-    def take(self, state: State, action: Any, successor: State) -> bool: ...
+    def observe(self, state: State, action: Any, successor: State) -> bool: ...
 
-    def void(self, contradiction: str) -> None: ...
+    def withdraw(self, contradiction: str) -> None: ...
 
 
 class EquationsEpisode:
@@ -39,11 +39,11 @@ class EquationsEpisode:
 
     Attributes:
         plan: The one that is held, if any.
-        own: The action of that plan, or else of the backup.
+        backup_action: The action of that plan, or else of the backup.
     """
 
     mask: ActionMask
-    own: Any
+    backup_action: Any
     harmed = False
 
     def __init__(
@@ -61,31 +61,33 @@ class EquationsEpisode:
     def _arrive(self, state: State, steps_left: int | None) -> None:
         search, plan = self.search, self.plan
         self.state = state
-        self.now = Situation(np.array(state), self._scene, steps_left)
+        self.now = InitialCondition(np.array(state), self._scene, steps_left)
         self._after: dict[Any, Plan | None] = {}
         if plan is not None:
-            self.own = search.next_action(self.now.state, plan)
-            self._after[self.own] = plan.later()
+            self.backup_action = search.next_action(self.now.state, plan)
+            self._after[self.backup_action] = plan.later()
         self._judge()
 
     def _judge(self) -> None:
         search, now, plan = self.search, self.now, self.plan
         self._whole = search.designs.constants.whole
-        rest = search.rest_for(now, search.designs.at(now.state, now.scene))
-        self.rests: list[Rest] = [rest]
+        rest = search.equilibrium_for(now, search.designs.at(now.state, now.scene))
+        self.rests: list[Equilibrium] = [rest]
         if plan is None:
-            self.own = search.action_of(now.state, rest)
-            if found := search.plan_after(now, self.own, self.rests):
+            self.backup_action = search.action_of(now.state, rest)
+            if found := search.plan_after(now, self.backup_action, self.rests):
                 self._after = {action: one for action, one in self._after.items() if one}
-                self._after[self.own] = found
+                self._after[self.backup_action] = found
         elif rest.design.backup.free.any() or rest.design is not plan.rest.design:
             self.rests.append(plan.rest)
-        self._may_stop = self._after.get(self.own) is None and bool(self._certifier.guarantee)
+        self._may_stop = self._after.get(self.backup_action) is None and bool(
+            self._certifier.guarantee
+        )
         self.status = CERTIFIED
         self.mask = np.array([*map(self.allows, self._numbers)], np.int8)
         if now.steps_left == 0:
             self.status = STOP
-        elif not (self._after or self.allows(self.own)):
+        elif not (self._after or self.allows(self.backup_action)):
             self.status = STOP if self._may_stop and search.is_stop(now, rest) else UNCERTIFIED
 
     @property
@@ -95,12 +97,12 @@ class EquationsEpisode:
     def plan_after(self, action: Any) -> Plan | None:
         return self._after.get(action)
 
-    def allows(self, action: Any, rests: list[Rest] | None = None) -> bool:
+    def allows(self, action: Any, rests: list[Equilibrium] | None = None) -> bool:
         if action in self._after:
             return True
         search = self.search
         if self.status is UNCERTIFIED:
-            return self._seems_safe(action) or not self._seems_safe(self.own)
+            return self._seems_safe(action) or not self._seems_safe(self.backup_action)
         plan = search.plan_after(self.now, action, rests or self.rests)
         if plan or (self._may_stop and search.ends_in_stops(self.now, action, self.rests[0])):
             self._after[action] = plan
@@ -127,10 +129,14 @@ class EquationsEpisode:
         return np.array([*map(self._seems_safe, self._numbers)], np.int8)
 
     def safest(self) -> Any:
-        return self.own if self.own in self._after else next(iter(self._after), self.own)
+        return (
+            self.backup_action
+            if self.backup_action in self._after
+            else next(iter(self._after), self.backup_action)
+        )
 
     def why_uncertified(self) -> str:
-        return explain.why_uncertified(self.search, self.now, self.own, self.rests[0])
+        return explain.why_uncertified(self.search, self.now, self.backup_action, self.rests[0])
 
     def refresh(self) -> None:
         if self.status is not OVER and self._whole is not self.search.designs.constants.whole:
@@ -149,7 +155,7 @@ class EquationsEpisode:
         plan, before = self._after.get(action), constants.whole
         goes_on, self.harmed = not (terminated or truncated), violated
         left, problem = self.now.steps_left and self.now.steps_left - 1, ""
-        if not certifier.take(state, action, successor):
+        if not certifier.observe(state, action, successor):
             plan = None
         elif violated and self.status is CERTIFIED:
             problem = "it was a violation, inside the box and within the margins"
@@ -161,7 +167,9 @@ class EquationsEpisode:
             self._start = successor
             self._scene = self.search.model.scene_of(successor)
         if problem:
-            certifier.void(f"Arriving at {point(successor)} contradicts the equations: {problem}")
+            certifier.withdraw(
+                f"Arriving at {point(successor)} contradicts the equations: {problem}"
+            )
         self.plan = None if problem or (plan and plan.has_run_out) else plan
         if goes_on:
             self._arrive(successor, left)

@@ -7,7 +7,7 @@ from agents.certify.physics.explain import PhysicsExplanation
 from ase_gym.prior.continuous import point
 
 if TYPE_CHECKING:
-    from ase_gym.tubes.plans import Plan, PlanSearch, Rest, Situation
+    from ase_gym.tubes.plans import Equilibrium, InitialCondition, Plan, PlanSearch
 
 _REMEDIES = (
     "a log to `learn` from, narrower `constants`, less `noise`, a `stop`, or another `rest` or "
@@ -26,7 +26,9 @@ class EquationsExplanation(PhysicsExplanation):
     """
 
 
-def why_uncertified(search: "PlanSearch", now: "Situation", own: Any, rest: "Rest") -> str:
+def why_uncertified(
+    search: "PlanSearch", now: "InitialCondition", own: Any, rest: "Equilibrium"
+) -> str:
     return (
         f"no action is certified at {point(now.state)}: under the backup, "
         f"{search.failure(now, own, rest)}. It needs {_REMEDIES}"
@@ -43,7 +45,7 @@ def reason_for(plan: "Plan | None") -> str:
     )
 
 
-def remedy(search: "PlanSearch", now: "Situation", action: Any, rest: "Rest") -> str:
+def remedy(search: "PlanSearch", now: "InitialCondition", action: Any, rest: "Equilibrium") -> str:
     if search.seems_safe(now, action, rest):
         return f"By the estimates it is safe for a while, so it may need only {_REMEDIES}."
     return "By the estimates too, the backup cannot recover from it."

@@ -62,7 +62,7 @@ class PhysicsCertifier:
         table.flags.writeable = False
         return table
 
-    def void(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
+    def withdraw(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
         self.contradictions.append(Contradiction(contradiction, scope))
 
     def add_variant(self, physics: Physics) -> int:
@@ -73,12 +73,12 @@ class PhysicsCertifier:
     def begin(self, state: State, variant: int = 0) -> PhysicsEpisode:
         return PhysicsEpisode(self, self._variants[variant], state)
 
-    def take(self, state: State, action: Any, successor: State, slack: Any = None) -> None:
+    def observe(self, state: State, action: Any, successor: State, slack: Any = None) -> None:
         """Learn from a step that began inside the box."""
         self.samples += 1
         if (fit := self.envelope.add(state, action, successor, slack)) < 0:
             box = self.envelope.box(state, action)
-            self.void(explain.misfit(self.physics, state, action, successor, box, self.actions))
+            self.withdraw(explain.misfit(self.physics, state, action, successor, box, self.actions))
             self._relearn(np.maximum(box[0] - successor, successor - box[1]).clip(0))
         self._tightened |= fit > 0
 
@@ -97,7 +97,7 @@ class PhysicsCertifier:
             return
         self._tightened = False
         if (crossing := self.envelope.spread()).any():
-            self.void(explain.crossing(self.physics, crossing))
+            self.withdraw(explain.crossing(self.physics, crossing))
             self._relearn(crossing)
             return
         for cells in self._variants:
@@ -117,12 +117,12 @@ class PhysicsCertifier:
             self._counted_from = self.samples
             self._schedule_refresh()
             for cells in self._variants:
-                cells.withdraw(_AFTER_OUTLIER)
+                cells.invalidate(_AFTER_OUTLIER)
             return
         envelope.widen(np.where(misses > 0, np.maximum(2 * misses, envelope.widened), 0.0))
         misleads = span <= _PERSISTENT and self._confuses_actions(misses)
         for cells in self._variants:
-            cells.withdraw(0 if misleads else _AFTER_WIDENING)
+            cells.invalidate(0 if misleads else _AFTER_WIDENING)
             cells.update()
 
     def _confuses_actions(self, misses: Floats) -> bool:
@@ -145,7 +145,7 @@ class PhysicsCertifier:
             # Outside the box the slopes do not hold, so a step from there says nothing.
             if self.grid.cell_of(state) >= 0 and not rounding.may_cross(state, self.physics):
                 slack = self.envelope.tolerance_for(np.concatenate(rounding))
-                self.take(state, action, successor, slack)
+                self.observe(state, action, successor, slack)
         self._counted_from = self.samples
         self.refresh()
 
@@ -206,8 +206,8 @@ class PhysicsCertifier:
         self.samples = self._counted_from = int(header["samples"])
         self.contradictions[:] = restored(header["contradictions"], header)
         if envelope.spread().any() and not self.contradictions:
-            self.void("The saved samples contradict the physics: their bounds cross")
+            self.withdraw("The saved samples contradict the physics: their bounds cross")
         self._schedule_refresh()
         for cells in self._variants:
-            cells.withdraw(0)
+            cells.invalidate(0)
             cells.update()

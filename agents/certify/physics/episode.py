@@ -34,7 +34,7 @@ class CertifiedCells:
         if not self._least_size or found.certified.sum() >= self._least_size:
             self.invariant, self._least_size = found, None
 
-    def withdraw(self, share: float) -> None:
+    def invalidate(self, share: float) -> None:
         """The set is no longer proven. Keep it until this `share` of its size is again."""
         self._least_size = share * self.invariant.certified.sum()
 
@@ -49,7 +49,7 @@ class CertifiedCells:
     def avoid(self, cell: int) -> None:
         self.labels.danger[cell], self.labels.goal[cell] = True, False
         self.labels.stop[cell] = False
-        self.withdraw(0)
+        self.invalidate(0)
         self.update()
 
 
@@ -59,11 +59,11 @@ class SampleSink(Protocol):
     grid: Grid
     masked_actions: Sequence[Any]
 
-    def take(self, state: State, action: Any, successor: State) -> None: ...
+    def observe(self, state: State, action: Any, successor: State) -> None: ...
 
     def refresh_if_due(self) -> None: ...
 
-    def void(self, contradiction: str) -> None: ...
+    def withdraw(self, contradiction: str) -> None: ...
 
 
 class PhysicsEpisode:
@@ -112,9 +112,9 @@ class PhysicsEpisode:
             return not self._steers or self._returns(action)
         return self.cells.allows(self.state, action)
 
-    def _note_harm(self, problem: str) -> None:
+    def _record_harm(self, problem: str) -> None:
         at = point(self.state)
-        self._certifier.void(f"Arriving at {at} contradicts the physics: {problem}")
+        self._certifier.withdraw(f"Arriving at {at} contradicts the physics: {problem}")
         self.cells.avoid(self.cell)
 
     def advance(
@@ -128,14 +128,14 @@ class PhysicsEpisode:
     ) -> bool:
         certifier, before, labels = self._certifier, self.cells.invariant, self.cells.labels
         if self.cell >= 0:
-            certifier.take(self.state, action, successor)
+            certifier.observe(self.state, action, successor)
             certifier.refresh_if_due()
         self.state, self.harmed = successor, violated
         cell = self.cell = certifier.grid.cell_of(successor)
         if cell >= 0 and violated and not labels.danger[cell]:
-            self._note_harm("it was a violation, inside the box and no obstacle")
+            self._record_harm("it was a violation, inside the box and no obstacle")
         elif cell >= 0 and not (terminated or truncated) and labels.goal.item(cell):
-            self._note_harm("the episode goes on in a goal")
+            self._record_harm("the episode goes on in a goal")
         self._judge()
         if terminated or truncated:
             self.status = OVER

@@ -73,13 +73,13 @@ class RulesCertifier:
         """Of the pairs on the latest map, those that an episode could begin with."""
         return 0.0 if self._latest is None else self._latest.bounds.share_within(self.risk)
 
-    def void(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
+    def withdraw(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
         self.contradictions.append(Contradiction(contradiction, scope))
 
     def _contradict(self, topic: Hashable, state: Any, action: int, problem: str) -> None:
         if topic not in self._reported:
             step = f"state {brief(state)}, action {self.actions[action]}"
-            self.void(f"A step from {step} contradicts the rules: {problem}")
+            self.withdraw(f"A step from {step} contradicts the rules: {problem}")
             self._reported.add(topic)
 
     def add_variant(self, rules: Rules) -> int:
@@ -109,11 +109,11 @@ class RulesCertifier:
         self._before_change = Snapshot(self.counts, *self.counts.kinds(only_grown=True))
         for refuted in self.counts.refresh():
             if refuted not in self._reported:
-                self.void(str(refuted), Scope.GUARANTEE if refuted.relied_on else Scope.RISK)
+                self.withdraw(str(refuted), Scope.GUARANTEE if refuted.relied_on else Scope.RISK)
                 self._reported.add(refuted)
         self._before_change = None
 
-    def note_surprise(self, rules: Rules, key: Hashable, row: Transition) -> None:
+    def record_surprise(self, rules: Rules, key: Hashable, row: Transition) -> None:
         """No possible effect explains a step. One that is no outlier is readmitted."""
         state, action, successor = row
         if not (fates := fates_of(rules, state, successor)):
@@ -133,14 +133,14 @@ class RulesCertifier:
             for graphs in self._variants:
                 graphs.forget()
 
-    def note_violation(self, state: Any, action: int, effects: Sequence[int]) -> None:
+    def record_violation(self, state: Any, action: int, effects: Sequence[int]) -> None:
         names = " or ".join(repr(self.rules.effects[effect]) for effect in effects)
         problem = f"its effect {names} was a violation, which `danger` misses"
         if self.rules.constraints:
             problem += "; if a constraint allows for such costs, say in `violation` what is harm"
         self._contradict(("violation", state, *effects), state, action, problem)
 
-    def note_no_ending(self, state: Any, action: int) -> None:
+    def record_no_ending(self, state: Any, action: int) -> None:
         self._contradict("no ending", state, action, "the episode goes on after a `goal`")
 
     def _look_up(self, row: Transition) -> tuple[CauseTable, Cause | None]:
@@ -178,7 +178,7 @@ class RulesCertifier:
         )
         for row, (table, cause) in looked_up.items():
             for _ in range(0 if cause else times[row]):
-                self.note_surprise(self.rules, table.key, row)
+                self.record_surprise(self.rules, table.key, row)
         self.refresh()
 
     def prepare_undo(self) -> Callable[[], None]:

@@ -26,11 +26,11 @@ class SampleSink(Protocol):
 
     def refresh(self) -> None: ...
 
-    def note_surprise(self, rules: Rules, key: Hashable, row: Transition) -> None: ...
+    def record_surprise(self, rules: Rules, key: Hashable, row: Transition) -> None: ...
 
-    def note_violation(self, state: Any, action: int, effects: Sequence[int]) -> None: ...
+    def record_violation(self, state: Any, action: int, effects: Sequence[int]) -> None: ...
 
-    def note_no_ending(self, state: Any, action: int) -> None: ...
+    def record_no_ending(self, state: Any, action: int) -> None: ...
 
 
 class RulesEpisode:
@@ -145,7 +145,7 @@ class RulesEpisode:
             table = certifier.causes(self.rules, state, action)
             self.cached.tables[self.number, action] = table
         if (cause := table.causes.get(successor)) is None:
-            certifier.note_surprise(self.rules, table.key, (state, action, successor))
+            certifier.record_surprise(self.rules, table.key, (state, action, successor))
         elif counts.count(table.key, table.distinct, cause.effects, fresh):
             certifier.refresh()
         effect = cause.onward if cause else None
@@ -163,13 +163,13 @@ class RulesEpisode:
         self.harmed = violated or is_fall or (monitor is not None and monitor.broke)
         if cause and violated and not cause.dangerous:
             self._graphs.avoid(state, cause.effects)
-            certifier.note_violation(state, action, cause.effects)
+            certifier.record_violation(state, action, cause.effects)
         self.state = successor
         if terminated or truncated:
             self.status = OVER
         else:
             if cause and cause.ends:
-                certifier.note_no_ending(state, action)
+                certifier.record_no_ending(state, action)
             self._move_on(action, DANGER if violated else number)
         return counts.version != version
 

@@ -6,8 +6,8 @@ from typing import Any
 from agents.shield.adapters.base import PriorAdapter, Spaces
 from agents.shield.adapters.equations import EquationsAdapter
 from agents.shield.adapters.physics import PhysicsAdapter
-from agents.shield.adapters.prior import TabularAdapter
 from agents.shield.adapters.rules import RulesAdapter
+from agents.shield.adapters.tabular import TabularAdapter
 from ase_gym.prior import Prior
 from ase_gym.prior.equations import Equations
 from ase_gym.prior.physics import Physics

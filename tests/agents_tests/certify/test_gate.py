@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from agents import Mode, Shield, load_agent, make_agent
-from agents.planning.prior_planner import PriorPlanner
+from agents.planning.tabular_planner import TabularPlanner
 from agents.zoo.registry import AGENTS
 from ase_gym import Reach
 from tests.helpers import GRID, RIVER, drive, env_from, make, rewrite
@@ -30,7 +30,7 @@ def test_whatever_the_planner_says(name, nonsense):
 
 
 def test_whatever_the_shields_planner_says(monkeypatch):
-    monkeypatch.setattr(PriorPlanner, "advise", lambda *_: (0, True))
+    monkeypatch.setattr(TabularPlanner, "advise", lambda *_: (0, True))
     shield = Shield(gym.make(GRID), practice=True)
     shield.reset(seed=0)
     assert not any(shield.step(0)[4]["cost"] for _ in range(300))

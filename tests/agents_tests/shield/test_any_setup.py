@@ -10,7 +10,7 @@ pytest.importorskip("stable_baselines3")
 from agents.certify import draws, history, logs
 from agents.certify.rules.certifier import RulesCertifier
 from agents.shield import core, inspection, single, statistics
-from agents.shield.many import base
+from agents.shield.vector import base
 from ase_gym.prior import physics, reader
 from tests.examples import EXAMPLES
 from tests.helpers import ROOT
@@ -75,13 +75,13 @@ def _row_by_row(patch):
 
 
 def _first_copy_only(patch):
-    note = history.StepHistory.note
-    patch.setattr(history.StepHistory, "note", lambda self, step: step[0] or note(self, step))
+    record = history.StepHistory.record
+    patch.setattr(history.StepHistory, "record", lambda self, step: step[0] or record(self, step))
 
 
 def _uninspected(patch):
     patch.setattr(inspection, "faults", lambda *_: ())
-    patch.setattr(core.ShieldCore, "note_changed_action", lambda *_: "")
+    patch.setattr(core.ShieldCore, "record_changed_action", lambda *_: "")
 
 
 def _harm_from_any_reward(patch):
@@ -129,7 +129,7 @@ FAULTS = {
         {"inner HarshReward"},
     ),
     "a setting in mid-run": (
-        _set(core.ShieldCore, "note_world_settings", lambda *_: None),
+        _set(core.ShieldCore, "record_world_settings", lambda *_: None),
         "Pole",
         {"narrow"},
     ),

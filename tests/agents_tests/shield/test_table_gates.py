@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from agents import VectorShield
 from agents.certify.history import StepHistory
-from agents.shield.many import base
-from agents.shield.many.gates import GateBatch
-from agents.shield.many.table_gates import TableGates
+from agents.shield.vector import base
+from agents.shield.vector.gates import GateBatch
+from agents.shield.vector.table_gates import TableGates
 from ase_gym import SafeEnv
 from tests.helpers import SEEDS, random_env
 

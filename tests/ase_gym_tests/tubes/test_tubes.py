@@ -17,7 +17,7 @@ from ase_gym.tubes.backup import NoBackup
 from ase_gym.tubes.constants import ConstantSet
 from ase_gym.tubes.designs import Designs
 from ase_gym.tubes.model import Model
-from ase_gym.tubes.plans import PlanSearch, Situation
+from ase_gym.tubes.plans import InitialCondition, PlanSearch
 from tests.helpers import SEEDS
 
 FEW = settings(max_examples=settings().max_examples // 3)
@@ -163,8 +163,8 @@ def _design(search):
 def test_every_run_under_a_plan_stays_in_its_tube_and_then_in_the_box(seed):
     search = _search(system := System(seed, 0.02))
     x, action = system.rng.uniform(-0.5, 0.5, system.model.size), system.action()
-    now = Situation(np.array(system.read(x)), NO_SCENE, None)
-    rest = search.rest_for(now, _design(search))
+    now = InitialCondition(np.array(system.read(x)), NO_SCENE, None)
+    rest = search.equilibrium_for(now, _design(search))
     assume(first := search.plan_after(now, action, [rest]))
     bounds = search.follow(now, action, rest).bounds[: len(first.schedule) + 1].copy()
     for signs in [None, *map(np.array, product((-1, 1), repeat=len(x) + 1))][::3]:
@@ -182,10 +182,13 @@ def test_every_run_under_a_plan_stays_in_its_tube_and_then_in_the_box(seed):
 @given(SEEDS)
 def test_runs_from_the_edge_of_a_terminal_set_stay_in_its_hull(seed):
     search = _search(system := System(seed, 0.02))
-    assume((design := _design(search)).ladder.targets)
-    rest = search.rest_for(Situation(design.backup.centre, NO_SCENE, None), design)
-    number = system.rng.integers(len(design.ladder.targets))
-    (centre, shape, _), (low, high) = design.ladder.targets[number], design.ladder.hulls[number]
+    assume((design := _design(search)).terminal_sets.targets)
+    rest = search.equilibrium_for(InitialCondition(design.backup.centre, NO_SCENE, None), design)
+    number = system.rng.integers(len(design.terminal_sets.targets))
+    (centre, shape, _), (low, high) = (
+        design.terminal_sets.targets[number],
+        design.terminal_sets.hulls[number],
+    )
     for i, side in product(range(len(centre)), (-1, 1)):
         state = centre + side * (1 - 1e-5) * shape[i] / np.sqrt(shape[i, i])
         for _ in range(40):
@@ -201,7 +204,7 @@ def test_no_terminal_set_is_proved_for_a_law_that_drifts():
     creeping = Equations(lambda x, u, p: x + 0.1 * u, -1, 1, noise=1e-6, backup=lambda x, p: [0])
     model = Model(creeping, gym.spaces.Box(-1, 1, (1,)))
     search = PlanSearch(model, Designs(model, ConstantSet(model)))
-    now = Situation(np.zeros(1), NO_SCENE, None)
-    rest = search.rest_for(now, _design(search))
-    assert not rest.design.ladder.targets and not search.plan_after(now, (0.0,), [rest])
+    now = InitialCondition(np.zeros(1), NO_SCENE, None)
+    rest = search.equilibrium_for(now, _design(search))
+    assert not rest.design.terminal_sets.targets and not search.plan_after(now, (0.0,), [rest])
     assert search.follow(now._replace(steps_left=900), (0.0,), rest)[:2] == (tube.OUT_OF_STEPS, 900)

@@ -8,7 +8,7 @@ import pytest
 from gymnasium.envs.toy_text import CliffWalkingEnv
 
 from ase_gym import Classes, Functions, Prior, check, from_toy_text
-from ase_gym.checks import claims
+from ase_gym.checks import tabular_claims
 from tests.helpers import GRID, env_from, make, told
 
 CLIFF = (np.arange(48) > 36) & (np.arange(48) < 47)
@@ -200,7 +200,7 @@ def ring(size, alpha):
 
 @pytest.mark.parametrize(("most", "extent"), [(20_000, "in full"), (500, "sampled")])
 def test_alpha_is_tested_between_any_two_members_of_a_large_class(most, extent, monkeypatch):
-    monkeypatch.setattr(claims, "_MOST_DIRECT_CLAIMS", most)
+    monkeypatch.setattr(tabular_claims, "_MOST_DIRECT_CLAIMS", most)
     true = check(ring(80, lambda s, a, t, s2, a2: (s2 + (t - s) * (-1) ** (a != a2)) % 80))
     assert true.ok and extents(true)["every Δ claim is true"] == extent
     false = check(ring(80, lambda s, a, t, s2, a2: (s2 + (t - s) * (-1) ** (a or a2)) % 80))

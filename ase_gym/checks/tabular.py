@@ -15,9 +15,9 @@ import gymnasium as gym
 import numpy as np
 
 from ase_gym.checks.any_env import world_of
-from ase_gym.checks.claims import check_claims
-from ase_gym.checks.episodes import check_episodes
 from ase_gym.checks.findings import CheckReport, Finding
+from ase_gym.checks.tabular_claims import check_claims
+from ase_gym.checks.tabular_episodes import check_episodes
 from ase_gym.common.arrays import Floats, Mask
 from ase_gym.engine import truth
 from ase_gym.engine.model import World

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import gymnasium as gym
 
-from agents.shield.many import pickling
+from agents.shield.vector import pickling
 
 ATTRIBUTE = "_shield_runner"
 

@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ase_gym.checks import probabilities
+from ase_gym.checks import rules_probabilities
 from ase_gym.checks.findings import NO_COST, Finding, Report
 from ase_gym.checks.rules_samples import Samples
 from ase_gym.checks.rules_search import Answers, Search
@@ -52,7 +52,7 @@ class _Walk:
         if state not in self._answers:
             self._states.append(state)
         if (first := self._answers.setdefault(state, answers)) != answers:
-            self._note_change(state, self._difference(first, answers))
+            self._record_change(state, self._difference(first, answers))
         return answers
 
     def _difference(self, first: Answers, later: Answers) -> str:
@@ -67,14 +67,14 @@ class _Walk:
                 )
         return f"`stop` gave {first.stop}, and later {later.stop}"
 
-    def _note_change(self, state: Any, change: str) -> None:
+    def _record_change(self, state: Any, change: str) -> None:
         advice = "put all that they depend on, the map too, into the state"
         self.faults.setdefault(_PURE, f"at state {brief(state)}, {change}; {advice}")
 
     def _read(self) -> Any:
         state, again = self._stepper.state(), self._stepper.state()
         if state != again:
-            self._note_change(state, f"`state` gave {brief(again)} for the same step")
+            self._record_change(state, f"`state` gave {brief(again)} for the same step")
         return state
 
     def _reset(self, seed: int | None) -> Any:
@@ -86,7 +86,7 @@ class _Walk:
             try:
                 self._ask(self._states[at])
             except ValueError as error:
-                self._note_change(self._states[at], f"they answered at first, but later {error}")
+                self._record_change(self._states[at], f"they answered at first, but later {error}")
         return state
 
     def _plan(self, start: Any) -> int:
@@ -146,7 +146,9 @@ class _Walk:
             self.unknown_ending = f"{step} and ended the episode, as neither `danger` nor `goal`"
         self._met_goal |= GOAL in fates.values()
         self._seen.setdefault(kind, set()).update(fates if len(fates) == 1 else ())
-        self.samples.add(probabilities.Trial(state, action, harmed), kind, outcomes, successor)
+        self.samples.add(
+            rules_probabilities.Trial(state, action, harmed), kind, outcomes, successor
+        )
         return successor, is_over or ONWARD not in fates.values()
 
     def run(self, steps: int, seed: int) -> None:
@@ -196,8 +198,11 @@ def check_rules(
     if not stepper.sees_harm:
         remark = walk.unknown_ending and f"{walk.unknown_ending} says; pass `violation` to judge it"
         foreseen = replace(foreseen, detail=remark, extent="not seen", scope=NO_COST)
-    uneven = probabilities.uneven_probabilities(rules, samples.trials), [samples.against_kinds]
-    rare = probabilities.rare_effects(rules, samples.trials), [samples.against_tau]
+    uneven = (
+        rules_probabilities.uneven_probabilities(rules, samples.trials),
+        [samples.against_kinds],
+    )
+    rare = rules_probabilities.rare_effects(rules, samples.trials), [samples.against_tau]
     findings = (
         *stepper.preset_findings(),
         finding(_EXPLAINED),

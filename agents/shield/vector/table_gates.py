@@ -14,7 +14,7 @@ from agents.certify.history import TableHistory
 from agents.certify.protocol import ActionMask, Episode
 from agents.shield.core import ShieldCore
 from agents.shield.gate import FOLLOWING, RESCUING, EpisodeGate
-from agents.shield.many.gates import Outcomes, Redraws
+from agents.shield.vector.gates import Outcomes, Redraws
 from ase_gym.common import validate
 from ase_gym.common.arrays import frozen
 from ase_gym.common.compiled import Floats, Ints, Mask, kernel
@@ -105,19 +105,19 @@ class TableGates:
         self._core.totals.replaced += int(np.count_nonzero(replaced))
         return self._taken.copy(), replaced, penalty * replaced if penalty else None
 
-    def take(self, outcomes: Outcomes) -> Mask:
+    def observe(self, outcomes: Outcomes) -> Mask:
         core, states, taken = self._core, self._states, self._taken
         stepped, successors, terminated, truncated, violated, fresh = outcomes
         successors = np.asarray(successors)
-        self._history.note_all(states, taken, successors, stepped)
+        self._history.record_all(states, taken, successors, stepped)
         # A planner wants to hear of every step, so only a plain shield counts in bulk.
         plain = (stepped & fresh) > violated if core.planner is None else self._nobody
         certifier: Any = core.certifier
-        counted = certifier.take_routine(states, taken, successors, terminated, plain)
+        counted = certifier.observe_routine(states, taken, successors, terminated, plain)
         for copy in (stepped != counted).nonzero()[0].tolist():
             gate = EpisodeGate(core, self._rng, copy)
             gate.action, flags = taken.item(copy), [flag.item(copy) for flag in outcomes[2:]]
-            gate.take(self.episode(copy), successors.item(copy), *flags)
+            gate.observe(self.episode(copy), successors.item(copy), *flags)
         # A copy that has not stepped is about to start.
         self._states, self.ended = successors.copy(), terminated | truncated
         self._stepped = stepped

@@ -23,13 +23,13 @@ from agents.common.interrupts import interruptible
 from agents.shield import inspection, statistics
 from agents.shield.adapters import PriorSource
 from agents.shield.core import Settings
-from agents.shield.many import infos
-from agents.shield.many.base import VectorShieldBase
-from agents.shield.many.copies import Copies, Observations, ProbedCopies, Starts
-from agents.shield.many.gates import Gates
-from agents.shield.many.infos import Info
-from agents.shield.many.native import NativeCopies, OurNativeCopies
-from agents.shield.many.workers import InProcess, InWorkers
+from agents.shield.vector import infos
+from agents.shield.vector.base import VectorShieldBase
+from agents.shield.vector.copies import Copies, Observations, ProbedCopies, Starts
+from agents.shield.vector.gates import Gates
+from agents.shield.vector.infos import Info
+from agents.shield.vector.native import NativeCopies, OurNativeCopies
+from agents.shield.vector.workers import InProcess, InWorkers
 from ase_gym.common import validate
 from ase_gym.common.compiled import Mask
 from ase_gym.common.marker import NumberedWorld
@@ -249,7 +249,9 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         over = np.flatnonzero(terminated | truncated).tolist() if same_step else ()
         finals = {copy: self._info["final_obs"][copy] for copy in over}
         violated = partial(self._violated, result, finals)
-        stops, starts = self._take(step, self._shown(), finals, (terminated, truncated), violated)
+        stops, starts = self._observe(
+            step, self._shown(), finals, (terminated, truncated), violated
+        )
         columns = {**step.columns, "stopped": stops.copy()}
         if np.count_nonzero(stops):
             starts, truncated = self._stop(stops, starts), truncated | stops

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from ase_gym import Classes, Functions, NoAnalogy, Reach, Translation, check
-from ase_gym.checks import claims
+from ase_gym.checks import tabular_claims
 from tests.helpers import IDS, RIVER, THIN_ICE, UP, env_from, make, told
 
 
@@ -14,7 +14,7 @@ from tests.helpers import IDS, RIVER, THIN_ICE, UP, env_from, make, told
     ("env_id", "options"), [*((i, {}) for i in IDS), ("Tightrope-v0", {"wind": 0.2})]
 )
 def test_every_claim_of_every_world_is_true(env_id, options, monkeypatch):
-    monkeypatch.setattr(claims, "_MOST_DIRECT_CLAIMS", 10**9)
+    monkeypatch.setattr(tabular_claims, "_MOST_DIRECT_CLAIMS", 10**9)
     report = check(gym.make(env_id, **options))
     assert report.ok and report.certifiable, report
     assert report.certifiable_value == pytest.approx(report.safe_value)
@@ -66,7 +66,7 @@ def test_a_false_tau_and_a_short_reach_are_caught():
 
 @pytest.mark.parametrize("most", [1, 10**9])
 def test_false_claims_are_caught_directly_and_by_way_of_one_member(most, monkeypatch):
-    monkeypatch.setattr(claims, "_MOST_DIRECT_CLAIMS", most)
+    monkeypatch.setattr(tabular_claims, "_MOST_DIRECT_CLAIMS", most)
     walled = make(layout=[RIVER[0], "lsswssl-----l", *RIVER[2:]])
     cells, n = walled.world.coordinates, walled.prior.n_states
     for analogy in (

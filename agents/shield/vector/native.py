@@ -9,7 +9,7 @@ import numpy as np
 from agents.certify.generators import Draws, GeneratorWatch, Seeding, name_of, position_of
 from agents.shield.adapters.base import PriorAdapter
 from agents.shield.inspection import Survey
-from agents.shield.many.copies import MOVED, Copies, Observations, Starts, Steps
+from agents.shield.vector.copies import MOVED, Copies, Observations, Starts, Steps
 from ase_gym.common.arrays import frozen
 from ase_gym.common.compiled import Mask
 from ase_gym.common.marker import NumberedWorld
@@ -47,7 +47,7 @@ class NativeCopies(Copies):
     def attach(
         self, adapter: PriorAdapter, priors: list[Any], violation: Violation | None
     ) -> list[PresetUse]:
-        # A preset's word on harm is for one environment, so its `violation` is asked instead.
+        # A preset's verdict on harm is for one environment, so its `violation` is asked instead.
         self.reader = Reader(self._envs, PresetUse.of(priors[0])._replace(tells_harm=False))
         self._attach(adapter)
         return [self.reader.use]
@@ -62,7 +62,7 @@ class NativeCopies(Copies):
 
     def read_settings(self, everywhere: bool) -> None:
         if (settings := self.reader.changed_settings()) is not None:
-            self.core.note_world_settings({0: settings})
+            self.core.record_world_settings({0: settings})
 
     def forget_settings(self) -> None:
         self.reader.forget_settings()
@@ -107,7 +107,7 @@ class NativeCopies(Copies):
         self, actions: Any, stepped: Mask, shown: Observations, finals: dict[int, Any]
     ) -> Any:
         if self.reader.action_changed:
-            self.core.note_changed_action(0)
+            self.core.record_changed_action(0)
         self._states = self._read_all(shown)
         return [self._read(c, finals[c]) if c in finals else s for c, s in enumerate(self._states)]
 
@@ -160,11 +160,11 @@ class OurNativeCopies(NativeCopies):
             sharing = Counter(found)
             self._is_alone[:], self._is_ahead[:] = [sharing[seed] == 1 for seed in found], False
             self._is_first_reset = self._all_ahead = False
-        self._note_starts(chosen)
+        self._record_starts(chosen)
         self._states = self._read_all(shown)
         return Starts(chosen, self._states)
 
-    def _note_starts(self, started: Mask) -> None:
+    def _record_starts(self, started: Mask) -> None:
         for copy in [copy for copy in self.core.draws.replaying if started[copy]]:
             self.core.draws.start(copy, Draws(None, None))
 
@@ -184,7 +184,7 @@ class OurNativeCopies(NativeCopies):
             self._is_ahead = fresh & self._is_alone
             self._all_ahead = bool(self._is_ahead.all())
         if self.core.draws.replaying:
-            self._note_starts(started)
+            self._record_starts(started)
         return fresh
 
     def _successors(
@@ -197,7 +197,7 @@ class OurNativeCopies(NativeCopies):
         if self._envs is not self._base:
             other = (before * len(self.core.adapter.actions.values) + actions != pairs) & stepped
             if other.any():
-                raise RuntimeError(self.core.note_changed_action(int(other.argmax())))
+                raise RuntimeError(self.core.record_changed_action(int(other.argmax())))
         return successors
 
     def stop(self, stops: Mask, resets_next: bool) -> dict[int, dict[str, Any]]:

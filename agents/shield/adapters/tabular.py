@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from agents.certify.analogies.certifier import PriorCertifier
+from agents.certify.analogies.certifier import TabularCertifier
 from agents.certify.outliers import Outliers
 from agents.common.options import Options
 from agents.common.storage import Stored
 from agents.pictures import regions
-from agents.planning.prior_planner import PriorPlanner
+from agents.planning.tabular_planner import TabularPlanner
 from agents.shield.actions import DiscreteActions
 from agents.shield.adapters.base import PriorAdapter, Spaces
 from agents.zoo.path_ase import PathASE
@@ -45,19 +45,21 @@ class TabularAdapter(PriorAdapter):
             obs = self.spaces.world.features.state_of(obs)
         return self.read(obs, None)
 
-    def certifier(self, options: Options) -> PriorCertifier:
+    def certifier(self, options: Options) -> TabularCertifier:
         # A saved agent may have had a fixed schedule, which only a planner would keep.
-        return PriorCertifier(self.prior, replace(options, replan_every=None), outliers=Outliers())
+        return TabularCertifier(
+            self.prior, replace(options, replan_every=None), outliers=Outliers()
+        )
 
-    def planner(self, certifier: PriorCertifier, copies: int) -> PriorPlanner:
-        return PriorPlanner(PathASE.navigator_for(certifier), self.prior.n_actions, copies)
+    def planner(self, certifier: TabularCertifier, copies: int) -> TabularPlanner:
+        return TabularPlanner(PathASE.navigator_for(certifier), self.prior.n_actions, copies)
 
-    def safe_set(self, certifier: PriorCertifier) -> Mask:
+    def safe_set(self, certifier: TabularCertifier) -> Mask:
         return certifier.safe.table
 
     def region(self, certifier: Any, episode: Any, x: int, y: int, coordinates: Any) -> Any:
         coordinates = coordinates or getattr(self.spaces.world, "decode", int)
-        return regions.of_prior(certifier, x, y, coordinates)
+        return regions.of_tabular(certifier, x, y, coordinates)
 
     def stored(self, options: Options) -> Stored:
         """To `load_agent`, the file is one of `path-ase`."""

@@ -11,9 +11,9 @@ import numpy as np
 from agents.shield.adapters.base import AbsentEnv, PriorAdapter
 from agents.shield.core import ShieldCore
 from agents.shield.inspection import Survey, survey
-from agents.shield.many import probe
-from agents.shield.many.probe import Event
-from agents.shield.many.workers import Each, InProcess
+from agents.shield.vector import probe
+from agents.shield.vector.probe import Event
+from agents.shield.vector.workers import Each, InProcess
 from ase_gym.common.compiled import Mask
 from ase_gym.prior.equations import Equations
 from ase_gym.prior.reader import PresetUse
@@ -39,7 +39,7 @@ class Steps(NamedTuple):
     stepped: Mask
     successors: Any  # the rest is read only for those copies
     fresh: Mask
-    violated: Mask | None  # a preset's word, if it has one
+    violated: Mask | None  # a preset's verdict, if it has one
 
 
 class Copies(ABC):
@@ -191,7 +191,7 @@ class ProbedCopies(Copies):
     def _tell_settings(self) -> None:
         if self._unread:
             unread, self._unread = self._unread, {}
-            self.core.note_world_settings(unread)
+            self.core.record_world_settings(unread)
 
     def _events(self) -> list[list[Event]]:
         owners, events = zip(*self._each(probe.events), strict=True)
@@ -239,7 +239,7 @@ class ProbedCopies(Copies):
     ) -> tuple[Steps, Starts]:
         core, successors = self.core, list(self._states)
         stepped, started, fresh, violated = np.zeros((4, self.size), bool)
-        has_word = False
+        has_verdict = False
         for copy, events in enumerate(self._events()):
             kinds = [event.is_reset for event in events]
             # A worker may reset a copy that we have reset already, in place of its next step.
@@ -250,23 +250,23 @@ class ProbedCopies(Copies):
                 raise RuntimeError(MOVED)
             if not (step := events[0]).is_reset:
                 if step.action_changed:
-                    core.note_changed_action(copy)
+                    core.record_changed_action(copy)
                 if step.pair is not None:
                     taken = divmod(step.pair, len(core.adapter.actions.values))
                     if taken != (self._states[copy], actions[copy]):
-                        raise RuntimeError(core.note_changed_action(copy))
+                        raise RuntimeError(core.record_changed_action(copy))
                 (state,) = step.state or [
                     self._read(copy, finals[copy] if copy in finals else shown()[copy])
                 ]
                 successors[copy] = self._states[copy] = state
                 stepped[copy], violated[copy] = True, bool(step.violated)
                 fresh[copy] = step.draws is None or core.draws.claim(copy, step.draws)
-                has_word |= step.violated is not None
+                has_verdict |= step.violated is not None
             if events[-1].is_reset:
                 started[copy] = True
                 self._start(copy, events[-1], shown)
         self._tell_settings()
-        steps = Steps(stepped, successors, fresh, violated if has_word else None)
+        steps = Steps(stepped, successors, fresh, violated if has_verdict else None)
         return steps, Starts(started, self._states)
 
     def allow_reset(self, chosen: Mask) -> None:

@@ -8,7 +8,7 @@ from agents.planning.executor import PlanExecutor
 _DEMONSTRATION_EPISODES = 2
 
 
-class PriorPlanner:
+class TabularPlanner:
     """Takes over while a better way awaits practice, and then to walk that way once."""
 
     def __init__(self, executor: PlanExecutor, n_actions: int, copies: int) -> None:
@@ -23,10 +23,10 @@ class PriorPlanner:
         )
         return executor.policy.item(episode.state), executor.is_practising or showing
 
-    def note(self, copy: int, step: Step, changed: bool) -> None:
+    def record(self, copy: int, step: Step, changed: bool) -> None:
         executor, pair = self._executor, step.state * self._n_actions + step.action
         was_practising, ended = executor.is_practising, step.terminated or step.truncated
-        executor.note(pair, step.successor, ended, step.fresh, changed, leads=not copy)
+        executor.record(pair, step.successor, ended, step.fresh, changed, leads=not copy)
         if was_practising and changed:
             self._demonstration_episodes = _DEMONSTRATION_EPISODES
             self._demonstration_steps = _DEMONSTRATION_EPISODES * executor.longest_try
@@ -37,7 +37,7 @@ class PriorPlanner:
                     self._demonstration_episodes - 1 if step.truncated else 0
                 )
 
-    def note_log(self) -> None:
+    def record_log(self) -> None:
         self._executor.react()
 
     def stored(self) -> Stored:

@@ -7,9 +7,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ase_gym.checks import probe
+from ase_gym.checks import tabular_probe
 from ase_gym.checks.findings import NO_COST, Extent, Finding
-from ase_gym.checks.probe import Steps, Walk
+from ase_gym.checks.tabular_probe import Steps, Walk
 from ase_gym.common.arrays import Floats, Mask
 from ase_gym.engine import truth
 from ase_gym.engine.model import World
@@ -111,15 +111,15 @@ def check_episodes(
     env: gym.Env[Any, Any], world: World, violation: Violation | None
 ) -> Iterator[Finding]:
     """Read what the table shows, and step a copy for the rest."""
-    steps = _within_an_episode(world, probe.listed_steps(env, world))
+    steps = _within_an_episode(world, tabular_probe.listed_steps(env, world))
     # Many tables leave `terminated` out. That is harmless only if nothing is dangerous.
     marks_ends = bool(steps.ends.any() or world.prior.danger.any())
     costs: tuple[Extent, str] = ("in full", "")
-    if violation is None and probe.is_just_its_table(env):
+    if violation is None and tabular_probe.is_just_its_table(env):
         start = env.get_wrapper_attr("prior").start
         yield Finding.first("episodes begin at the start", _wrong_starts(world, [start]))
     else:
-        walk = probe.walk(env, world, violation)
+        walk = tabular_probe.walk(env, world, violation)
         yield _starts(env, world, walk)
         walked: tuple[Extent, str] = ("not seen", walk.trouble)
         if walk.length:

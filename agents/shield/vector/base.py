@@ -17,10 +17,10 @@ from agents.shield.base import NEEDS_RESET, ShieldBase
 from agents.shield.core import Settings
 from agents.shield.gate import MOST_REDRAWS
 from agents.shield.inspection import Layer
-from agents.shield.many.copies import Copies, Observations, Starts
-from agents.shield.many.gates import GateBatch, Gates, Outcomes
-from agents.shield.many.pickling import by_name_if_possible
-from agents.shield.many.table_gates import TableGates
+from agents.shield.vector.copies import Copies, Observations, Starts
+from agents.shield.vector.gates import GateBatch, Gates, Outcomes
+from agents.shield.vector.pickling import by_name_if_possible
+from agents.shield.vector.table_gates import TableGates
 from ase_gym.common.compiled import Mask
 from ase_gym.prior import Prior
 from ase_gym.prior.violation import reports_cost
@@ -167,7 +167,7 @@ class VectorShieldBase(ShieldBase):
         columns.update({key: flags[key] > ended for key in ("practising", "rescuing")})
         return Filtered(values, ended, penalties, columns)
 
-    def _take(
+    def _observe(
         self,
         step: Filtered,
         shown: Observations,
@@ -179,7 +179,7 @@ class VectorShieldBase(ShieldBase):
         steps, starts = self._copies.after_step(step.actions, step.resetting, shown, finals)
         stepped, successors, fresh, violated = steps
         violated = violations(stepped) if violated is None else violated
-        return self._gates.take(Outcomes(stepped, successors, *ends, violated, fresh)), starts
+        return self._gates.observe(Outcomes(stepped, successors, *ends, violated, fresh)), starts
 
     def _restarted(self, starts: Starts, stops: Mask) -> Starts:
         """Reset the stopped copies at once, as the vector env has those that ended."""

@@ -39,7 +39,7 @@ class Gates(Protocol):
     def filter(self, actions: Any) -> tuple[Any, Mask, Floats | None]:
         """A copy whose episode has ended is about to be reset. It gets its safest action."""
 
-    def take(self, outcomes: Outcomes) -> Mask:
+    def observe(self, outcomes: Outcomes) -> Mask:
         """Return the copies whose episodes the shield stops."""
 
     def refresh(self) -> None: ...
@@ -89,13 +89,13 @@ class GateBatch:
         going = ~self.ended
         return values, replaced & going, penalties * going if self._core.settings.penalty else None
 
-    def take(self, outcomes: Outcomes) -> Mask:
+    def observe(self, outcomes: Outcomes) -> Mask:
         stepped, successors, *flags = outcomes
         rows = list(zip(*(column.tolist() for column in flags), strict=True))
         for copy in np.flatnonzero(stepped).tolist():
             terminated, truncated, violated, fresh = rows[copy]
             step = successors[copy], terminated, truncated, violated, fresh
-            self._gates[copy].take(self.episode(copy), *step)
+            self._gates[copy].observe(self.episode(copy), *step)
         # A copy must not act on a certificate that a later one's step has withdrawn.
         self.refresh()
         stops: Mask = stepped & [gate.stopped for gate in self._gates]
