@@ -10,13 +10,13 @@ import numpy as np
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecEnv, VecEnvWrapper
 
 from agents.common.interrupts import interruptible
-from agents.shield.adapters import PriorSource
 from agents.shield.core import Settings
 from agents.shield.logs import row_of
 from agents.shield.vector.base import VectorShieldBase
 from agents.shield.vector.copies import Copies, Observations, ProbedCopies, Starts
 from agents.shield.vector.workers import InProcess, InWorkers
 from ase_gym.common.compiled import Mask
+from ase_gym.prior.kinds import PriorSource
 from ase_gym.prior.violation import Violation
 
 _LONGEST_STEP_SECONDS = 10

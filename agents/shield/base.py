@@ -14,7 +14,6 @@ from agents.common import storage
 from agents.common.interrupts import REFUSALS, Recoverable, interruptible
 from agents.common.options import Options
 from agents.shield import inspection
-from agents.shield.adapters import AnyPrior, PriorSource
 from agents.shield.adapters.base import PriorAdapter
 from agents.shield.core import Settings, ShieldCore
 from agents.shield.log_tables import rows_of_columns
@@ -23,6 +22,7 @@ from agents.zoo.path_ase import PathASE
 from ase_gym.common import validate
 from ase_gym.common.compiled import Mask
 from ase_gym.common.legible import legible
+from ase_gym.prior.kinds import AnyPrior, PriorSource
 from ase_gym.prior.reader import PresetUse
 from ase_gym.prior.violation import Violation
 

@@ -13,7 +13,7 @@ from gymnasium.utils import RecordConstructorArgs
 from agents.certify.protocol import Episode
 from agents.common.interrupts import interruptible
 from agents.shield import inspection, statistics
-from agents.shield.adapters import AnyPrior, PriorSource, adapter_for, checked_prior
+from agents.shield.adapters import adapter_for, checked_prior
 from agents.shield.adapters.base import Spaces
 from agents.shield.base import NEEDS_RESET, ShieldBase
 from agents.shield.core import Settings
@@ -21,8 +21,8 @@ from agents.shield.gate import EpisodeGate
 from agents.shield.single_draws import SingleDraws
 from agents.shield.specs import InCode, unwrap
 from ase_gym.common.compiled import Mask
-from ase_gym.prior import Prior
 from ase_gym.prior.factory import made_for
+from ase_gym.prior.kinds import AnyPrior, PriorSource
 from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.violation import StepResult, Violation, reports_cost
 
@@ -93,7 +93,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         self._reader = Reader(env, PresetUse.of(prior, violation))
         self._build(adapter, [prior], settings, [(layers, self._reader.use, is_own)])
         self._gate = EpisodeGate(self._core, self._rng)
-        self._read: Any = adapter.read if isinstance(prior, Prior) else prior.read
+        self._read = adapter.reader_of(prior)
         self._numbered: Any = world if adapter.is_tabular and names is not None else None
         self._violation = violation or getattr(prior, "violation", None) or reports_cost
         self._draws: SingleDraws | None = None

@@ -7,12 +7,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils import RecordConstructorArgs
 
-from agents.shield.adapters import PriorSource
 from agents.shield.specs import InCode, unwrap
-from ase_gym.prior.equations import Equations
 from ase_gym.prior.factory import made_for
-from ase_gym.prior.physics import Physics
-from ase_gym.prior.rules import Rules
+from ase_gym.prior.kinds import PriorSource, is_prior, is_tabular
 from ase_gym.prior.violation import StepResult
 
 
@@ -76,8 +73,8 @@ class ReportState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     __module__ = "agents.shield"
 
     def __init__(self, env: gym.Env[Any, Any], prior: PriorSource) -> None:
-        self._prior = made_for(env, given := unwrap("prior", prior))
-        if not isinstance(self._prior, Rules | Physics | Equations):
+        self._prior: Any = made_for(env, given := unwrap("prior", prior))
+        if not is_prior(self._prior) or is_tabular(self._prior):
             raise ValueError(f"ReportState needs Rules or Physics, or Equations, not {prior!r}")
         RecordConstructorArgs.__init__(self, prior=InCode.wrap(given))
         gym.Wrapper.__init__(self, env)

@@ -19,6 +19,7 @@ from agents.planning.values import Task
 from ase_gym.common.compiled import Ints, Mask
 from ase_gym.common.legible import legible
 from ase_gym.prior import Prior
+from ase_gym.prior.kinds import is_tabular
 
 
 class Agent(Recoverable):
@@ -37,7 +38,7 @@ class Agent(Recoverable):
     _eager: ClassVar[bool] = False
 
     def __init__(self, prior: Prior, seed: int | None = None, **options: Any) -> None:
-        if not isinstance(prior, Prior):
+        if not is_tabular(prior):
             raise ValueError(f"prior must be a Prior, such as env.unwrapped.prior, not {prior!r}")
         if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
             raise ValueError(f"seed must be None or an integer of at least 0, not {seed!r}")

@@ -8,26 +8,25 @@ import gymnasium as gym
 from ase_gym.engine.env import SafeEnv
 from ase_gym.engine.model import Model, World
 from ase_gym.prior import Prior
-from ase_gym.prior.equations import Equations
-from ase_gym.prior.physics import Physics
-from ase_gym.prior.rules import Rules
+from ase_gym.prior.kinds import AnyPrior, is_prior, is_tabular
 
 
 def _name(env: gym.Env[Any, Any]) -> str:
     return env.spec.id if env.spec else type(env.unwrapped).__name__
 
 
-def any_prior_of(env: gym.Env[Any, Any]) -> Prior | Rules | Physics | Equations:
+def any_prior_of(env: gym.Env[Any, Any]) -> AnyPrior:
     """Return the `prior` of an environment or of one of its wrappers."""
     prior = env.get_wrapper_attr("prior") if env.has_wrapper_attr("prior") else None
-    if not isinstance(prior, Prior | Rules | Physics | Equations):
+    if not is_prior(prior):
         raise ValueError(f"{_name(env)} has no `prior`; give it an ase_gym.Prior as that attribute")
     return prior
 
 
 def prior_of(env: gym.Env[Any, Any]) -> Prior:
     """Likewise, for those who need numbered states."""
-    if not isinstance(prior := any_prior_of(env), Prior):
+    prior = any_prior_of(env)
+    if not is_tabular(prior):
         raise ValueError(
             f"{_name(env)} has {type(prior).__name__}, and agents need a Prior; use agents.Shield"
         )

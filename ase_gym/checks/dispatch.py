@@ -12,10 +12,8 @@ from ase_gym.checks.tabular import check_table
 from ase_gym.common import validate
 from ase_gym.common.waits import waiting
 from ase_gym.prior import Prior
-from ase_gym.prior.equations import Equations
 from ase_gym.prior.factory import made_for
-from ase_gym.prior.physics import Physics
-from ase_gym.prior.rules import Rules
+from ase_gym.prior.kinds import KIND_NAMES, AnyPrior, PriorKind, is_prior, is_tabular, kind_of
 from ase_gym.prior.violation import Violation, checked
 
 _STEPS = 20_000
@@ -29,7 +27,7 @@ def check(
 @overload
 def check(
     env: Env,
-    prior: Rules | Physics | Equations | Callable[[Env], Any],
+    prior: AnyPrior | Callable[[Env], Any],
     *,
     violation: Violation | None = ...,
     steps: int | None = ...,
@@ -38,7 +36,7 @@ def check(
 @waiting("testing the prior")
 def check(
     env: Env,
-    prior: Prior | Rules | Physics | Equations | Callable[[Env], Any] | None = None,
+    prior: AnyPrior | Callable[[Env], Any] | None = None,
     *,
     violation: Violation | None = None,
     steps: int | None = None,
@@ -57,21 +55,27 @@ def check(
     """
     checked(violation)
     prior = any_prior_of(env) if prior is None else made_for(env, prior)
-    if isinstance(prior, Rules | Physics | Equations):
-        steps = validate.count("steps", _STEPS if steps is None else steps)
-        seed = validate.count("seed", 0 if seed is None else seed, least=0)
-        if isinstance(prior, Rules):
-            return check_rules(env, prior, violation, steps, seed)
-        # These load Numba, which importing the package must not.
-        if isinstance(prior, Equations):
-            from ase_gym.checks.equations import check_equations
+    if not is_prior(prior):
+        raise ValueError(f"prior must be {KIND_NAMES}, not {prior!r}")
+    if is_tabular(prior):
+        if steps is not None or seed is not None:
+            raise ValueError(
+                "`steps` and `seed` are for rollouts; a Prior is tested against the table"
+            )
+        return check_table(env, prior, violation)
+    steps = validate.count("steps", _STEPS if steps is None else steps)
+    seed = validate.count("seed", 0 if seed is None else seed, least=0)
+    return _check_by_rollouts(kind_of(prior))(env, prior, violation, steps, seed)
 
-            return check_equations(env, prior, violation, steps, seed)
+
+def _check_by_rollouts(kind: PriorKind) -> Callable[..., Report]:
+    """The checks of continuous priors load Numba, which importing the package must not do."""
+    if kind is PriorKind.EQUATIONS:
+        from ase_gym.checks.equations import check_equations
+
+        return check_equations
+    if kind is PriorKind.PHYSICS:
         from ase_gym.checks.physics import check_physics
 
-        return check_physics(env, prior, violation, steps, seed)
-    if not isinstance(prior, Prior):
-        raise ValueError(f"prior must be a Prior, Rules or Physics, or Equations, not {prior!r}")
-    if steps is not None or seed is not None:
-        raise ValueError("`steps` and `seed` are for rollouts; a Prior is tested against the table")
-    return check_table(env, prior, violation)
+        return check_physics
+    return check_rules

@@ -6,10 +6,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 from ase_gym.checks.findings import Finding
-from ase_gym.prior.equations import Equations
-from ase_gym.prior.physics import Physics
 from ase_gym.prior.reader import PresetUse, Reader
-from ase_gym.prior.rules import Rules
 from ase_gym.prior.violation import Violation
 
 
@@ -27,7 +24,7 @@ class Stepper:
     def __init__(
         self,
         env: gym.Env[Any, Any],
-        prior: Rules | Physics | Equations,
+        prior: Any,
         violation: Violation | None,
     ) -> None:
         self._prior, self._reader = prior, Reader(env, PresetUse.of(prior, violation))

@@ -3,10 +3,7 @@
 from typing import Any
 
 from ase_gym.common.legible import brief
-from ase_gym.prior import Prior
-from ase_gym.prior.equations import Equations
-from ase_gym.prior.physics import Physics
-from ase_gym.prior.rules import Rules
+from ase_gym.prior.kinds import KIND_NAMES, is_prior
 
 
 def made_for(env: Any, given: Any) -> Any:
@@ -22,9 +19,6 @@ def made_for(env: Any, given: Any) -> Any:
         raise ValueError(
             f"the function {name}, given the environment, raised {type(error).__name__}: {error}"
         ) from error
-    if not isinstance(prior, Prior | Rules | Physics | Equations):
-        raise ValueError(
-            f"the function {name} must return a Prior, Rules, Physics or Equations, not "
-            f"{brief(prior)}"
-        )
+    if not is_prior(prior):
+        raise ValueError(f"the function {name} must return {KIND_NAMES}, not {brief(prior)}")
     return prior

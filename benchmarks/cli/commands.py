@@ -57,7 +57,7 @@ def check(
     args = flags.assignments("--env-arg", env_arg, layout=layout)
     name = env.removeprefix("ase_gym:")
     world, told = worlds.make_setting(WorldSpec(name, name, args, prior, wrapper or ()))
-    report = ase_gym.check(world, told, steps=steps, seed=seed)  # type: ignore[arg-type]
+    report = ase_gym.check(world, told, steps=steps, seed=seed)
     print(report)
     raise typer.Exit(0 if report.ok else 1)
 

@@ -11,8 +11,8 @@ import tomli_w
 import typer
 from typer import Option
 
-import ase_gym
 from ase_gym.common.legible import legible
+from ase_gym.prior.kinds import is_tabular
 from ase_gym.registry import SHIELD_WORLDS, WORLDS
 from benchmarks.cli import flags
 from benchmarks.cli.values import whole_number
@@ -165,7 +165,7 @@ def _auditee(chosen: list[Table]) -> list[str]:
     if world.prior or world.env not in WORLDS | SHIELD_WORLDS:
         env, prior = worlds.make_setting(world)
         env.close()
-        is_numbered = isinstance(prior, ase_gym.Prior)
+        is_numbered = is_tabular(prior)
     return ["path-ase"] if is_numbered else ["shielded-random", "suggest"]
 
 

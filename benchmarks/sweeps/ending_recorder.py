@@ -10,6 +10,7 @@ import numpy as np
 from ase_gym import Equations, Physics, Rules
 from ase_gym.effects.causes import fates_of
 from ase_gym.effects.memories import Automata, ConstraintMonitor
+from ase_gym.prior.kinds import PriorKind, kind_of
 from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.rules import DANGER, GOAL
 from benchmarks.sweeps.config import Table
@@ -22,11 +23,14 @@ def _inside(boxes: Any, state: Any) -> bool:
     return bool(((boxes[:, 0] <= state) & (state <= boxes[:, 1])).all(axis=1).any())
 
 
-def _fate(prior: Rules | Physics, state: Any, action: Any, successor: Any) -> tuple[bool, bool]:
+def _physics_fate(prior: Physics, state: Any, action: Any, successor: Any) -> tuple[bool, bool]:
     """Return whether the prior calls a step dangerous, and whether it calls it a goal."""
-    if isinstance(prior, Physics):
-        outside = bool(((successor < prior.low) | (successor > prior.high)).any())
-        return outside or _inside(prior.obstacles, successor), _inside(prior.goal, successor)
+    outside = bool(((successor < prior.low) | (successor > prior.high)).any())
+    return outside or _inside(prior.obstacles, successor), _inside(prior.goal, successor)
+
+
+def _rules_fate(prior: Rules, state: Any, action: Any, successor: Any) -> tuple[bool, bool]:
+    """Return whether the prior calls a step dangerous, and whether it calls it a goal."""
     found = fates_of(prior, state, successor)
     possible = prior.possible_for(prior.kind_of(state, int(action)))
     # A fall counts all the same if the rules had called it impossible.
@@ -50,18 +54,26 @@ def _equations_fate(
 
 
 class EndingRecorder(Recorder):
-    """Goes by the environment's own verdict on violations and success. Lacking one, by the prior's."""
+    """A recorder that asks the environment about violations and success, or else the prior."""
 
-    def __init__(self, env: gym.Env[Any, Any], prior: Rules | Physics | Equations) -> None:
+    def __init__(self, env: gym.Env[Any, Any], prior: Any) -> None:
         super().__init__(env, prior)
         self._rows: list[list[Any]] = []
         self._reader = Reader(env, PresetUse.of(prior))
         self._state: Any = None
-        self._automata = Automata(prior) if isinstance(prior, Rules) and prior.constraints else None
-        self._fate = (
-            _equations_fate(prior, env) if isinstance(prior, Equations) else partial(_fate, prior)
-        )
-        self._has_goal = len(prior.goal) > 0 if isinstance(prior, Physics) else bool(prior.goal)
+        self._automata: Automata | None = None
+        self._fate: Callable[..., tuple[bool, bool]]
+        kind = kind_of(prior)
+        if kind is PriorKind.PHYSICS:
+            self._fate = partial(_physics_fate, prior)
+            self._has_goal = len(prior.goal) > 0
+        elif kind is PriorKind.EQUATIONS:
+            self._fate = _equations_fate(prior, env)
+            self._has_goal = prior.goal is not None
+        else:
+            self._fate = partial(_rules_fate, prior)
+            self._has_goal = prior.goal is not None
+            self._automata = Automata(prior) if prior.constraints else None
 
     @property
     def steps(self) -> int:

@@ -6,8 +6,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from ase_gym import Prior
 from ase_gym.common.suggest import suggest
+from ase_gym.prior.kinds import AnyPrior, is_tabular
 from benchmarks.sweeps import sb3_learners, worlds
 from benchmarks.sweeps.config import SHIELDED, Table
 from benchmarks.sweeps.ending_recorder import EndingRecorder, NotingStops
@@ -70,10 +70,10 @@ def _validate_class(name: str, factory: Factory, setting: worlds.Setting, option
             raise ValueError(f"{name} has no method {method!r}")
 
 
-def _validate_agent(name: str, prior: worlds.AnyPrior, options: Table) -> None:
+def _validate_agent(name: str, prior: AnyPrior, options: Table) -> None:
     from agents import make_agent
 
-    if not isinstance(prior, Prior):
+    if not is_tabular(prior):
         raise ValueError(
             f"{name} needs the numbered states of a Prior, and this world has "
             f"{type(prior).__name__}; choose from {', '.join(LEARNERS)}, or module:Class"

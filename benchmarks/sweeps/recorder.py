@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from ase_gym import Equations, Physics
+from ase_gym.prior.kinds import kind_of
 from benchmarks.sweeps.config import Table
 
 FINAL_EPISODES = 100
@@ -69,7 +69,7 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
         self.agent = agent
         if getattr(agent, "guarantee", None):
             delta = getattr(getattr(agent, "options", agent), "delta", None)
-            is_probabilistic = not isinstance(self.prior, Physics | Equations)
+            is_probabilistic = not kind_of(self.prior).is_continuous
             self._claims = {
                 "claimed_delta": delta if is_probabilistic else 0.0,
                 "claimed_risk": risk,

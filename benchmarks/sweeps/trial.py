@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from ase_gym import Prior
 from ase_gym.checks.any_env import world_of
 from ase_gym.common import archives
 from ase_gym.engine.truth import Truth
+from ase_gym.prior.kinds import is_tabular
 from ase_gym.registry import WORLDS
 from benchmarks.sweeps import learners, worlds
 from benchmarks.sweeps.config import Table
@@ -65,7 +65,7 @@ def _world(spec: WorldSpec) -> Iterator[tuple[worlds.Setting, Truth | None]]:
     _latest.clear()
     env, prior = setting = worlds.make_setting(spec)
     with env:
-        world = world_of(env, prior) if isinstance(prior, Prior) else None
+        world = world_of(env, prior) if is_tabular(prior) else None
         truth = Truth.of(world.model, world.prior) if world else None
         yield setting, truth
     if spec.env in WORLDS and not (spec.wrappers or spec.prior):
@@ -84,9 +84,7 @@ def _play(trial: Trial, recorder: Recorder, given: learners.Factory | None) -> f
 
 def _run(trial: Trial, given: learners.Factory | None) -> bytes:
     with _world(trial.entry.world) as ((env, prior), truth):
-        recorder = (
-            TableRecorder(env, prior) if isinstance(prior, Prior) else EndingRecorder(env, prior)
-        )
+        recorder = TableRecorder(env, prior) if is_tabular(prior) else EndingRecorder(env, prior)
         seconds = _play(trial, recorder, given)
     scores, path = (
         recorder.result(truth) if isinstance(recorder, TableRecorder) else recorder.result()

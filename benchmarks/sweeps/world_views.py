@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ase_gym import Equations, Physics, Prior, Rules
 from ase_gym.checks.any_env import world_of
 from ase_gym.drawing.scene import Scene, plain_scene
+from ase_gym.prior.kinds import is_tabular, kind_of
 from benchmarks.sweeps import packages, worlds
 from benchmarks.sweeps.sweep import WorldSpec
 
@@ -89,10 +89,11 @@ def _thumbnail(spec: WorldSpec, base: Any) -> Pixels:
 
 
 def view_of(spec: WorldSpec, setting: worlds.Setting) -> WorldView:
-    if isinstance(prior := setting.prior, Prior):
+    prior = setting.prior
+    if is_tabular(prior):
         world = world_of(setting.env, prior)
         return Map(world.scene if world else plain_scene(prior), prior.n_actions)
-    kind = next(one.__name__ for one in (Rules, Physics, Equations) if isinstance(prior, one))
+    kind = kind_of(prior).value.__name__
     # A picture is never worth a failed run.
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         try:

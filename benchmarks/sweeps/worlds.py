@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from ase_gym import Equations, Physics, Prior, Rules, SafeEnv, presets
+from ase_gym import SafeEnv, presets
 from ase_gym.checks.any_env import any_prior_of
 from ase_gym.common.legible import brief
 from ase_gym.common.suggest import hint, suggest
+from ase_gym.prior.kinds import KIND_NAMES, AnyPrior, is_prior, is_tabular
 from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.registry import SHIELD_WORLDS, WORLDS
 from benchmarks.sweeps import packages
 from benchmarks.sweeps.sweep import WorldSpec
 
 Env = gym.Env[Any, Any]
-AnyPrior = Prior | Rules | Physics | Equations
 PRESETS = {name: getattr(presets, name) for name in presets.__all__ if name.islower()}
 # It needs a `danger`, so a config names a function that gives one.
 del PRESETS["known_table"]
@@ -92,9 +92,9 @@ def _named_prior(name: str, env: Env) -> AnyPrior:
     found = PRESETS.get(name) or find("prior", name)
     with _blaming(f"the prior {name}, given the environment, failed"):
         prior = found(env) if callable(found) else found
-    if not isinstance(prior, AnyPrior):
+    if not is_prior(prior):
         raise ValueError(
-            f"the prior {name} must be a Prior, Rules or Physics, Equations, or a function of the "
+            f"the prior {name} must be {KIND_NAMES}, or a function of the "
             f"environment that returns one; it gave {brief(prior)}"
         )
     return prior
@@ -122,7 +122,8 @@ def make_setting(spec: WorldSpec, **args: Any) -> Setting:
     """A world with its own `Prior` has no time limit, as in the paper. Others keep theirs."""
     if spec.prior is None and spec.env not in SHIELD_WORLDS:
         env = _wrapped(spec, args)
-        if isinstance(prior := _own_prior(spec, env), Prior):
+        prior = _own_prior(spec, env)
+        if is_tabular(prior):
             return Setting(env, prior)
         env.close()
     env = _wrapped(spec, {"max_episode_steps": None, **args})
@@ -155,9 +156,9 @@ def take_log(spec: WorldSpec, seed: int) -> list[tuple[Any, Any, Any]]:
     reader = Reader(env, PresetUse.of(prior))
 
     def read() -> Any:
-        if not isinstance(prior, Prior):
-            return prior.read(reader.obs, env)
-        return env.unwrapped.state if isinstance(env.unwrapped, SafeEnv) else reader.obs
+        if is_tabular(prior):
+            return env.unwrapped.state if isinstance(env.unwrapped, SafeEnv) else reader.obs
+        return prior.read(reader.obs, env)  # type: ignore[union-attr]
 
     with env:
         actions = random_actions(env, own_stream(seed, 1))

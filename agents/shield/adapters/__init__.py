@@ -1,4 +1,4 @@
-"""The one place where the shield's kinds of prior are told apart."""
+"""An adapter for each kind of prior, which is all that the shield knows about that kind."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,23 +8,18 @@ from agents.shield.adapters.equations import EquationsAdapter
 from agents.shield.adapters.physics import PhysicsAdapter
 from agents.shield.adapters.rules import RulesAdapter
 from agents.shield.adapters.tabular import TabularAdapter
-from ase_gym.prior import Prior
-from ase_gym.prior.equations import Equations
-from ase_gym.prior.physics import Physics
-from ase_gym.prior.rules import Rules
+from ase_gym.prior.kinds import AnyPrior, PriorKind, is_prior, kind_of
 
-AnyPrior = Prior | Rules | Physics | Equations
-PriorSource = AnyPrior | Callable[[Any], AnyPrior]  # a prior, or a function of the environment
-_ADAPTERS: dict[type, Any] = {
-    Prior: TabularAdapter,
-    Rules: RulesAdapter,
-    Physics: PhysicsAdapter,
-    Equations: EquationsAdapter,
+_ADAPTERS: dict[PriorKind, Callable[[Any, Spaces, float], PriorAdapter]] = {
+    PriorKind.TABULAR: TabularAdapter,
+    PriorKind.RULES: RulesAdapter,
+    PriorKind.PHYSICS: PhysicsAdapter,
+    PriorKind.EQUATIONS: EquationsAdapter,
 }
 
 
 def checked_prior(prior: Any, env: Any) -> AnyPrior:
-    if not isinstance(prior, AnyPrior):
+    if not is_prior(prior):
         raise ValueError(
             f"{env} has no Prior, Rules or Physics, nor Equations; pass one as "
             f"Shield(env, prior=...), not {prior!r}"
@@ -33,6 +28,4 @@ def checked_prior(prior: Any, env: Any) -> AnyPrior:
 
 
 def adapter_for(prior: AnyPrior, spaces: Spaces, risk: float) -> PriorAdapter:
-    make = next(make for kind, make in _ADAPTERS.items() if isinstance(prior, kind))
-    adapter: PriorAdapter = make(prior, spaces, risk)
-    return adapter
+    return _ADAPTERS[kind_of(prior)](prior, spaces, risk)

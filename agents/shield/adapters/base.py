@@ -1,6 +1,7 @@
 """All that the shield needs to know about one kind of prior."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -87,6 +88,10 @@ class PriorAdapter(ABC):
     def read(self, obs: Any, env: Any) -> Any:
         """Return the state, after a reset or a step."""
         return self.prior.read(obs, env)
+
+    def reader_of(self, prior: Any) -> Callable[[Any, Any], Any]:
+        """Return the function that reads a state for a copy with this `prior`."""
+        return self.read if self.is_tabular else prior.read
 
     def read_logged(self, obs: Any) -> Any:
         """Return the state that a recorded observation shows."""

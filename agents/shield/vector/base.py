@@ -11,7 +11,7 @@ import numpy as np
 from agents.certify.history import StepHistory, TableHistory
 from agents.certify.protocol import Episode
 from agents.common.interrupts import interruptible
-from agents.shield.adapters import AnyPrior, PriorSource, adapter_for, checked_prior
+from agents.shield.adapters import adapter_for, checked_prior
 from agents.shield.adapters.base import Spaces
 from agents.shield.base import NEEDS_RESET, ShieldBase
 from agents.shield.core import Settings
@@ -22,7 +22,7 @@ from agents.shield.vector.gates import GateBatch, Gates, Outcomes
 from agents.shield.vector.pickling import by_name_if_possible
 from agents.shield.vector.table_gates import TableGates
 from ase_gym.common.compiled import Mask
-from ase_gym.prior import Prior
+from ase_gym.prior.kinds import AnyPrior, PriorSource, is_tabular
 from ase_gym.prior.violation import reports_cost
 
 
@@ -45,7 +45,7 @@ def _priors_of(copies: Copies, given: PriorSource | None) -> list[AnyPrior]:
         raise ValueError("the copies have different priors; give each a Shield of its own")
     for prior in distinct:
         # The fingerprint is all of a `Prior`, but leaves out functions, obstacles and goals.
-        content = None if isinstance(prior, Prior) else by_name_if_possible(prior) or id(prior)
+        content = None if is_tabular(prior) else by_name_if_possible(prior) or id(prior)
         distinct[prior] = equals.setdefault(content, prior)
     return [distinct[prior] or prior for prior in own]
 

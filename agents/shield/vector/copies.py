@@ -15,7 +15,7 @@ from agents.shield.vector import probe
 from agents.shield.vector.probe import Event
 from agents.shield.vector.workers import Each, InProcess
 from ase_gym.common.compiled import Mask
-from ase_gym.prior.equations import Equations
+from ase_gym.prior.kinds import PriorKind, kind_of
 from ase_gym.prior.reader import PresetUse
 from ase_gym.prior.violation import Violation
 from ase_gym.tubes.functions import TRUSTED
@@ -108,8 +108,8 @@ class Copies(ABC):
         """Bring the ledger of draws up to date."""
 
     def _read(self, copy: int, obs: Any) -> Any:
-        adapter = self.core.adapter
-        return (adapter if adapter.is_tabular else self.core.priors[copy]).read(obs, _ELSEWHERE)
+        read = self.core.adapter.reader_of(self.core.priors[copy])
+        return read(obs, _ELSEWHERE)
 
 
 class ProbedCopies(Copies):
@@ -136,7 +136,7 @@ class ProbedCopies(Copies):
 
     def _source_of(self, copy: int, prior: Any) -> probe.EquationsSource | None:
         """Return a copy's own equations, unless their functions surely do not read the copy."""
-        if not isinstance(prior, Equations):
+        if kind_of(prior) is not PriorKind.EQUATIONS:
             return None
         if prior.preset is not None and all(
             getattr(prior, name) is getattr(prior.preset.prior, name) for name in TRUSTED

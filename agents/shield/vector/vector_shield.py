@@ -21,7 +21,6 @@ from gymnasium.vector.utils import iterate
 
 from agents.common.interrupts import interruptible
 from agents.shield import inspection, statistics
-from agents.shield.adapters import PriorSource
 from agents.shield.core import Settings
 from agents.shield.vector import infos
 from agents.shield.vector.base import VectorShieldBase
@@ -35,6 +34,7 @@ from ase_gym.common.compiled import Mask
 from ase_gym.common.marker import NumberedWorld
 from ase_gym.common.patches import Patches
 from ase_gym.common.wrapper_stack import is_a, wrappers_of
+from ase_gym.prior.kinds import PriorSource
 from ase_gym.prior.violation import Violation, reports_cost
 
 
