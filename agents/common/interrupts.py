@@ -10,17 +10,16 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from gymnasium.error import ResetNeeded
-
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 # We raise these on purpose, and only when the state is whole.
-REFUSALS = (ValueError, OSError, ResetNeeded, Warning)
+REFUSALS: tuple[type[BaseException], ...] = (ValueError, OSError, Warning)
 
 
 class Recoverable(ABC):
     """An object that makes itself whole again after one of its calls was interrupted."""
 
+    _refusals = REFUSALS
     _was_interrupted = False
 
     @abstractmethod
@@ -41,7 +40,7 @@ def interruptible(method: Method) -> Method:
         self._recover_if_interrupted()
         try:
             return method(self, *arguments, **keywords)
-        except REFUSALS:
+        except self._refusals:
             raise
         except BaseException:
             self._was_interrupted = True

@@ -41,6 +41,7 @@ def _saved_options(path: str | os.PathLike[str], stored: storage.Stored) -> Opti
 class ShieldBase(Recoverable):
     prior: AnyPrior
     practice: bool
+    _refusals = (*REFUSALS, gym.error.ResetNeeded)
     _always_resumes: ClassVar[bool] = False
     # The seed of a reset that is under way, or that was interrupted.
     _unfinished_seed: Any = None
@@ -90,7 +91,7 @@ class ShieldBase(Recoverable):
 
     def _after_failed_step(self, error: BaseException) -> None:
         """Unless the step was only refused, nobody knows how far it came."""
-        if isinstance(error, REFUSALS) and self._first_episode() is not None:
+        if isinstance(error, self._refusals) and self._first_episode() is not None:
             return
         self._was_interrupted = True
         self._abandon_episodes()
@@ -241,7 +242,7 @@ class ShieldBase(Recoverable):
         if rows := rows_of(transitions, self._core):
             try:
                 self._core.learn_log(rows, bool(exact))
-            except REFUSALS:
+            except self._refusals:
                 # One of the user's functions may have raised this halfway through the log.
                 self._was_interrupted = self._core.logs.is_unfinished
                 raise
