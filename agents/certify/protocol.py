@@ -17,14 +17,21 @@ Transition = tuple[Any, Any, Any]
 class Status(Enum):
     """Where an episode stands."""
 
-    CERTIFIED = auto()  # some action is certified
-    OVER = auto()  # it has ended, and needs no action
-    STOP = auto()  # none is certified, and it may be ended here at no harm
-    UNCERTIFIED = auto()  # none is certified, and one is needed
+    # Some action is certified.
+    CERTIFIED = auto()
+    # The episode has ended, and needs no action.
+    OVER = auto()
+    # No action is certified, and the episode may be ended here at no harm.
+    STOP = auto()
+    # No action is certified, and one is needed.
+    UNCERTIFIED = auto()
 
 
 # Every step asks for these, and reading a member from its class is slow.
-CERTIFIED, OVER, STOP, UNCERTIFIED = Status.CERTIFIED, Status.OVER, Status.STOP, Status.UNCERTIFIED
+CERTIFIED = Status.CERTIFIED
+OVER = Status.OVER
+STOP = Status.STOP
+UNCERTIFIED = Status.UNCERTIFIED
 
 
 class Step(NamedTuple):
@@ -55,6 +62,19 @@ class Episode(Protocol):
     @property
     def info(self) -> dict[str, Any]:
         """What it adds to the environment's `info`."""
+        return {}
+
+    def allows(self, action: Any) -> bool:
+        """Whether the gate may let an action through.
+
+        An episode that takes `Box` actions judges each one when it is asked. Where nothing is
+        certified, it allows those that `fallback` would.
+        """
+        return bool(self.mask[action])
+
+    def nearest_allowed(self, action: Any) -> Any:
+        """Return an allowed action in place of a `Box` action that was refused."""
+        return self.safest()
 
     def safest(self) -> Any:
         """Return the action with the least risk: its place in the mask, if there is one."""

@@ -30,7 +30,7 @@ def _regions(axes: Any, episode: EquationsEpisode, shown: list[int], box: Any) -
         ("obstacle", model.system.margins, -1),
         ("goal", model.system.goal, 1),
     ):
-        depth = sign * model.values(tape, episode.rests[0].parameters, states).min(
+        depth = sign * model.values(tape, episode.verdicts.equilibrium.parameters, states).min(
             axis=1, initial=np.inf
         )
         if len(tape.outputs) and (depth > 0).any():
@@ -40,9 +40,12 @@ def _regions(axes: Any, episode: EquationsEpisode, shown: list[int], box: Any) -
 
 
 def _tube(axes: Any, episode: EquationsEpisode, shown: list[int]) -> dict[str, str]:
-    if episode.status is OVER or (plan := episode.plan_after(action := episode.safest())) is None:
+    if (
+        episode.status is OVER
+        or (plan := episode.verdicts.plan_after(action := episode.safest())) is None
+    ):
         return {}
-    found = episode.search.follow(episode.now, action, plan.rest)
+    found = episode.search.follow(episode.now, action, plan.equilibrium)
     bounds = found.bounds[: found.steps + 1, :, shown]
     corners = bounds[:, [[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]
     axes.add_collection(
@@ -55,12 +58,12 @@ def _tube(axes: Any, episode: EquationsEpisode, shown: list[int]) -> dict[str, s
 def _ranges(figure: Any, certifier: EquationsCertifier) -> None:
     samples, boxes = zip(*certifier.history, strict=True)
     times, ends = np.append(samples, certifier.constants.samples) + 1, np.array([*boxes, boxes[-1]])
-    count = ends.shape[1]
+    count = certifier.model.n_constants
     panels = figure.subplots(min(count, _ROWS), -(-count // _ROWS), sharex=True, squeeze=False)
     for number, panel in enumerate(panels.T.flat):
         panel.set_visible(number < count)
         if number < count:
-            low, high = ends[:, number].T
+            low, high = ends[:, :, number].T
             panel.fill_between(times, low, high, step="post", color=_TUBE, linewidth=1.2)
             title = f"{certifier.model.names[number]}: {low[-1]:.6g} to {high[-1]:.6g}"
             panel.set_title(title, fontsize="small", loc="left", parse_math=False)
@@ -80,7 +83,7 @@ def draw(
     check_axes(x, y, model.size)
     if episode is None:
         return None
-    has_constants = len(model.ranges) > 0
+    has_constants = model.n_constants > 0
     figure = Figure((6.0 + 3.2 * has_constants, 5.0), layout="constrained")
     left, *right = figure.subfigures(
         1, 1 + has_constants, False, width_ratios=(6, 3.2)[: 1 + has_constants]

@@ -25,15 +25,19 @@ class EquationsPlanner:
 
     def _to_goal(self, episode: EquationsEpisode, copy: int) -> Any:
         (state, scene, _), model = episode.now, episode.search.model
-        backup = episode.rests[0].design.backup
+        backup = episode.verdicts.equilibrium.design.backup
         if self._routes.get(copy, [None])[0] is not episode:
             self._routes[copy] = episode, Route(model, backup, scene, state)
         return tracking(model, backup, scene, state, self._routes[copy][1].set_point(state))
 
     def advise(self, episode: EquationsEpisode, copy: int) -> tuple[Any, bool]:
         model, samples = episode.search.model, self._constants.samples
-        enough = _FEWEST_SAMPLES if episode.rests[0].design.terminal_sets.targets else _MOST_SAMPLES
-        self._practising = insists = samples < enough and len(model.ranges) > 0
+        enough = (
+            _FEWEST_SAMPLES
+            if episode.verdicts.equilibrium.design.has_terminal_sets
+            else _MOST_SAMPLES
+        )
+        self._practising = insists = samples < enough and model.n_constants > 0
         if insists:
             # Asking twice gives the same answer.
             draws = np.random.default_rng([samples, copy]).uniform(-0.25, 1.25, model.parts)

@@ -41,7 +41,7 @@ def _saved_options(path: str | os.PathLike[str], stored: storage.Stored) -> Opti
 class ShieldBase(Recoverable):
     prior: AnyPrior
     practice: bool
-    _refusals = (*REFUSALS, gym.error.ResetNeeded)
+    _refusals: tuple[type[BaseException], ...] = (*REFUSALS, gym.error.ResetNeeded)
     _always_resumes: ClassVar[bool] = False
     # The seed of a reset that is under way, or that was interrupted.
     _unfinished_seed: Any = None

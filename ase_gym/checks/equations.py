@@ -16,12 +16,12 @@ from ase_gym.common.wrapper_stack import time_limit
 from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import Equations, State
 from ase_gym.prior.violation import Violation
-from ase_gym.tubes import pieces
 from ase_gym.tubes.backup import Backup, NoBackup, backups
 from ase_gym.tubes.constants import ConstantSet
 from ase_gym.tubes.model import Action, Model, is_same_scene
 from ase_gym.tubes.routes import Route, extent, tracking
 from ase_gym.tubes.samples import Sample, SampleReader
+from ase_gym.tubes.zonotopes import Zonotope
 
 _LONGEST_EPISODE, _FEWEST_STARTS = 300, 20
 # How often a random action is held, a steered step is random, and a random set point is drawn anew.
@@ -87,7 +87,7 @@ class _Walk:
 
     def _backup(self, scene: Floats) -> Backup | None:
         try:
-            return next(backups(self._model, pieces.estimates(self.constants.whole), scene))
+            return next(backups(self._model, self.constants.whole.estimates(), scene))
         except NoBackup:
             return None
 
@@ -126,14 +126,14 @@ class _Walk:
 def _best_fit(model: Model, samples: list[Sample]) -> Floats:
     """Return the constants in their ranges that come nearest to explaining the samples."""
     some = samples[:: 1 + len(samples) // _MOST_FITTED]
-    found, units = model.ranges.mean(axis=1), model.scale
+    found, units = model.constant_ranges.centre, model.scale
     scenes: dict[bytes, list[Sample]] = {}
     for sample in some:
         scenes.setdefault(sample.scene.tobytes(), []).append(sample)
     groups = [Sample._make(map(np.array, zip(*group, strict=True))) for group in scenes.values()]
 
     def misses(values: Floats) -> Floats:
-        known = np.concatenate([np.zeros(model.size), values, model.disturbances.mean(axis=1)])
+        known = np.concatenate([np.zeros(model.size), values, model.disturbances.centre])
         rows = [
             model.values(model.step, np.append(known, g.scene[0]), *g[:2]) - g.successor
             for g in groups
@@ -143,14 +143,14 @@ def _best_fit(model: Model, samples: list[Sample]) -> Floats:
     # The second fit weighs each coordinate by how well the first explained it.
     for _ in range(2 if len(found) else 0):
         found = optimize.least_squares(
-            lambda v: misses(v).ravel(), found, bounds=model.ranges.T, x_scale="jac"
+            lambda v: misses(v).ravel(), found, bounds=model.constant_ranges, x_scale="jac"
         ).x
         units = np.maximum(misses(found).std(axis=0) * units, 1e-6 * model.scale)
     return np.asarray(found)
 
 
 def _misfit(model: Model, samples: list[Sample]) -> str:
-    reader, exact = SampleReader(model), pieces.of_point(best := _best_fit(model, samples))
+    reader, exact = SampleReader(model), Zonotope.of_point(best := _best_fit(model, samples))
     texts, misses = zip(*(reader.misfit(sample, exact) for sample in samples), strict=True)
     worst, most = int((misses / model.scale).max(axis=1).argmax()), np.max(misses, axis=0)
     named = ", ".join(

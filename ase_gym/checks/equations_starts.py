@@ -15,6 +15,7 @@ from ase_gym.tubes.designs import Designs
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.plans import InitialCondition, PlanSearch
 from ase_gym.tubes.samples import Sample
+from ase_gym.tubes.verdicts import Verdicts
 
 _NAME = "the starts are certified"
 _LOG_LENGTHS = 3, 6, 12, 25, 50, 100, 300, 1_000, 3_000, 10_000
@@ -29,39 +30,32 @@ class _Starts:
         model = Model(equations, space)
         self.constants = ConstantSet(model)
         self._search = PlanSearch(model, Designs(model, self.constants))
-        self._situations = [
+        self._starts = [
             InitialCondition(np.array(start), model.scene_of(start), limit) for start in starts
         ]
 
-    def _question(self, now: InitialCondition) -> tuple[InitialCondition, Any, Any]:
-        rest = self._search.equilibrium_for(now, self._search.designs.at(now.state, now.scene))
-        return now, self._search.action_of(now.state, rest), rest
-
-    def _has_plan(self, now: InitialCondition) -> bool:
-        _, own, rest = self._question(now)
-        actions = own, *range(len(self._search.model.inputs.choices))
-        return any(self._search.plan_after(now, action, [rest]) for action in actions)
-
     def refused(self, splitting: bool = True) -> list[InitialCondition]:
-        """Return those with no plan."""
-        found = [now for now in self._situations if not self._has_plan(now)]
+        """Return the starts that have no plan."""
+        found = [now for now in self._starts if not Verdicts(self._search, now).has_plan]
         if found and splitting and self._search.split_for(found[0]):
             return self.refused(splitting=False)
         return found
 
     def can_stop(self, now: InitialCondition) -> bool:
-        question = self._question(now)
-        return self._search.ends_in_stops(*question) or self._search.is_stop(now, question[2])
+        verdicts = Verdicts(self._search, now)
+        return verdicts.has_action() or verdicts.is_stop()
 
     def failure(self, now: InitialCondition) -> str:
-        return self._search.failure(*self._question(now))
+        return Verdicts(self._search, now).failure()
 
     def shortfall(self) -> tuple[int, int]:
-        """Return how many have no plan, and then the fewer the longer their tubes last."""
+        """Return how many starts have no plan, and minus the steps that their tubes last."""
         refused = self.refused(splitting=False)
-        return len(refused), -sum(
-            self._search.follow(*self._question(now)).steps for now in refused
-        )
+        steps = 0
+        for now in refused:
+            verdicts = Verdicts(self._search, now)
+            steps += self._search.follow(now, verdicts.backup_action, verdicts.equilibrium).steps
+        return len(refused), -steps
 
     def log_needed(self, samples: list[Sample]) -> int | None:
         for length in (length for length in _LOG_LENGTHS if self.constants.samples < len(samples)):
@@ -78,9 +72,11 @@ def _made_exact(equations: Equations) -> Iterator[tuple[str, Equations]]:
     for field in ("constants", "disturbances"):
         ranges = getattr(equations, field)
         for name, (low, high) in ranges.items():
-            changed: dict[str, Any] = {field: {**ranges, name: (low + high) / 2}}
-            yield from [(f"{field}[{name!r}]", replace(equations, **changed))] * (low < high)
-    yield from [("noise", replace(equations, noise=0))] * bool(equations.noise.any())
+            if low < high:
+                changed: dict[str, Any] = {field: {**ranges, name: (low + high) / 2}}
+                yield f"{field}[{name!r}]", replace(equations, **changed)
+    if equations.noise.any():
+        yield "noise", replace(equations, noise=0)
 
 
 def _advice(

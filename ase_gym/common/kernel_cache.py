@@ -21,8 +21,11 @@ _DEFINES_A_KERNEL = re.compile(rb"^@(kernel|inner|summing)\b", re.MULTILINE)
 # kernels read. A test checks that the list is complete.
 _OTHER_SOURCES = (
     "ase_gym/common/compiled.py",
+    "ase_gym/common/sets.py",
     "ase_gym/effects/kind_table.py",
     "ase_gym/prior/rules.py",
+    "ase_gym/tubes/strips.py",
+    "ase_gym/tubes/system.py",
 )
 
 

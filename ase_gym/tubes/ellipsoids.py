@@ -1,8 +1,13 @@
-"""Folding an affine form's symbols into one ellipsoid, {y : y = L·η, |η| ≤ 1} with shape Q = L·Lᵀ.
+"""Folding the symbols of some affine forms into one ellipsoid.
 
-For any weights sⱼ > 0, the sum of the ellipsoids Qⱼ lies in the one of shape (Σ sⱼ)(Σ Qⱼ / sⱼ). A
-symbol's generator g is the ellipsoid g·gᵀ. Each weight is a size in the backup's metric, in which
-the closed loop contracts. Folding into a box would grow with every turn of the set.
+An ellipsoid around the origin is {L·η : |η| ≤ 1}. L is its *factor*, and Q = L·Lᵀ its *shape*. A
+symbol's column g is the flat ellipsoid of shape g·gᵀ. For any weights sⱼ > 0, the sum of the
+ellipsoids Qⱼ lies in the one of shape (Σ sⱼ)(Σ Qⱼ / sⱼ).
+
+Each weight is a length in the backup's metric, in which the closed loop contracts. A box would not
+do in place of the ellipsoid, because it would grow each time that the set is rotated.
+
+Shapes are symmetric, so these functions read and write only their lower halves.
 """
 
 import math
@@ -10,8 +15,15 @@ import math
 from ase_gym.common.compiled import Floats, inner, kernel
 from ase_gym.tubes.affine import CENTRE, FIRST
 
-# A diagonal that is raised by this share outweighs the rounding in all of a shape and its factor.
-_INFLATION, _LEAST_WEIGHT = 1 + 1e-11, 1e-100
+# A diagonal that is raised by this factor outweighs all rounding in a shape and in its factor.
+_INFLATION = 1 + 1e-11
+_LEAST_WEIGHT = 1e-100
+
+
+@inner
+def _occurrences(i: int, j: int) -> int:
+    """Return how often an entry of its lower half occurs in a symmetric matrix."""
+    return 2 if j < i else 1
 
 
 @kernel
@@ -21,7 +33,7 @@ def weigh(forms: Floats, metric: Floats, weights: Floats) -> None:
         weights[column] = 0.0
     for i in range(len(metric)):
         for j in range(i + 1):
-            entry = metric[i, j] * (1 + (j < i))
+            entry = metric[i, j] * _occurrences(i, j)
             for column in range(len(weights)):
                 weights[column] += entry * forms[i, column] * forms[j, column]
     for column in range(len(weights)):
@@ -30,15 +42,16 @@ def weigh(forms: Floats, metric: Floats, weights: Floats) -> None:
 
 @inner
 def begin_sum(forms: Floats, metric: Floats, shape: Floats) -> float:
-    """Put the forms' own ellipsoid, over its weight, in the lower half of `shape`. Return that."""
-    size, trace = len(metric), 0.0
+    """Begin Σ Qⱼ / sⱼ with the ellipsoid that the forms already have. Return its weight."""
+    size = len(metric)
+    trace = 0.0
     for i in range(size):
         for j in range(i + 1):
             entry = 0.0
             for column in range(FIRST, FIRST + size):
                 entry += forms[i, column] * forms[j, column]
             shape[i, j] = entry
-            trace += entry * metric[i, j] * (1 + (j < i))
+            trace += entry * metric[i, j] * _occurrences(i, j)
     weight = math.sqrt(max(trace, _LEAST_WEIGHT**2))
     inverse = 1 / weight
     for i in range(size):
@@ -49,23 +62,26 @@ def begin_sum(forms: Floats, metric: Floats, shape: Floats) -> float:
 
 @inner
 def add_generator(forms: Floats, column: int, weight: float, shape: Floats) -> None:
+    """Add one symbol's term to Σ Qⱼ / sⱼ."""
     for i in range(len(shape)):
         scaled = forms[i, column] / weight
-        for j in range(i + 1 if scaled else 0):
-            shape[i, j] += scaled * forms[j, column]
+        if scaled:
+            for j in range(i + 1):
+                shape[i, j] += scaled * forms[j, column]
 
 
 @inner
-def end_sum(total: float, shape: Floats) -> None:
+def end_sum(total_weight: float, shape: Floats) -> None:
+    """Multiply the sum by Σ sⱼ, and allow for rounding."""
     for i in range(len(shape)):
         for j in range(i + 1):
-            shape[i, j] *= total
+            shape[i, j] *= total_weight
         shape[i, i] = shape[i, i] * _INFLATION + _LEAST_WEIGHT**2
 
 
 @kernel
 def factorise(shape: Floats) -> bool:
-    """Cholesky's method, in the lower half. Return whether the shape is positive definite."""
+    """Replace a shape by its Cholesky factor. Return whether it was positive definite."""
     for i in range(len(shape)):
         for j in range(i + 1):
             entry = shape[i, j]
@@ -84,17 +100,17 @@ def factorise(shape: Floats) -> bool:
 def shape_around(forms: Floats, metric: Floats, weights: Floats, shape: Floats) -> None:
     """Fold all symbols, and the CENTRE too, into one shape around the origin."""
     weigh(forms, metric, weights)
-    total = begin_sum(forms, metric, shape) + weights[CENTRE]
+    total_weight = begin_sum(forms, metric, shape) + weights[CENTRE]
     add_generator(forms, CENTRE, weights[CENTRE], shape)
     for column in range(FIRST + len(metric), len(weights)):
         add_generator(forms, column, weights[column], shape)
-        total += weights[column]
-    end_sum(total, shape)
+        total_weight += weights[column]
+    end_sum(total_weight, shape)
 
 
 @inner
 def is_within(shape: Floats, outer: Floats) -> bool:
-    """Whether one ellipsoid lies in another with the same centre. It overwrites `shape`."""
+    """Whether one ellipsoid lies in another with the same centre. This overwrites `shape`."""
     for i in range(len(shape)):
         for j in range(i + 1):
             shape[i, j] = outer[i, j] - shape[i, j]

@@ -27,10 +27,12 @@ class _Values:
         vars(self).update(values)
 
     def __getattr__(self, name: str) -> Any:
-        advice = {
-            "scene": "give `scene`, and states as `equations.read(obs, env)` returns them",
-            "rest": "only `backup` has that",
-        }.get(name, f"add it to `constants` or `disturbances`{hint(name, list(vars(self)))}")
+        if name == "scene":
+            advice = "give `scene`, and states as `equations.read(obs, env)` returns them"
+        elif name == "rest":
+            advice = "only `backup` has that"
+        else:
+            advice = f"add it to `constants` or `disturbances`{hint(name, list(vars(self)))}"
         raise AttributeError(f"there is no p.{name}; {advice}")
 
 
@@ -89,9 +91,12 @@ class UserFunctions:
         u = arguments[self.size : self.size + self.parts].copy()
         with np.errstate(all="ignore"):
             result = function(x, u, p) if name == "step" else function(x, p)
-        results = [one for part in np.array(result, object).flat for one in np.ravel(part)]
+        results: list[Any] = []
+        for part in np.array(result, object).flat:
+            results.extend(np.ravel(part))
         if name in ("step", "backup"):
             return results
+        # An empty list of conditions holds everywhere.
         return [_as_condition(one) for one in results or [True]]
 
     def trace(
@@ -115,7 +120,7 @@ class UserFunctions:
                 f"u: {kind}{error}"
             ) from error
         finally:
-            recorder.restore_arrays()
+            recorder.operations.restore_arrays()
         count = {"step": self.size, "backup": self.parts}.get(name)
         if count and len(tape.outputs) != count:
             each = "coordinate of `low`" if name == "step" else "part of the input"

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from ase_gym.common.compiled import Floats
+from ase_gym.common.sets import Box
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes.affine import FIRST, MEASUREMENT_ERROR
 from ase_gym.tubes.functions import TRUSTED, UserFunctions
 from ase_gym.tubes.inputs import Inputs, nearest
 from ase_gym.tubes.spot_checks import SpotChecks
+from ase_gym.tubes.system import NOISE, System, Work
 from ase_gym.tubes.tape import NO_TAPE, Tape, is_same_function, uses_parameters, values_at
-from ase_gym.tubes.tube import NOISE, System, Work
 
-Action = (
-    int | tuple[float, ...]
-)  # the number of a `Discrete` one from 0, or the parts of a `Box` one
+# An action is the number of a `Discrete` one, counted from 0, or the parts of a `Box` one.
+Action = int | tuple[float, ...]
 LONGEST_TUBE = 5_000
 _NO_SCENE = np.zeros(0)
 
@@ -35,33 +35,51 @@ def is_same_scene(one: State, other: State) -> bool:
     return bool((abs(one.scene - other.scene) <= allowed).all())
 
 
+def _scale_of(equations: Equations) -> Floats:
+    """Return the size of each coordinate, by its finite sides and its rest point, or else 1."""
+    rest = [0.0 if value is None else value for value in equations.rest_point]
+    sizes = np.abs([equations.low, equations.high, rest])
+    largest = np.where(np.isfinite(sizes), sizes, 0).max(axis=0)
+    return np.where(largest > 0, largest, 1.0)
+
+
 class Model:
     """The tapes of some `Equations`, with what the kernels need to know of the box and the inputs.
 
     Functions are traced when first needed, since the scene's shape is known only from a state.
+
+    Attributes:
+        size: The number of coordinates in a state.
+        parts: The number of parts in an input.
+        names: Those of the unknown constants, and then those of the disturbances.
+        constant_ranges: The prior's ranges of the unknown constants.
+        no_factor: The factor of an ellipsoid that is a single point.
     """
 
     def __init__(self, equations: Equations, space: Any) -> None:
-        self.equations, self.inputs = equations, Inputs.of(equations, space)
-        self.size, self.parts = len(equations.low), len(self.inputs.low)
-        self._functions = UserFunctions(equations, self.parts)
-        self.names = self._functions.names
-        self._first_of_scene = self._functions.first_of_scene
-        unknown = [ends for name, ends in equations.constants.items() if name in self.names]
-        self.ranges = np.array(unknown, float).reshape(-1, 2)
-        self.disturbances = np.array([*equations.disturbances.values()], float).reshape(-1, 2)
-        self.middles = np.vstack([self.ranges, self.disturbances]).mean(axis=1)
-        sides = np.abs(
-            [equations.low, equations.high, [value or 0 for value in equations.rest_point]]
-        )
-        scale = np.where(np.isfinite(sides), sides, 0).max(axis=0)
-        self.scale = np.where(scale > 0, scale, 1.0)
-        self._coordinates = np.array([equations.low, equations.high, equations.noise, self.scale])
+        self.equations = equations
+        self._space = space
+        self.inputs = Inputs.of(equations, space)
+        self.size = len(equations.low)
+        self.parts = len(self.inputs.low)
+        self.box = Box(equations.low, equations.high)
+        self.scale = _scale_of(equations)
         self.no_factor = np.zeros((self.size, self.size))
+
+        self._functions = UserFunctions(equations, self.parts)
+        self._first_of_scene = self._functions.first_of_scene
+        self.names = self._functions.names
+        unknown = [ends for name, ends in equations.constants.items() if name in self.names]
+        self.n_constants = len(unknown)
+        self.constant_ranges = Box.of_pairs(unknown)
+        self.disturbances = Box.of_pairs(list(equations.disturbances.values()))
+        self._middles = np.append(self.constant_ranges.centre, self.disturbances.centre)
+
+        self._coordinates = np.array([equations.low, equations.high, equations.noise, self.scale])
         self._spot_checks = SpotChecks(self._functions, self.inputs, self.scale)
         self._works: dict[int, Work] = {}
         self._longest_tape = 0
-        self._space = space
+        # Every step tests a state against the box, and for so few numbers lists beat arrays.
         self._low: list[float] = equations.low.tolist()
         self._high: list[float] = equations.high.tolist()
 
@@ -82,6 +100,7 @@ class Model:
         return np.array(action) if isinstance(action, tuple) else self.inputs.choices[action]
 
     def for_world(self, action: Action) -> Any:
+        """Return an action as the environment takes it."""
         space = self._space
         if isinstance(action, tuple):
             return np.array(action, space.dtype).reshape(space.shape)
@@ -90,7 +109,7 @@ class Model:
     def action_for(self, wanted: Floats) -> Action:
         """Return the action that is nearest to an input, as the world would get it."""
         inputs = self.inputs
-        if len(inputs.choices):
+        if inputs.is_discrete:
             return nearest(inputs, wanted)
         clipped = np.fmin(np.fmax(wanted, inputs.low), inputs.high)
         return tuple(clipped.astype(self._space.dtype).tolist())
@@ -109,7 +128,7 @@ class Model:
             self._longest_tape = len(tape.codes)
         return tape
 
-    def _trace_own(
+    def _trace_checked(
         self, name: str, estimates: Floats | None = None, has_scene: bool = True
     ) -> Tape:
         """Trace one of the user's functions, and hold the trace against that function."""
@@ -154,9 +173,9 @@ class Model:
         return uses_parameters(self.step, self._first_of_scene)
 
     @cached_property
-    def law_reads_scene(self) -> bool:
-        """Whether the closed loop does, in the step or in the user's backup."""
-        law = self.trace("backup", self.equations.backup, self.middles)
+    def closed_loop_reads_scene(self) -> bool:
+        """Whether the step or the user's backup does."""
+        law = self.trace("backup", self.equations.backup, self._middles)
         return self.step_reads_scene or uses_parameters(law, self._first_of_scene)
 
     def expect_scene(self, shape: tuple[int, ...]) -> None:
@@ -176,7 +195,7 @@ class Model:
 
     @cached_property
     def step(self) -> Tape:
-        return self._trace_own("step")
+        return self._trace_checked("step")
 
     @cached_property
     def dynamics(self) -> System:
@@ -187,49 +206,59 @@ class Model:
 
     @cached_property
     def system(self) -> System:
-        margins = self._trace_own("margins")
-        goal = self._trace_own("goal")
+        margins = self._trace_checked("margins")
+        goal = self._trace_checked("goal")
         return self.dynamics._replace(margins=margins, goal=goal)
 
     @cached_property
     def stop(self) -> Tape:
-        return self._trace_own("stop")
+        return self._trace_checked("stop")
 
     def backup(self, estimates: Floats) -> Tape:
         """Return the user's law, if there is one."""
-        return self._trace_own("backup", estimates, self.law_reads_scene)
+        return self._trace_checked("backup", estimates, self.closed_loop_reads_scene)
 
-    def work(self, *traced: Any, kept_steps: int = 0) -> Work:
-        """Return arrays with room for every tape so far, such as those that are `traced` now.
+    def work(self, kept_steps: int = 0) -> Work:
+        """Return arrays with room for every tape so far. Each call of a kernel overwrites them.
 
+        Tracing a longer function replaces the arrays, so get a kernel's tapes before calling this.
         The symbols of each noisy coordinate, disturbance and rounded input can be kept out of the
-        ellipsoid for about `kept_steps`. Each call of a kernel overwrites the arrays.
+        ellipsoid for about `kept_steps`.
         """
         if kept_steps not in self._works:
-            arguments = self.size + self.parts + len(self.names)
-            noisy = int((self.noise > 10 * MEASUREMENT_ERROR * self.scale).sum())
-            sources = noisy + len(self.disturbances) + self.parts * bool(len(self.inputs.choices))
-            columns = FIRST + arguments + self.size + kept_steps * sources
-            self._works[kept_steps] = Work(
-                forms=np.zeros((arguments + self._longest_tape, columns)),
-                ahead=np.zeros((self.size, columns)),
-                shape=np.zeros((self.size, self.size)),
-                weights=np.zeros(columns),
-                wanted=np.zeros(self.parts),
-                bounds=np.zeros((LONGEST_TUBE + 1, 2, self.size)),
-            )
+            self._works[kept_steps] = self._new_work(kept_steps)
         return self._works[kept_steps]
+
+    def _new_work(self, kept_steps: int) -> Work:
+        n_arguments = self.size + self.parts + len(self.names)
+        n_noisy = int((self.noise > 10 * MEASUREMENT_ERROR * self.scale).sum())
+        n_rounded = self.parts if self.inputs.is_discrete else 0
+        n_kept = kept_steps * (n_noisy + self.disturbances.dimension + n_rounded)
+        columns = FIRST + n_arguments + self.size + n_kept
+        return Work(
+            forms=np.zeros((n_arguments + self._longest_tape, columns)),
+            ahead=np.zeros((self.size, columns)),
+            shape=np.zeros((self.size, self.size)),
+            weights=np.zeros(columns),
+            wanted=np.zeros(self.parts),
+            bounds=np.zeros((LONGEST_TUBE + 1, 2, self.size)),
+        )
 
     def values(self, tape: Tape, parameters: Floats, states: Any, inputs: Any = 0.0) -> Floats:
         """Evaluate a function at each of some states, with the estimates in `parameters`."""
-        rows, size = np.empty((len(states), self.parts + self._first_of_scene)), self.size
-        first = self.size + self.parts
-        rows[:, :size], rows[:, size:first] = states, inputs
-        rows[:, first:] = parameters[size : self._first_of_scene]
-        return values_at(tape, parameters, rows)
+        first_unknown = self.size + self.parts
+        arguments = np.empty((len(states), first_unknown + len(self.names)))
+        arguments[:, : self.size] = states
+        arguments[:, self.size : first_unknown] = inputs
+        arguments[:, first_unknown:] = parameters[self.size : self._first_of_scene]
+        return values_at(tape, parameters, arguments)
 
     def least_margin_and_goal(self, state: State) -> tuple[float, float]:
-        """At the middle of all ranges. With no margins it is inf, and with no goal -inf."""
-        parameters = np.concatenate([state, self.middles, self.scene_of(state)])
-        margins, goal = (self.values(tape, parameters, [state]) for tape in self.system[1:3])
+        """Return the least output of `margins` and of `goal`, at the middle of all ranges.
+
+        With no margins the first is infinite, and with no goal the second is minus infinity.
+        """
+        parameters = np.concatenate([state, self._middles, self.scene_of(state)])
+        margins = self.values(self.system.margins, parameters, [state])
+        goal = self.values(self.system.goal, parameters, [state])
         return float(margins.min(initial=np.inf)), float(goal.min()) if goal.size else -np.inf

@@ -1,4 +1,4 @@
-"""Finding a plan: a backup and a rest point under which the tube after an input is safe."""
+"""Finding a plan: a backup and a rest point under which the tube after an action is safe."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,45 +6,69 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_gym.common.compiled import Floats, Ints
+from ase_gym.common.sets import Ellipsoid
 from ase_gym.tubes import tube
 from ase_gym.tubes.designs import Design, Designs
 from ase_gym.tubes.model import LONGEST_TUBE, Action, Model
-from ase_gym.tubes.pieces import estimates, of_point
-from ase_gym.tubes.terminal_sets import no_target, place
-from ase_gym.tubes.tube import FEEDBACK, UNDECIDED, Target
+from ase_gym.tubes.system import TubeStart
+from ase_gym.tubes.terminal_sets import Shifts, place
+from ase_gym.tubes.tube import FEEDBACK, UNDECIDED
+from ase_gym.tubes.zonotopes import Zonotope
 
-_PIECE_COUNTS, _LOOK_AHEAD = (4, 16, 64, 256), 40
+# If a start has no plan, the constants' set is cut into these numbers of pieces in turn.
+_PIECE_COUNTS = (4, 16, 64, 256)
+# Where nothing is certified, the estimates are followed for so many steps.
+_LOOK_AHEAD = 40
+
+
+class InitialCondition(NamedTuple):
+    """What a plan is made for. `steps_left` is None if the episode has no time limit."""
+
+    state: Floats
+    scene: Floats
+    steps_left: int | None
 
 
 class Equilibrium(NamedTuple):
-    """A design with its rest point chosen, and the largest terminal set that may be used there."""
+    """A design whose rest point has been chosen.
+
+    Attributes:
+        parameters: Those of the tapes, which are the rest point, the estimates and the scene.
+        terminal_set: The largest that may be used there. It is empty if none fits.
+    """
 
     design: Design
     parameters: Floats
-    target: Target
+    terminal_set: Ellipsoid
 
 
 class Tube(NamedTuple):
-    """How the first tube that failed has ended, or else the last."""
+    """How the tubes after an action have ended. If one of them is unsafe, this describes that one.
+
+    Attributes:
+        bounds: As in `Work`. They are overwritten when the next tube is followed.
+    """
 
     ending: int
     steps: int
     schedule: Ints
     is_safe: bool
-    bounds: Floats  # as in `Work`, until the next tube is followed
+    bounds: Floats
 
 
 @dataclass(frozen=True, slots=True)
 class Plan:
-    """What to do at each state after an action. It stays good, as its tube holds the truth.
+    """What to do in each step after an action. It stays valid, as its tube holds the true state.
 
     Attributes:
-        schedule: For each step, its action or FEEDBACK. The first is that of the input itself.
-        is_endless: Whether it goes on with the law in a terminal set. If not, the episode ends.
-        step: Its place in the schedule.
+        schedule: For each step, its action or FEEDBACK. The first entry belongs to the action that
+            the plan comes after.
+        is_endless: Whether the backup goes on in a terminal set after the schedule. Otherwise the
+            episode has ended by then.
+        step: The place in the schedule that comes next.
     """
 
-    rest: Equilibrium
+    equilibrium: Equilibrium
     schedule: Ints
     is_endless: bool
     step: int = 1
@@ -54,142 +78,182 @@ class Plan:
         return self.step >= len(self.schedule) and not self.is_endless
 
     def later(self) -> "Plan":
-        return Plan(self.rest, self.schedule, self.is_endless, self.step + 1)
-
-
-class InitialCondition(NamedTuple):
-    state: Floats
-    scene: Floats
-    steps_left: int | None
+        """Return what is left of the plan after its next step."""
+        return Plan(self.equilibrium, self.schedule, self.is_endless, self.step + 1)
 
 
 class PlanSearch:
+    """Follows the tubes of one model, under the designs that have been made for it."""
+
     def __init__(self, model: Model, designs: Designs) -> None:
-        self.model, self.designs = model, designs
-        self._no_target = no_target(model.size)
+        self.model = model
+        self.designs = designs
+        self._no_terminal_set = Ellipsoid.empty(model.size)
 
     @property
-    def _work(self) -> tube.Work:
-        return self.model.work(self.model.system, self.model.stop)
+    def constants(self) -> Zonotope:
+        """The set that holds the true constants."""
+        return self.designs.constants.whole
+
+    def _start(self, now: InitialCondition, action: Action) -> TubeStart:
+        return TubeStart(now.state, self.model.no_factor, self.model.input_of(action))
 
     def equilibrium_for(self, now: InitialCondition, design: Design) -> Equilibrium:
         """Choose a rest point near where the system is heading."""
-        backup, terminal_sets, shift = (
-            design.backup,
-            design.terminal_sets,
-            np.empty(self.model.size),
-        )
-        wanted = design.heading @ (now.state - backup.centre)
-        parameters = np.concatenate([backup.rest, backup.estimates, now.scene])
-        shifts = wanted, design.offsets, design.shift_ends, shift
-        problem = self.model.system, parameters, self.designs.constants.whole, terminal_sets.hulls
-        if (number := place(*problem, shifts, self._work)) < 0:
-            parameters[: len(shift)] += wanted
-            return Equilibrium(design, parameters, self._no_target)
-        parameters[: len(shift)] += shift
-        centre, shape, inverse = terminal_sets.targets[number]
-        return Equilibrium(design, parameters, Target(centre + shift, shape, inverse))
+        model = self.model
+        system = model.system
+        wanted = design.heading @ (now.state - design.backup.centre)
+        shifts = Shifts(wanted, design.offsets, design.allowed_shifts, np.empty(model.size))
+        parameters = design.backup.parameters(now.scene)
+        hulls = design.terminal_sets.hulls
+        number = place(system, parameters, self.constants.forms, hulls, shifts, model.work())
+        if number < 0:
+            parameters[: model.size] += wanted
+            return Equilibrium(design, parameters, self._no_terminal_set)
+        parameters[: model.size] += shifts.found
+        terminal_set = design.terminal_sets.sets[number].shifted(shifts.found)
+        return Equilibrium(design, parameters, terminal_set)
 
-    def follow(self, now: InitialCondition, action: Action, rest: Equilibrium) -> Tube:
+    def _most_steps(self, now: InitialCondition, equilibrium: Equilibrium) -> int:
+        """Return for how many steps a tube is worth following."""
+        steps = min(LONGEST_TUBE, now.steps_left or LONGEST_TUBE)
+        if not equilibrium.terminal_set.is_empty:
+            return min(steps, equilibrium.design.terminal_sets.horizon)
+        # With no terminal set, a tube can end safely only at the time limit or in a goal.
+        if steps == now.steps_left or len(self.model.system.goal.outputs):
+            return steps
+        return 0
+
+    def follow(self, now: InitialCondition, action: Action, equilibrium: Equilibrium) -> Tube:
         """Follow the tube after an action, on each piece of the constants' set."""
-        model, (design, parameters, target) = self.model, rest
-        law, has_target = design.backup.law, len(target.shape) > 0
-        steps = min(
-            design.terminal_sets.horizon if has_target else LONGEST_TUBE,
-            now.steps_left or LONGEST_TUBE,
-        )
-        if not (has_target or steps == now.steps_left or len(model.system.goal.outputs)):
-            steps = 0
-        work = model.work(model.system, kept_steps=design.backup.kept_steps)
-        start = now.state, model.no_factor, model.input_of(action)
-        if law.narrow and (design.pieces or not has_target):
-            # With no terminal set ahead, a tube that met a jump of the law would never narrow
-            # again. With one, an action that was fixed for one piece would not suit the next.
-            law = law._replace(narrow=0.0 if has_target else np.inf)
-        schedule, longest, endings = np.full(steps, UNDECIDED), 0, list[int]()
-        for piece in design.pieces or [self.designs.constants.whole]:
-            problem = model.system, law, parameters, piece, start, target
-            ending, taken = tube.follow(*problem, schedule, work)
-            is_at_limit = ending == tube.OUT_OF_STEPS and 0 < taken == now.steps_left
-            if ending >= tube.OUT_OF_STEPS and not is_at_limit:
-                return Tube(ending, taken, schedule, False, work.bounds)
+        design, parameters, terminal_set = equilibrium
+        policy = design.backup.policy
+        if policy.fixing_spread and terminal_set.is_empty:
+            # A tube that met a jump of the rounded law would never narrow again.
+            policy = policy._replace(fixing_spread=np.inf)
+        elif policy.fixing_spread and design.pieces:
+            # An action that was fixed for one piece would not suit the next.
+            policy = policy._replace(fixing_spread=0.0)
+
+        system = self.model.system
+        work = self.model.work(design.backup.kept_steps)
+        start = self._start(now, action)
+        schedule = np.full(self._most_steps(now, equilibrium), UNDECIDED)
+        longest = 0
+        endings: list[int] = []
+        for piece in design.pieces or [self.constants]:
+            ending, steps = tube.follow(
+                system, policy, parameters, piece.forms, start, terminal_set, schedule, work
+            )
+            is_at_time_limit = ending == tube.OUT_OF_STEPS and 0 < steps == now.steps_left
+            if ending not in (tube.IN_TERMINAL_SET, tube.IN_GOAL) and not is_at_time_limit:
+                return Tube(ending, steps, schedule, False, work.bounds)
             if not endings:
-                schedule[taken:] = FEEDBACK
-            longest, endings = max(longest, taken), [*endings, ending]
+                # The first piece decides the schedule, and the other pieces must keep to it.
+                schedule[steps:] = FEEDBACK
+            endings.append(ending)
+            longest = max(longest, steps)
+        # The plan is endless if the tube of any piece has ended in the terminal set.
         return Tube(min(endings), longest, schedule[:longest], True, work.bounds)
 
-    def failure(self, now: InitialCondition, action: Action, rest: Equilibrium) -> str:
+    def failure(self, now: InitialCondition, action: Action, equilibrium: Equilibrium) -> str:
         """Say how the tube after an action fails."""
-        (ending, steps, *_, bounds) = self.follow(now, action, rest)
-        equations = self.model.equations
-        low, high = bounds[steps]
-        name = equations.names[int(((low < equations.low) | (high > equations.high)).argmax())]
-        lack = "none fits near here" if rest.design.terminal_sets.targets else "none is proved"
-        lack = "reaches none" if len(rest.target.shape) else lack
-        return {
-            tube.OUTSIDE_BOX: f"{name} may leave the box in step {steps}"
-            if steps
-            else f"{name} is outside the box",
-            tube.BELOW_MARGIN: f"a margin may fall below 0 in step {steps}",
-            tube.UNDEFINED: f"step {steps + 1} may be undefined, as by a division by 0",
-        }.get(ending, f"the tube needs a terminal set, and {lack}")
+        found = self.follow(now, action, equilibrium)
+        if found.ending == tube.OUTSIDE_BOX:
+            low, high = found.bounds[found.steps]
+            is_outside = (low < self.model.box.low) | (high > self.model.box.high)
+            name = self.model.equations.names[int(is_outside.argmax())]
+            if not found.steps:
+                return f"{name} is outside the box"
+            return f"{name} may leave the box in step {found.steps}"
+        if found.ending == tube.BELOW_MARGIN:
+            return f"a margin may fall below 0 in step {found.steps}"
+        if found.ending == tube.UNDEFINED:
+            return f"step {found.steps + 1} may be undefined, as by a division by 0"
+        if not equilibrium.terminal_set.is_empty:
+            return "the tube needs a terminal set, and reaches none"
+        if equilibrium.design.has_terminal_sets:
+            return "the tube needs a terminal set, and none fits near here"
+        return "the tube needs a terminal set, and none is proved"
 
     def plan_after(
-        self, now: InitialCondition, action: Action, rests: list[Equilibrium]
+        self, now: InitialCondition, action: Action, equilibria: list[Equilibrium]
     ) -> Plan | None:
-        for rest in rests:
-            if (found := self.follow(now, action, rest)).is_safe:
-                return Plan(rest, found.schedule, found.ending == tube.IN_TERMINAL_SET)
+        """Return a plan for the first equilibrium under which the action is safe, if any."""
+        for equilibrium in equilibria:
+            found = self.follow(now, action, equilibrium)
+            if found.is_safe:
+                return Plan(equilibrium, found.schedule, found.ending == tube.IN_TERMINAL_SET)
         return None
 
-    def ends_in_stops(self, now: InitialCondition, action: Action, rest: Equilibrium) -> bool:
-        """Whether all successors are safe stops."""
-        model, law = self.model, rest.design.backup.law
-        system = model.system._replace(goal=model.stop)
-        start = (now.state, model.no_factor, model.input_of(action))
-        problem = system, law, rest.parameters, self.designs.constants.whole, start, self._no_target
-        return model.equations.stop is not None and (
-            tube.follow(*problem, np.full(1, FEEDBACK), self._work)[0] == tube.IN_GOAL
+    def ends_in_stops(
+        self, now: InitialCondition, action: Action, equilibrium: Equilibrium
+    ) -> bool:
+        """Whether every successor of an action is safe, and is a place to stop."""
+        model = self.model
+        if model.equations.stop is None:
+            return False
+        ending, _ = tube.follow(
+            model.system._replace(goal=model.stop),
+            equilibrium.design.backup.policy,
+            equilibrium.parameters,
+            self.constants.forms,
+            self._start(now, action),
+            self._no_terminal_set,
+            np.full(1, FEEDBACK),
+            model.work(),
         )
+        return ending == tube.IN_GOAL
 
-    def is_stop(self, now: InitialCondition, rest: Equilibrium) -> bool:
-        model, forms = self.model, self._work.forms
-        tube.load(model.system, self.designs.constants.whole, now.state, model.no_factor, forms)
-        return model.equations.stop is not None and tube.holds(
-            model.stop, rest.parameters, forms, model.size
-        )
+    def is_stop(self, now: InitialCondition, equilibrium: Equilibrium) -> bool:
+        """Whether the present state is a place to stop."""
+        model = self.model
+        if model.equations.stop is None:
+            return False
+        system = model.system
+        stop = model.stop
+        forms = model.work().forms
+        tube.load(system, self.constants.forms, now.state, model.no_factor, forms)
+        return tube.holds(stop, equilibrium.parameters, forms, model.size)
 
-    def action_of(self, state: Floats, rest: Equilibrium) -> Action:
-        """Return the law's action."""
-        tape = rest.design.backup.law.tape
-        return self.model.action_for(self.model.values(tape, rest.parameters, state[None])[0])
+    def action_of(self, state: Floats, equilibrium: Equilibrium) -> Action:
+        """Return the backup's action."""
+        tape = equilibrium.design.backup.policy.tape
+        (wanted,) = self.model.values(tape, equilibrium.parameters, state[None])
+        return self.model.action_for(wanted)
 
     def next_action(self, state: Floats, plan: Plan) -> Action:
-        fixed: int = plan.schedule.item(plan.step) if plan.step < len(plan.schedule) else FEEDBACK
-        return self.action_of(state, plan.rest) if fixed == FEEDBACK else fixed
+        """Return the action that a plan takes next."""
+        entry: int = plan.schedule.item(plan.step) if plan.step < len(plan.schedule) else FEEDBACK
+        return self.action_of(state, plan.equilibrium) if entry == FEEDBACK else entry
 
-    def has_plan(self, now: InitialCondition, design: Design) -> bool:
-        """Whether the backup itself is certified from here."""
-        rest = self.equilibrium_for(now, design)
-        return self.follow(now, self.action_of(now.state, rest), rest).is_safe
+    def _certifies_backup(self, now: InitialCondition, design: Design) -> bool:
+        equilibrium = self.equilibrium_for(now, design)
+        action = self.action_of(now.state, equilibrium)
+        return self.follow(now, action, equilibrium).is_safe
 
     def split_for(self, now: InitialCondition) -> bool:
-        """Cut the constants' set into pieces until there is a plan. Return whether there is."""
-        for count in _PIECE_COUNTS if len(self.model.ranges) else ():
+        """Cut the constants' set into pieces until there is a plan. Return whether there is one."""
+        if not self.model.n_constants:
+            return False
+        for count in _PIECE_COUNTS:
             design = self.designs.in_pieces(count, now.state, now.scene)
-            if design.pieces and self.has_plan(now, design):
+            if design.pieces and self._certifies_backup(now, design):
                 self.designs.adopt(design, now.state, now.scene)
                 return True
         return False
 
-    def seems_safe(self, now: InitialCondition, action: Action, rest: Equilibrium) -> bool:
+    def seems_safe(self, now: InitialCondition, action: Action, equilibrium: Equilibrium) -> bool:
         """Whether the backup would do for a while after an action, if the estimates were exact."""
-        model, law = self.model, rest.design.backup.law
-        centre = estimates(self.designs.constants.whole)
-        coordinates = model.system.coordinates * (np.arange(4) != tube.NOISE)[:, None]
-        calm = model.disturbances.mean(axis=1, keepdims=True).repeat(2, axis=1)
-        system = model.system._replace(coordinates=coordinates, disturbances=calm)
-        start, exact = (now.state, model.no_factor, model.input_of(action)), of_point(centre)
-        schedule = np.full(min(_LOOK_AHEAD, now.steps_left or _LOOK_AHEAD), UNDECIDED)
-        problem = system, law, rest.parameters, exact, start, rest.target, schedule
-        return tube.follow(*problem, self._work)[0] <= tube.OUT_OF_STEPS
+        steps = min(_LOOK_AHEAD, now.steps_left or _LOOK_AHEAD)
+        ending, _ = tube.follow(
+            self.model.system.without_noise(),
+            equilibrium.design.backup.policy,
+            equilibrium.parameters,
+            Zonotope.of_point(self.constants.estimates()).forms,
+            self._start(now, action),
+            equilibrium.terminal_set,
+            np.full(steps, UNDECIDED),
+            self.model.work(),
+        )
+        return ending in (tube.IN_TERMINAL_SET, tube.IN_GOAL, tube.OUT_OF_STEPS)

@@ -1,6 +1,6 @@
-"""A way to the goal, as set points for the backup's law to track.
+"""A way to the goal, as set points for the backup to track.
 
-It only steers: a shield's planner follows it, and so does `check`.
+It only steers, and proves nothing. A shield's planner follows it, and so does `check`.
 """
 
 from itertools import product
@@ -9,87 +9,117 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
 
-from ase_gym.common.compiled import Floats, Mask
+from ase_gym.common.compiled import Floats, Ints, Mask
+from ase_gym.common.sets import Box
 from ase_gym.tubes.backup import Backup
 from ase_gym.tubes.model import Action, Model
-from ase_gym.tubes.tape import shifts
+from ase_gym.tubes.tape import Tape, shifts
 
+# A grid over one, two or three coordinates has so many cells along each.
 _CELLS = {1: 200, 2: 64, 3: 24}
-# As shares of the box: how far ahead a set point is, and the clearance that the way prefers.
-_LOOK_AHEAD, _CLEARANCE = 0.2, 0.08
+# A set point is at most this share of the box ahead.
+_LOOK_AHEAD = 0.2
+# The way prefers to keep this share of the box away from a margin.
+_CLEARANCE = 0.08
+# A blocked cell is dear to enter but not forbidden, so that a way leads out of it.
+_BLOCKED_PRICE = 1e4
+# For a move of -1, 0 or 1 along an axis, these are the cells that it can begin in.
+_ORIGINS = {-1: slice(None, -1), 0: slice(None), 1: slice(1, None)}
 
 
 def tracking(
     model: Model, backup: Backup, scene: Floats, state: Floats, set_point: Floats
 ) -> Action:
-    """Return the law's action if its centre were at `set_point`."""
-    parameters = np.concatenate([backup.rest, backup.estimates, scene])
+    """Return the action that the backup would take if its centre were at `set_point`."""
     moved = state - set_point + backup.centre
-    return model.action_for(model.values(backup.law.tape, parameters, moved[None])[0])
+    (wanted,) = model.values(backup.policy.tape, backup.parameters(scene), moved[None])
+    return model.action_for(wanted)
 
 
-def extent(model: Model, state: Floats) -> tuple[Floats, Floats]:
+def extent(model: Model, state: Floats) -> Box:
     """Return the box, with each infinite side brought in."""
     reach = abs(state) + 10 * model.scale
-    return np.maximum(model.equations.low, -reach), np.minimum(model.equations.high, reach)
+    return model.box.intersection(Box(-reach, reach))
 
 
 def _costs(clearance: Floats) -> sparse.csr_matrix:
-    """Return a step's cost between neighbouring cells. A blocked one is dear, but leads out."""
-    numbers, rows = np.arange(clearance.size).reshape(clearance.shape), []
-    price = np.where(clearance > 0, 1 + 10 * (1 - clearance / _CLEARANCE).clip(0), 1e4).ravel()
-    for way in product((-1, 0, 1), repeat=clearance.ndim):
-        here, there = (
-            numbers[tuple(slice(int(w == sign), -1 if w == -sign else None) for w in way)].ravel()
-            for sign in (1, -1)
-        )
-        rows += [(price[there] * np.linalg.norm(way), here, there)] * any(way)
-    costs, *ends = map(np.concatenate, zip(*rows, strict=True))
-    return sparse.csr_matrix((costs, ends), (clearance.size,) * 2)
+    """Return the cost of a move between each pair of neighbouring cells."""
+    numbers = np.arange(clearance.size).reshape(clearance.shape)
+    nearness = (1 - clearance / _CLEARANCE).clip(0)
+    prices = np.where(clearance > 0, 1 + 10 * nearness, _BLOCKED_PRICE).ravel()
+    origins = []
+    destinations = []
+    costs = []
+    for move in product((-1, 0, 1), repeat=clearance.ndim):
+        if any(move):
+            origins.append(numbers[tuple(_ORIGINS[way] for way in move)].ravel())
+            destinations.append(numbers[tuple(_ORIGINS[-way] for way in move)].ravel())
+            costs.append(prices[destinations[-1]] * np.linalg.norm(move))
+    edges = (np.concatenate(origins), np.concatenate(destinations))
+    return sparse.csr_matrix((np.concatenate(costs), edges), (clearance.size, clearance.size))
+
+
+def _coordinates_read_by(tape: Tape, size: int) -> Mask:
+    return np.array([any(shifts(tape, i)) for i in range(size)])
+
+
+def _axes_of_grid(model: Model, backup: Backup) -> Ints:
+    """Choose up to three coordinates that matter to the way, and free ones if there are any."""
+    of_goal = _coordinates_read_by(model.system.goal, model.size)
+    of_margins = _coordinates_read_by(model.system.margins, model.size)
+    chosen = (of_goal | of_margins) & backup.free
+    if not chosen.any():
+        chosen = of_goal if of_goal.any() else np.ones(model.size, bool)
+    return np.flatnonzero(chosen)[:3]
 
 
 class Route:
-    """A grid over up to three coordinates, free ones if there are any. The others are at rest."""
+    """The shortest ways to the goal on a grid of some coordinates. The others are at rest."""
 
     def __init__(self, model: Model, backup: Backup, scene: Floats, state: Floats) -> None:
-        system, self._centre = model.system, backup.centre
-        matters: Mask = np.array([any(shifts(system.goal, i, -1)) for i in range(model.size)])
-        blocks = [any(shifts(system.margins, i, -1)) for i in range(model.size)]
-        candidates = (matters | blocks) & backup.free, matters, np.ones_like(matters)
-        self._axes = np.flatnonzero(next(some for some in candidates if some.any()))[:3]
-        low, high = (end[self._axes] for end in extent(model, state))
-        self._shape = shape = (_CELLS[len(low)],) * len(low)
-        self._low, self._width = low, (high - low) / shape[0]
-        self._cells = np.indices(shape).reshape(len(shape), -1).T
+        self._centre = backup.centre
+        self._axes = _axes_of_grid(model, backup)
+        box = extent(model, state).select(self._axes)
+        self._count = _CELLS[box.dimension]
+        self._shape = (self._count,) * box.dimension
+        self._low = box.low
+        self._width = box.widths / self._count
+        self._cells = np.indices(self._shape).reshape(box.dimension, -1).T
+
         states = np.tile(backup.centre, (len(self._cells), 1))
-        states[:, self._axes] = low + (self._cells + 0.5) * self._width
-        parameters = np.concatenate([backup.rest, backup.estimates, scene])
-        is_clear = (model.values(system.margins, parameters, states) >= 0).all(axis=1)
-        inner = (slice(1, -1),) * len(shape)
-        self._clearance = (
-            ndimage.distance_transform_edt(np.pad(is_clear.reshape(shape), 1))[inner] / shape[0]
-        )
-        depth = np.nan_to_num(
-            model.values(system.goal, parameters, states).min(axis=1), nan=-np.inf
-        )
-        depth = np.where(is_clear, depth, -np.inf)
+        states[:, self._axes] = self._centre_of(self._cells)
+        parameters = backup.parameters(scene)
+        is_clear = (model.values(model.system.margins, parameters, states) >= 0).all(axis=1)
+        # A border of blocked cells stands for the sides of the box.
+        distances = ndimage.distance_transform_edt(np.pad(is_clear.reshape(self._shape), 1))
+        without_border = (slice(1, -1),) * box.dimension
+        self._clearance = distances[without_border] / self._count
+
+        depth = model.values(model.system.goal, parameters, states).min(axis=1)
+        depth = np.where(is_clear, np.nan_to_num(depth, nan=-np.inf), -np.inf)
+        # The ways end deep in the goal. If no cell is in the goal, they end at the nearest.
         targets = np.flatnonzero(depth >= min(depth.max(), depth.max() / 2))
-        self._next = dijkstra(
+        _, self._next, _ = dijkstra(
             _costs(self._clearance), indices=targets, min_only=True, return_predecessors=True
-        )[1]
+        )
+
+    def _centre_of(self, cells: Ints) -> Floats:
+        return np.asarray(self._low + (cells + 0.5) * self._width)
 
     def set_point(self, state: Floats) -> Floats:
-        """Return the furthest cell ahead that is in plain sight."""
-        place = (
-            ((state[self._axes] - self._low) / self._width).clip(0, self._shape[0] - 1).astype(int)
-        )
-        way = [int(np.ravel_multi_index(place, self._shape))]
-        while len(way) <= _LOOK_AHEAD * self._shape[0] and self._next[way[-1]] >= 0:
+        """Return the furthest point ahead on the way to which a straight line is clear."""
+        place = (state[self._axes] - self._low) / self._width
+        here = place.clip(0, self._count - 1).astype(int)
+        way = [int(np.ravel_multi_index(here, self._shape))]
+        while len(way) <= _LOOK_AHEAD * self._count and self._next[way[-1]] >= 0:
             way.append(self._next[way[-1]])
-        cells, shares = self._cells[way], np.linspace(0, 1, len(way))[:, None, None]
-        lines = (place + shares * (cells - place)).round().astype(int)
-        sight = self._clearance[tuple(lines.transpose(2, 0, 1))].min(axis=0)
-        seen = np.flatnonzero(sight >= 0.7 * self._clearance[tuple(cells.T)].min())
+        cells = self._cells[way]
+
+        shares = np.linspace(0, 1, len(way))[:, None, None]
+        lines = (here + shares * (cells - here)).round().astype(int)
+        clearance_of_lines = self._clearance[tuple(lines.transpose(2, 0, 1))].min(axis=0)
+        clearance_of_way = self._clearance[tuple(cells.T)].min()
+        furthest = np.flatnonzero(clearance_of_lines >= 0.7 * clearance_of_way)[-1]
         found = self._centre.copy()
-        found[self._axes] = self._low + (cells[seen[-1]] + 0.5) * self._width
+        found[self._axes] = self._centre_of(cells[furthest])
         return found

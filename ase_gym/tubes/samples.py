@@ -1,130 +1,171 @@
-"""What one step of the world says of the constants."""
+"""What one step of the world says about the constants.
+
+For each coordinate, a sample confines the symbols ε of a zonotope of constants to a *strip*:
+|row · ε - middle| ≤ radius.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ase_gym.common.compiled import Floats, kernel
+from ase_gym.common.sets import Box
 from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import State
 from ase_gym.tubes import tube
-from ase_gym.tubes.affine import CENTRE, ERROR, FIRST, HIGH, LOW, ROUNDING, set_point
+from ase_gym.tubes.affine import CENTRE, ERROR, FIRST, HIGH, LOW, set_point
+from ase_gym.tubes.lines import ROUNDING
 from ase_gym.tubes.model import Action, Model
-from ase_gym.tubes.tube import System, Work
+from ase_gym.tubes.strips import Strips
+from ase_gym.tubes.system import System, Work
+from ase_gym.tubes.zonotopes import Zonotope
 
-# Where the step may be undefined on the whole set, a sample may still cut a piece of it.
+# A sample's *cut* is the largest share of a zonotope's width that one of its strips cuts off.
+# It has these two special values. Where the step may be undefined on a whole set, the sample may
+# still cut a piece of that set, and so it is worth as much as one that cuts off half.
 UNDEFINED = -0.5
+MISFIT = 2.0
 
 
 class Sample(NamedTuple):
+    """One step of the world.
+
+    Attributes:
+        rounding: How far a log may have rounded each coordinate, in both states, and then each
+            part of the input.
+        scene: It is empty unless the step reads it.
+    """
+
     state: Floats
     input: Floats
     successor: Floats
-    rounding: Floats  # how far each part of the two states, then of the input, may be off
-    scene: Floats  # empty, unless the step reads it
+    rounding: Floats
+    scene: Floats
 
 
 @kernel
-def _strips(
-    system: System, parameters: Floats, piece: Floats, sample: Sample, work: Work, out: Floats
+def _write_strips(
+    system: System, parameters: Floats, constants: Floats, sample: Sample, work: Work, out: Strips
 ) -> float:
-    """Write (row, middle, radius) with |row·ε − middle| ≤ radius, for each coordinate.
-
-    Return the largest share of the piece's width that one cuts off: above 1 if none is left,
-    and `UNDEFINED` if the step may be.
-    """
-    size, count, ahead, cut = len(work.ahead), len(piece), work.ahead, 0.0
+    """Write a strip for each coordinate, and return the sample's cut."""
+    ahead = work.ahead
+    size = len(ahead)
     for i in range(size):
         for j in range(size):
-            work.shape[i, j] = sample.rounding[i] * (i == j)
-    tube.load(system, piece, sample.state, work.shape, work.forms)
+            work.shape[i, j] = sample.rounding[i] if i == j else 0.0
+    tube.load(system, constants, sample.state, work.shape, work.forms)
     for part, value in enumerate(sample.input):
         error = system.inputs.error[part] + sample.rounding[size + part]
         set_point(work.forms, size + part, value, error)
-    is_defined = tube.take_step(system, parameters, work.forms, ahead)
+    if not tube.take_step(system, parameters, work.forms, ahead):
+        # These strips hold for all values of the symbols.
+        for i in range(size):
+            for k in range(len(constants)):
+                out.rows[i, k] = 0.0
+            out.middles[i] = 0.0
+            out.radii[i] = 1.0
+        return UNDEFINED
+
+    first_constant = FIRST + size
+    cut = 0.0
     for i in range(size):
-        width, radius = 1e-100, ahead[i, ERROR] + ROUNDING * abs(sample.successor[i])
-        off = sample.rounding[i]
-        radius += off
-        for k in range(count):
-            out[i, k] = ahead[i, FIRST + size + k] if is_defined else 0.0
-            width += abs(out[i, k])
-        for column in range(FIRST, FIRST + size):
+        observed = sample.successor[i]
+        rounding = sample.rounding[i]
+        # The constants' symbols make up the row. All other symbols go into the radius.
+        half_width = 1e-100
+        for k in range(len(constants)):
+            out.rows[i, k] = ahead[i, first_constant + k]
+            half_width += abs(out.rows[i, k])
+        radius = ahead[i, ERROR] + ROUNDING * abs(observed) + rounding
+        for column in range(FIRST, first_constant):
             radius += abs(ahead[i, column])
-        for column in range(FIRST + size + count, ahead.shape[1]):
+        for column in range(first_constant + len(constants), ahead.shape[1]):
             radius += abs(ahead[i, column])
-        middle = sample.successor[i] - ahead[i, CENTRE]
-        out[i, count], out[i, count + 1] = (middle, radius) if is_defined else (0.0, 1.0)
-        if is_defined and not ahead[i, LOW] - off <= sample.successor[i] <= ahead[i, HIGH] + off:
-            cut = 2.0
-        elif is_defined:
-            kept = min(middle + radius, width) - max(middle - radius, -width)
-            cut = max(cut, min(1 - kept / (2 * width), 1.0))
-    return cut if is_defined else UNDEFINED
+        middle = observed - ahead[i, CENTRE]
+        out.middles[i] = middle
+        out.radii[i] = radius
+
+        if ahead[i, LOW] - rounding <= observed <= ahead[i, HIGH] + rounding:
+            kept = min(middle + radius, half_width) - max(middle - radius, -half_width)
+            cut = max(cut, min(1 - kept / (2 * half_width), 1.0))
+        else:
+            cut = MISFIT
+    return cut
 
 
 class SampleReader:
-    """Holds samples against a piece of the constants' set.
+    """Holds samples against a zonotope of constants.
 
     Attributes:
         strips: Those of the latest sample that was asked about.
-        exact: The `rounding` of a sample that has none.
+        no_rounding: The `rounding` of a sample that is exact.
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, self.strips = model, np.zeros((model.size, len(model.ranges) + 2))
-        self.exact = np.zeros(model.size + model.parts)
-        self._blank = np.zeros(model.size + len(model.names))
+        self._model = model
+        rows = np.zeros((model.size, model.n_constants))
+        self.strips = Strips(rows, np.zeros(model.size), np.zeros(model.size))
+        self.no_rounding = np.zeros(model.size + model.parts)
+        # A step reads neither the rest point nor the estimates.
+        self._unread_parameters = np.zeros(model.size + len(model.names))
 
-    def cut_by(self, sample: Sample, piece: Floats) -> float:
-        """Write the `strips`, and return the share of the piece that they cut off."""
-        model = self._model
-        parameters = np.append(self._blank, sample.scene) if len(sample.scene) else self._blank
-        return _strips(
-            model.dynamics, parameters, piece, sample, model.work(model.step), self.strips
-        )
+    def cut_by(self, sample: Sample, constants: Zonotope) -> float:
+        """Write the `strips` of a sample, and return its cut."""
+        system = self._model.dynamics
+        parameters = self._unread_parameters
+        if len(sample.scene):
+            parameters = np.append(parameters, sample.scene)
+        work = self._model.work()
+        return _write_strips(system, parameters, constants.forms, sample, work, self.strips)
 
     def _sample(self, state: State, action: Action, successor: Any) -> Sample:
         model = self._model
         scene = model.scene_of(state)
-        if model.step_reads_scene and not len(scene):
+        if not model.step_reads_scene:
+            scene = scene[:0]
+        elif not len(scene):
             raise ValueError(
                 "`step` reads the scene, so give states as `equations.read(obs, env)` does"
             )
-        return Sample(
-            np.array(state),
-            model.input_of(action),
-            np.array(successor),
-            self.exact,
-            scene if model.step_reads_scene else scene[:0],
-        )
+        u = model.input_of(action)
+        return Sample(np.array(state), u, np.array(successor), self.no_rounding, scene)
 
-    def corners(self, sample: Sample, piece: Floats) -> Floats:
-        is_defined = self.cut_by(sample, piece) != UNDEFINED
-        corners = self._model.work(self._model.step).ahead[:, [LOW, HIGH]].T
-        return corners if is_defined else np.full_like(corners, np.inf) * [[-1], [1]]
+    def successors(self, sample: Sample, constants: Zonotope) -> Box:
+        """Return the box in which a sample's step could have ended."""
+        if self.cut_by(sample, constants) == UNDEFINED:
+            infinite = np.full(self._model.size, np.inf)
+            return Box(-infinite, infinite)
+        ahead = self._model.work().ahead
+        return Box(ahead[:, LOW].copy(), ahead[:, HIGH].copy())
 
-    def prediction(self, state: State, action: Action, piece: Floats) -> Floats:
-        """Return the corners (2, D) of where a step can end."""
-        return self.corners(self._sample(state, action, state), piece)
+    def prediction(self, state: State, action: Action, constants: Zonotope) -> Box:
+        """Return the box in which a step can end."""
+        return self.successors(self._sample(state, action, state), constants)
 
     def sample_of(
-        self, state: State, action: Action, successor: State, piece: Floats
+        self, state: State, action: Action, successor: State, constants: Zonotope
     ) -> Sample | None:
-        """The equations need not hold outside the box, or for a step that they say may leave it."""
-        sample, is_inside = self._sample(state, action, successor), self._model.is_inside
-        counts = is_inside(state) and (
-            is_inside(successor) or all(map(is_inside, self.corners(sample, piece)))
-        )
-        return sample if counts else None
+        """Return the sample of a step, or None if nothing may be learned from it.
 
-    def misfit(self, sample: Sample, piece: Floats) -> tuple[str, Floats]:
-        """Describe a sample that the piece cannot explain, and return how far off it is."""
-        low, high = self.corners(sample, piece)
-        misses = np.maximum(low - sample.successor, sample.successor - high).clip(0)
-        i = int((misses / self._model.scale).argmax())
-        return (
+        The equations need not hold outside the box, or for a step that they say may leave it.
+        """
+        sample = self._sample(state, action, successor)
+        is_inside = self._model.is_inside
+        if not is_inside(state):
+            return None
+        if is_inside(successor):
+            return sample
+        predicted = self.successors(sample, constants)
+        return sample if is_inside(predicted.low) and is_inside(predicted.high) else None
+
+    def misfit(self, sample: Sample, constants: Zonotope) -> tuple[str, Floats]:
+        """Describe a sample that the constants cannot explain, and return how far off it is."""
+        predicted = self.successors(sample, constants)
+        misses = predicted.excess(sample.successor)
+        worst = int((misses / self._model.scale).argmax())
+        text = (
             f"from {point(sample.state)} with the input {point(sample.input)} took "
-            f"{self._model.equations.names[i]} to {sample.successor[i]:.7g}, outside {low[i]:.7g} "
-            f"to {high[i]:.7g}"
-        ), misses
+            f"{self._model.equations.names[worst]} to {sample.successor[worst]:.7g}, outside "
+            f"{predicted.low[worst]:.7g} to {predicted.high[worst]:.7g}"
+        )
+        return text, misses

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from ase_gym.common.compiled import Floats
+from ase_gym.common.sets import Box
 from ase_gym.prior.continuous import point
 from ase_gym.tubes.affine import CENTRE, ERROR, FIRST, HIGH, LOW, MEASUREMENT_ERROR, SIZE, enclose
 from ase_gym.tubes.functions import UserFunctions
@@ -20,7 +21,7 @@ _POINTS_BESIDE_A_START = 2
 _REACH = 10
 
 
-def _enclosure(tape: Tape, arguments: Floats, parameters: Floats) -> Floats | None:
+def _enclosure(tape: Tape, arguments: Floats, parameters: Floats) -> Box | None:
     """Return the least and the most of each output near a point, or None if one is undefined.
 
     A tape and NumPy round differently, so their values can lie on either side of a jump. What the
@@ -39,7 +40,7 @@ def _enclosure(tape: Tape, arguments: Floats, parameters: Floats) -> Floats | No
     outputs = forms[tape.outputs]
     # The plain function may compute in float32 where it meets an array of those.
     slack = MEASUREMENT_ERROR * outputs[:, SIZE]
-    return np.array([outputs[:, LOW] - slack, outputs[:, HIGH] + slack])
+    return Box(outputs[:, LOW] - slack, outputs[:, HIGH] + slack)
 
 
 class SpotChecks:
@@ -49,11 +50,11 @@ class SpotChecks:
         self._functions = functions
         equations = functions.equations
         ranges = {**equations.constants, **equations.disturbances}
-        unknowns = np.array([ranges[name] for name in functions.names], float).reshape(-1, 2)
+        unknowns = Box.of_pairs([ranges[name] for name in functions.names])
         low = np.maximum(equations.low, -_REACH * scale)
         high = np.minimum(equations.high, _REACH * scale)
-        self._low = np.concatenate([low, inputs.low, unknowns[:, 0]])
-        self._high = np.concatenate([high, inputs.high, unknowns[:, 1]])
+        self._low = np.concatenate([low, inputs.low, unknowns.low])
+        self._high = np.concatenate([high, inputs.high, unknowns.high])
         self._rng = np.random.default_rng(0)
 
     def _random_arguments(self, state: Floats, nearness: float = 0.0) -> Floats:
@@ -71,15 +72,14 @@ class SpotChecks:
         parameters[: functions.size] = self._rng.uniform(self._low, self._high)[: functions.size]
         parameters[functions.first_of_scene :] = scene
         plain = functions.evaluate(name, arguments, parameters, estimates)
-        ends = _enclosure(tape, arguments, parameters)
-        if plain is None or ends is None:
+        enclosure = _enclosure(tape, arguments, parameters)
+        if plain is None or enclosure is None:
             return ""
-        low, high = ends
-        if plain.shape == low.shape and ((low <= plain) & (plain <= high)).all():
+        if plain.shape == enclosure.low.shape and enclosure.holds(plain):
             return ""
         return (
             f"at x = {point(arguments[: functions.size])} it gives {point(plain)} for plain "
-            f"numbers, and its trace gives {point((low + high) / 2)}"
+            f"numbers, and its trace gives {point(enclosure.centre)}"
         )
 
     def after_tracing(self, name: str, tape: Tape, estimates: Floats | None = None) -> None:

@@ -8,18 +8,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_gym.common.compiled import Floats, Ints, kernel
+from ase_gym.common.compiled import Floats, Ints, inner, kernel
 
-# With operands a and b, and literals α, β and γ: LINEAR is αa + βb + γ, CLIP holds a between α and
-# β, and PARAMETER is the entry of the parameters whose number is α.
+# These are the operations. Each has the operands a and b, and the literals α, β and γ. LINEAR is
+# αa + βb + γ, CLIP holds a between α and β, and PARAMETER is the parameter whose number is α.
 (LINEAR, PARAMETER, PRODUCT, SQUARE, RECIPROCAL, SQRT, EXP, LOG) = range(8)
 (SIN, COS, TAN, TANH, ABS, CLIP, SIGN) = range(8, 15)
+# These are the columns of `Tape.codes`, and then those of `Tape.literals`.
+OPERATION, A, B, RESULT = range(4)
+ALPHA, BETA, GAMMA = range(3)
 
 
 class Tape(NamedTuple):
-    codes: Ints  # (N, 4): the operation, and the registers of a, of b and of the result
-    literals: Floats  # (N, 3)
-    outputs: Ints  # registers
+    """A traced function.
+
+    Attributes:
+        codes: (N, 4) each operation, and the registers of its two operands and of its result.
+        literals: (N, 3) the numbers α, β and γ of each operation.
+        outputs: The registers that hold the function's results.
+    """
+
+    codes: Ints
+    literals: Floats
+    outputs: Ints
 
 
 NO_TAPE = Tape(np.zeros((0, 4), np.int64), np.zeros((0, 3)), np.zeros(0, np.int64))
@@ -34,15 +45,33 @@ def is_same_function(one: Tape, other: Tape) -> bool:
     )
 
 
+@inner
+def _clip(value: float, floor: float, ceiling: float) -> float:
+    """Unlike `min` and `max`, this keeps a NaN."""
+    if value < floor:
+        return floor
+    return ceiling if value > ceiling else value
+
+
+@inner
+def _sign(value: float) -> float:
+    if value > 0:
+        return 1.0
+    return -1.0 if value < 0 else value
+
+
 @kernel
 def evaluate(tape: Tape, parameters: Floats, values: Floats) -> None:
     """Fill in the registers after the arguments."""
-    for line in range(len(tape.codes)):
-        code, a, b = tape.codes[line, 0], values[tape.codes[line, 1]], values[tape.codes[line, 2]]
-        alpha, beta = tape.literals[line, 0], tape.literals[line, 1]
+    for place in range(len(tape.codes)):
+        code = tape.codes[place, OPERATION]
+        a = values[tape.codes[place, A]]
+        b = values[tape.codes[place, B]]
+        alpha = tape.literals[place, ALPHA]
+        beta = tape.literals[place, BETA]
         if code == LINEAR:
-            # A power goes by a logarithm, which is infinite at 0.
-            value = alpha * a + (beta * b if beta else 0.0) + tape.literals[line, 2]
+            # An unused b may be infinite, as is the logarithm by which a power of 0 goes.
+            value = alpha * a + (beta * b if beta else 0.0) + tape.literals[place, GAMMA]
         elif code == PARAMETER:
             value = parameters[int(alpha)]
         elif code in (PRODUCT, SQUARE):
@@ -66,10 +95,10 @@ def evaluate(tape: Tape, parameters: Floats, values: Floats) -> None:
         elif code == ABS:
             value = abs(a)
         elif code == CLIP:
-            value = alpha if a < alpha else beta if a > beta else a
+            value = _clip(a, alpha, beta)
         else:
-            value = 1.0 if a > 0 else -1.0 if a < 0 else a
-        values[tape.codes[line, 3]] = value
+            value = _sign(a)
+        values[tape.codes[place, RESULT]] = value
 
 
 @kernel
@@ -93,27 +122,31 @@ def values_at(tape: Tape, parameters: Floats, rows: Floats) -> Floats:
 
 
 def uses_parameters(tape: Tape, first: int) -> bool:
-    """Whether it reads a parameter from `first` on."""
-    return bool((tape.literals[tape.codes[:, 0] == PARAMETER, 0] >= first).any())
+    """Whether a function reads any parameter from number `first` on."""
+    reads_parameter = tape.codes[:, OPERATION] == PARAMETER
+    return bool((tape.literals[reads_parameter, ALPHA] >= first).any())
 
 
-def shifts(tape: Tape, argument: int, parameter: int) -> list[float]:
-    """Return what adding 1 to an argument and to a parameter adds to each output, or NaN.
+def shifts(tape: Tape, argument: int, parameter: int | None = None) -> list[float]:
+    """Return how much each output grows if 1 is added to an argument, and to a parameter too.
 
-    NaN stands for a change that is not the same everywhere. A sum is trusted only of whole numbers,
-    or where its two terms are plainly opposite, so that no rounding hides a dependence.
+    NaN stands for a change that is not the same everywhere. A sum is trusted only if its terms are
+    whole numbers or are plainly opposite, so that no rounding can hide a dependence.
     """
-    moved = {argument: 1.0}
-    for (code, a, b, result), (alpha, beta, _) in zip(
-        *map(np.ndarray.tolist, tape[:2]), strict=True
-    ):
-        of_a, of_b = moved.get(a, 0.0), moved.get(b, 0.0)
+    shift_of = {argument: 1.0}
+    for codes, literals in zip(tape.codes.tolist(), tape.literals.tolist(), strict=True):
+        code, a, b, result = codes
+        alpha, beta, _ = literals
+        of_a = shift_of.get(a, 0.0)
+        of_b = shift_of.get(b, 0.0)
         if code == PARAMETER:
-            moved[result] = float(alpha == parameter)
+            shift_of[result] = 1.0 if alpha == parameter else 0.0
         elif code != LINEAR:
-            moved[result] = math.nan if of_a or of_b else 0.0
+            shift_of[result] = math.nan if of_a or of_b else 0.0
         else:
-            terms = alpha and alpha * of_a, beta and beta * of_b
-            is_exact = all(t.is_integer() for t in terms) or (alpha, of_a) == (-beta, of_b)
-            moved[result] = sum(terms) if is_exact else math.nan
-    return [moved.get(output, 0.0) for output in tape.outputs.tolist()]
+            first = alpha * of_a if alpha else 0.0
+            second = beta * of_b if beta else 0.0
+            are_whole = first.is_integer() and second.is_integer()
+            are_opposite = alpha == -beta and of_a == of_b
+            shift_of[result] = first + second if are_whole or are_opposite else math.nan
+    return [shift_of.get(output, 0.0) for output in tape.outputs.tolist()]

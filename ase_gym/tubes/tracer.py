@@ -8,19 +8,14 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ase_gym.common import limits
 from ase_gym.tubes import tape as op
+from ase_gym.tubes.operations import Operations, Untraceable
 from ase_gym.tubes.tape import Tape
 
 SUPPORTED = (
     "+ - * / ** @, sums, and NumPy's sin cos tan tanh exp log sqrt abs sign minimum maximum clip"
 )
-Line = tuple[int, int, int, float, float, float]
 
-_WRITES_INTO_FLOATS = (
-    "it writes a traced value into an array of plain numbers, and uses that array again under "
-    "another name. Compute a new array instead, or begin with np.zeros_like(x)"
-)
 # The keywords of a ufunc that NumPy applies to arrays of objects just as it does to numbers.
 _MODELLED_KEYWORDS = {
     "__call__": (),
@@ -32,78 +27,34 @@ _MODELLED_KEYWORDS = {
 _HARMLESS_KEYWORDS = ("casting", "order", "subok")
 
 
-class Untraceable(ValueError):
-    """A function does something that no tape can hold."""
-
-
 class Recorder:
-    """The operations so far. Each is recorded once, however often it is asked for."""
+    """One run of a function on traced values.
+
+    Attributes:
+        arguments: The traced values to call it with.
+    """
 
     def __init__(self, n_arguments: int) -> None:
+        self.operations = Operations(n_arguments)
         self.arguments = array([Traced(self, register) for register in range(n_arguments)])
-        self._lines: list[Line] = []
-        self._registers: dict[Line, int] = {}
-        self._overwritten: list[tuple[Any, Any]] = []
 
-    def overwrite(self, floats: Any) -> None:
-        """Note that traced values were written into an array of floats, which cannot hold them.
-
-        `a += x` is still traced rightly, since Python binds `a` to the result. The array itself is
-        filled with NaN, so that reading it under any other name is refused.
-        """
-        self._overwritten.append((floats, floats.copy()))
-        floats[...] = np.nan
-
-    def restore_arrays(self) -> None:
-        """Give the arrays that were overwritten their numbers back, for they are the user's."""
-        for floats, numbers in reversed(self._overwritten):
-            floats[...] = numbers
-
-    def record(self, code: int, a: int, b: int, *literals: float) -> "Traced":
-        alpha, beta, gamma = (*map(float, literals), 0.0, 0.0, 0.0)[:3]
-        has_nan = any(map(math.isnan, (alpha, beta, gamma)))
-        if has_nan and self._overwritten:
-            raise Untraceable(_WRITES_INTO_FLOATS)
-        if has_nan or (code != op.CLIP and not math.isfinite(alpha + beta + gamma)):
-            raise Untraceable("it computes with NaN or infinity; use finite numbers")
-        if (line := (code, a, b, alpha, beta, gamma)) not in self._registers:
-            limits.require("it", len(self._lines) + 1, "operations", limits.OPERATIONS)
-            self._registers[line] = len(self.arguments) + len(self._lines)
-            self._lines.append(line)
-        return Traced(self, self._registers[line])
+    def record(
+        self, code: int, a: int, b: int, alpha: float = 0, beta: float = 0, gamma: float = 0
+    ) -> "Traced":
+        """Return the result of an operation on two registers."""
+        return Traced(self, self.operations.record(code, a, b, alpha, beta, gamma))
 
     def parameter(self, number: int) -> "Traced":
-        return self.record(op.PARAMETER, 0, 0, number)
-
-    def term(self, register: int) -> tuple[float, int]:
-        """Return a value as a factor and a register, so that αa + βb takes one operation."""
-        if (place := register - len(self.arguments)) >= 0:
-            code, a, _, alpha, beta, gamma = self._lines[place]
-            if (code, beta, gamma) == (op.LINEAR, 0, 0):
-                return alpha, a
-        return 1.0, register
+        return self.record(op.PARAMETER, 0, 0, alpha=number)
 
     def tape(self, results: list[Any]) -> Tape:
-        """Return the operations that the results need."""
-        if not all(np.isnan(floats).all() for floats, _ in self._overwritten):
-            raise Untraceable(_WRITES_INTO_FLOATS)
-        outputs = [
-            (r if isinstance(r, Traced) else self.record(op.LINEAR, 0, 0, 0, 0, r)).register
-            for r in results
-        ]
-        first, needed = len(self.arguments), set(outputs)
-        for place in reversed(range(len(self._lines))):
-            needed.update(self._lines[place][1:3] if first + place in needed else ())
-        kept = sorted(register for register in needed if register >= first)
-        new = {old: register for register, old in enumerate([*range(first), *kept])}
-        lines = [(*self._lines[old - first], old) for old in kept]
-        return Tape(
-            np.array(
-                [(c, new[a], new[b], new[old]) for c, a, b, *_, old in lines], np.int64
-            ).reshape(-1, 4),
-            np.array([line[3:6] for line in lines], float).reshape(-1, 3),
-            np.array([new[output] for output in outputs], np.int64),
-        )
+        """Return the tape that computes the results, which may be traced values or numbers."""
+        outputs = []
+        for result in results:
+            if not isinstance(result, Traced):
+                result = self.record(op.LINEAR, 0, 0, gamma=result)
+            outputs.append(result.register)
+        return self.operations.tape(outputs)
 
 
 def _unary(code: int) -> Callable[["Traced"], "Traced"]:
@@ -153,7 +104,7 @@ def _write(result: Any, target: Any) -> Any:
             f"it writes into an array of {target.dtype}, and only float64 is traced. Compute a new "
             "array instead, or begin with np.zeros_like(x)"
         )
-    traced[0].recorder.overwrite(target)
+    traced[0].recorder.operations.overwrite(target)
     return array(np.broadcast_to(np.asarray(result, object), target.shape).copy())
 
 
@@ -200,9 +151,9 @@ class Traced(_NumPyHooks):
         self.recorder, self.register = recorder, register
 
     def _sum(self, sign: int, other: Any, other_sign: int) -> Any:
-        alpha, a = self.recorder.term(self.register)
+        alpha, a = self.recorder.operations.term(self.register)
         if isinstance(other, Traced):
-            beta, b = self.recorder.term(other.register)
+            beta, b = self.recorder.operations.term(other.register)
             return self.recorder.record(op.LINEAR, a, b, sign * alpha, other_sign * beta)
         if not _is_number(other):
             return np.add(self * sign, _many(other) * other_sign)
@@ -223,7 +174,9 @@ class Traced(_NumPyHooks):
             return self.recorder.record(op.SQUARE if a == b else op.PRODUCT, a, b)
         if not _is_number(other):
             return _many(other) * self
-        return self if other == 1 else self.recorder.record(op.LINEAR, *[self.register] * 2, other)
+        if other == 1:
+            return self
+        return self.recorder.record(op.LINEAR, self.register, self.register, alpha=other)
 
     def __truediv__(self, other: Any) -> Any:
         if _is_number(other):
@@ -239,6 +192,7 @@ class Traced(_NumPyHooks):
     def __pow__(self, power: Any) -> Any:
         if _is_number(power):
             power = float(power)
+        # Only whole and half powers can be had from products and a square root.
         if isinstance(power, Traced) or (_is_number(power) and 2 * power % 1):
             return (self.log() * power).exp()
         if not _is_number(power):
@@ -281,13 +235,22 @@ class Traced(_NumPyHooks):
             f"floats do. Collect values in a list, and use {SUPPORTED}"
         )
 
-    __radd__, __rmul__, conjugate = __add__, __mul__, __pos__
+    __radd__ = __add__
+    __rmul__ = __mul__
+    __abs__ = _unary(op.ABS)
     __bool__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _branch
     __float__ = __int__ = __mod__ = __floordiv__ = __round__ = _convert
     # NumPy calls methods of these names on the entries of an array of objects.
-    reciprocal, sqrt, exp, log = map(_unary, (op.RECIPROCAL, op.SQRT, op.EXP, op.LOG))
-    sin, cos, tan, tanh = map(_unary, (op.SIN, op.COS, op.TAN, op.TANH))
-    __abs__, sign = _unary(op.ABS), _unary(op.SIGN)
+    conjugate = __pos__
+    reciprocal = _unary(op.RECIPROCAL)
+    sqrt = _unary(op.SQRT)
+    exp = _unary(op.EXP)
+    log = _unary(op.LOG)
+    sin = _unary(op.SIN)
+    cos = _unary(op.COS)
+    tan = _unary(op.TAN)
+    tanh = _unary(op.TANH)
+    sign = _unary(op.SIGN)
 
 
 def _clip(value: Any, low: Any, high: Any) -> Any:
@@ -314,16 +277,25 @@ def _minimum(one: Any, other: Any) -> Any:
 
 
 def _by_name(name: str) -> Callable[[Any], Any]:
-    return lambda v: getattr(v, name)() if isinstance(v, Traced) else getattr(np, name)(float(v))
+    """Return the function that is a method of a traced value, and NumPy's for a plain number."""
+
+    def function(value: Any) -> Any:
+        if isinstance(value, Traced):
+            return getattr(value, name)()
+        return getattr(np, name)(float(value))
+
+    return function
 
 
+_METHODS = ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "sign")
 _UFUNCS: dict[str, Callable[..., Any]] = {
-    **{
-        name: _by_name(name) for name in ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "sign")
-    },
-    **dict.fromkeys(("absolute", "fabs"), abs),
-    **dict.fromkeys(("positive", "conjugate"), operator.pos),
-    **dict.fromkeys(("divide", "true_divide"), operator.truediv),
+    **{name: _by_name(name) for name in _METHODS},
+    "absolute": abs,
+    "fabs": abs,
+    "positive": operator.pos,
+    "conjugate": operator.pos,
+    "divide": operator.truediv,
+    "true_divide": operator.truediv,
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,

@@ -1,13 +1,16 @@
 """Why an action is certified under `Equations`, or is not."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from agents.certify.physics.explain import PhysicsExplanation
 from ase_gym.prior.continuous import point
 
 if TYPE_CHECKING:
-    from ase_gym.tubes.plans import Equilibrium, InitialCondition, Plan, PlanSearch
+    from ase_gym.tubes.plans import InitialCondition, Plan
+    from ase_gym.tubes.verdicts import Verdicts
 
 _REMEDIES = (
     "a log to `learn` from, narrower `constants`, less `noise`, a `stop`, or another `rest` or "
@@ -26,26 +29,24 @@ class EquationsExplanation(PhysicsExplanation):
     """
 
 
-def why_uncertified(
-    search: "PlanSearch", now: "InitialCondition", own: Any, rest: "Equilibrium"
-) -> str:
+def why_uncertified(now: InitialCondition, verdicts: Verdicts) -> str:
     return (
         f"no action is certified at {point(now.state)}: under the backup, "
-        f"{search.failure(now, own, rest)}. It needs {_REMEDIES}"
+        f"{verdicts.failure()}. It needs {_REMEDIES}"
     )
 
 
-def reason_for(plan: "Plan | None") -> str:
+def reason_for(plan: Plan | None) -> str:
+    """Say why an action is certified, given the plan that comes after it."""
     if plan is None:
         return "no plan is held, and the step surely ends at a safe stop"
     end = "is in a terminal set" if plan.is_endless else "is in a goal, or at the time limit"
-    left = len(plan.schedule) - plan.step
-    return (
-        f"after it the backup keeps the whole tube safe, and within {max(left, 1)} steps that {end}"
-    )
+    steps = max(len(plan.schedule) - plan.step, 1)
+    return f"after it the backup keeps the whole tube safe, and within {steps} steps that {end}"
 
 
-def remedy(search: "PlanSearch", now: "InitialCondition", action: Any, rest: "Equilibrium") -> str:
-    if search.seems_safe(now, action, rest):
+def remedy(seems_safe: bool) -> str:
+    """Say what would certify an action, given whether the estimates make it seem safe."""
+    if seems_safe:
         return f"By the estimates it is safe for a while, so it may need only {_REMEDIES}."
     return "By the estimates too, the backup cannot recover from it."

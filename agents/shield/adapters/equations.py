@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from agents.certify.protocol import Certifier
 from agents.common.options import Options
 from agents.planning.protocol import ShieldPlanner
@@ -17,12 +15,12 @@ class EquationsAdapter(PriorAdapter):
     def __init__(self, equations: Equations, spaces: Spaces, risk: float) -> None:
         super().__init__(equations, spaces, risk)
         self._refuse_risk("a prior of Equations")
-        space, count = spaces.action, len(Inputs.of(equations, spaces.action).choices)
-        self.actions = (
-            DiscreteActions(range(space.start, space.start + count))
-            if count
-            else GridlessBoxActions(space)
-        )
+        space = spaces.action
+        inputs = Inputs.of(equations, space)
+        if inputs.is_discrete:
+            self.actions = DiscreteActions(range(space.start, space.start + len(inputs.choices)))
+        else:
+            self.actions = GridlessBoxActions(space)
 
     def certifier(self, options: Options) -> Certifier:
         from agents.certify.equations.certifier import EquationsCertifier
@@ -39,7 +37,8 @@ class EquationsAdapter(PriorAdapter):
 
     def certified(self, certifier: Any) -> float:
         """Actions are judged one by one, so this is how much of the ranges is ruled out."""
-        first, now = (np.diff(certifier.history[end][1]) for end in (0, -1))
+        first = certifier.history[0].ranges.widths
+        now = certifier.history[-1].ranges.widths
         return float(1 - (now / first).mean()) if first.size else 1.0
 
     def check_functions(self, certifier: Any, start: Any, variant: int, tapes: Any) -> None:

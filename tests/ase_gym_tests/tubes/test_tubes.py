@@ -11,8 +11,7 @@ from hypothesis import assume, given, settings
 from scipy.optimize import linprog
 
 from ase_gym import Equations, rk4
-from ase_gym.tubes import pieces, strips, tube
-from ase_gym.tubes.affine import CENTRE, ERROR, FIRST, HIGH, LOW
+from ase_gym.tubes import strips, tube
 from ase_gym.tubes.backup import NoBackup
 from ase_gym.tubes.constants import ConstantSet
 from ase_gym.tubes.designs import Designs
@@ -84,10 +83,11 @@ class System:
 
 def holds(piece, values):
     """Whether some symbols in the cube give these constants."""
-    generators, offset = piece[:, FIRST:], np.array(values) - piece[:, CENTRE]
+    generators, offset = piece.generators, np.array(values) - piece.centre
     symbols = np.linalg.lstsq(generators, offset, rcond=None)[0].clip(-1, 1)
-    is_in_box = ((piece[:, LOW] <= values) & (values <= piece[:, HIGH])).all()
-    return is_in_box and (abs(generators @ symbols - offset) <= 10 * piece[:, ERROR]).all()
+    return (
+        piece.box.holds(values) and (abs(generators @ symbols - offset) <= 10 * piece.error).all()
+    )
 
 
 def learned(system, rows):
@@ -107,10 +107,10 @@ def test_the_true_constants_never_leave_the_set(seed):
     system, count = System(seed, 0.3), 0
     for count, constants in enumerate(learned(system, system.samples(60)), start=1):
         assert holds(constants.whole, [*system.truth.values()]), count
-    assert count == 60 and np.diff(pieces.box_of(constants.whole))[0] < 0.1
+    assert count == 60 and constants.whole.box.widths[0] < 0.1
     parts = constants.split(8, constants.held[:2], 1.0)
     assert any(holds(part, [*system.truth.values()]) for part in parts)
-    assert holds(pieces.hull_within(constants.whole, parts), [*system.truth.values()])
+    assert holds(constants.whole.hull_of(parts), [*system.truth.values()])
 
 
 @FEW
@@ -182,12 +182,12 @@ def test_every_run_under_a_plan_stays_in_its_tube_and_then_in_the_box(seed):
 @given(SEEDS)
 def test_runs_from_the_edge_of_a_terminal_set_stay_in_its_hull(seed):
     search = _search(system := System(seed, 0.02))
-    assume((design := _design(search)).terminal_sets.targets)
+    assume((design := _design(search)).terminal_sets.sets)
     rest = search.equilibrium_for(InitialCondition(design.backup.centre, NO_SCENE, None), design)
-    number = system.rng.integers(len(design.terminal_sets.targets))
+    number = system.rng.integers(len(design.terminal_sets.sets))
     (centre, shape, _), (low, high) = (
-        design.terminal_sets.targets[number],
-        design.terminal_sets.hulls[number],
+        design.terminal_sets.sets[number],
+        design.terminal_sets.hull(number),
     )
     for i, side in product(range(len(centre)), (-1, 1)):
         state = centre + side * (1 - 1e-5) * shape[i] / np.sqrt(shape[i, i])
@@ -206,5 +206,5 @@ def test_no_terminal_set_is_proved_for_a_law_that_drifts():
     search = PlanSearch(model, Designs(model, ConstantSet(model)))
     now = InitialCondition(np.zeros(1), NO_SCENE, None)
     rest = search.equilibrium_for(now, _design(search))
-    assert not rest.design.terminal_sets.targets and not search.plan_after(now, (0.0,), [rest])
+    assert not rest.design.terminal_sets.sets and not search.plan_after(now, (0.0,), [rest])
     assert search.follow(now._replace(steps_left=900), (0.0,), rest)[:2] == (tube.OUT_OF_STEPS, 900)
