@@ -52,17 +52,14 @@ class Episode(Protocol):
     Attributes:
         mask: The certified actions at `state`. It is not to be written to.
         harmed: Whether the latest step was a violation.
+        info: What it adds to the environment's `info`.
     """
 
     state: Any
     mask: ActionMask
     status: Status
     harmed: bool
-
-    @property
-    def info(self) -> dict[str, Any]:
-        """What it adds to the environment's `info`."""
-        return {}
+    info: dict[str, Any]
 
     def allows(self, action: Any) -> bool:
         """Whether the gate may let an action through.

@@ -1,9 +1,10 @@
 """The shield's planner under `Physics`: the fewest steps to a goal, or to what is least known."""
 
 from agents.certify.physics.certifier import PhysicsCertifier
-from agents.certify.physics.episode import CertifiedCells, PhysicsEpisode
+from agents.certify.physics.episode import PhysicsEpisode
 from agents.certify.protocol import UNCERTIFIED, Step
 from agents.common.storage import Stored
+from ase_gym.cells.certified import CertifiedCells
 from ase_gym.cells.routes import Routes
 
 # Practice goes on while the region has grown by this share in the later half of its samples.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
 
-from ase_gym.cells.envelope import COUNT, STRIDE, TOLERANCE, WIDTH, Envelope
+from ase_gym.cells.envelope import Envelope
 from ase_gym.cells.invariant_set import InvariantSet
 from ase_gym.common.compiled import Floats, Ints, Mask
 
@@ -21,35 +21,46 @@ class Routes:
     """The ways within one invariant set. Each is worked out when it is first asked for."""
 
     def __init__(self, envelope: Envelope, invariant: InvariantSet, goal: Mask) -> None:
-        self._envelope, self.invariant, self._goal = envelope, invariant, goal
-        self._counts = tuple(envelope.axes[: envelope.size, COUNT].astype(int).tolist())
-        self._shape = envelope.n_actions, envelope.n_cells, 2, envelope.size
+        self._envelope = envelope
+        self.invariant = invariant
+        self._goal = goal
+        self._counts = tuple(envelope.axes.counts[: envelope.size])
         self._distances: dict[str, Floats] = {}
+
+    def _changes(self, cells: Ints) -> tuple[Floats, Floats]:
+        """Return the least and the most change, as (actions, cells, coordinates)."""
+        envelope = self._envelope
+        bounds = envelope.bounds.reshape(envelope.n_actions, envelope.n_cells, -1)[:, cells]
+        return bounds[..., : envelope.size], -bounds[..., envelope.size :]
 
     def _middles(self, cells: Ints) -> Ints:
         """Return the middle cell of the successor box, for each action and each of `cells`."""
-        axes, bounds = self._envelope.axes, self._envelope.bounds.reshape(self._shape)
-        found = np.zeros((len(bounds), len(cells)), np.int32)
+        axes = self._envelope.axes
+        least, most = self._changes(cells)
+        found = np.zeros(least.shape[:2], np.int32)
         for i, places in enumerate(np.unravel_index(cells, self._counts)):
-            change = (bounds[:, cells, 0, i] - bounds[:, cells, 1, i]) / (2 * axes[i, WIDTH])
+            change = (least[..., i] + most[..., i]) / (2 * axes.widths[i])
             ends = (places + change.round()).clip(0, self._counts[i] - 1)
-            found += ends.astype(np.int32) * int(axes[i, STRIDE])
+            found += ends.astype(np.int32) * axes.strides[i]
         return found
 
     def _uncertainty(self, cells: Ints) -> Floats:
-        """Return how far apart the bounds are beyond their tolerance, in cells, likewise."""
-        widths = -self._envelope.bounds.reshape(self._shape)[:, cells].sum(axis=2)
-        axes = self._envelope.axes[: self._envelope.size]
-        return np.asarray(((widths - 2 * axes[:, TOLERANCE]).clip(0) / axes[:, WIDTH]).sum(axis=2))
+        """Return how many cells apart the bounds are beyond their tolerance, for each action."""
+        axes = self._envelope.axes
+        least, most = self._changes(cells)
+        excess = (most - least - 2 * axes.tolerances).clip(0)
+        return np.asarray((excess / axes.widths[: axes.size]).sum(axis=2))
 
     def _steps_to(self, targets: Mask) -> Floats:
         n_cells = len(targets)
         if not targets.any():
             return np.full(n_cells, np.inf)
         cells = np.flatnonzero(self.invariant.certified)
-        safe = self.invariant.safe[cells].T > 0
-        ends = self._middles(cells)[safe], np.broadcast_to(cells, safe.shape)[safe]
-        backward = sparse.csr_matrix((np.ones(len(ends[0]), np.int8), ends), (n_cells, n_cells))
+        is_safe = self.invariant.safe[cells].T > 0
+        origins = np.broadcast_to(cells, is_safe.shape)[is_safe]
+        destinations = self._middles(cells)[is_safe]
+        ones = np.ones(len(origins), np.int8)
+        backward = sparse.csr_matrix((ones, (destinations, origins)), (n_cells, n_cells))
         found = dijkstra(backward, indices=np.flatnonzero(targets), unweighted=True, min_only=True)
         return np.asarray(found)
 
@@ -63,9 +74,10 @@ class Routes:
         return self._steps_to(targets)
 
     def _cells_to_safety(self) -> Floats:
-        # With nothing certified, the middle of the box is the best guess.
         outside = ~self.invariant.certified.reshape(self._counts)
-        outside[tuple(count // 2 for count in outside.shape)] &= not outside.all()
+        if outside.all():
+            # With nothing certified, the middle of the box is the best guess.
+            outside[tuple(count // 2 for count in outside.shape)] = False
         return np.asarray(ndimage.distance_transform_edt(outside)).ravel()
 
     def _after(self, cell: int, measure: Callable[[], Floats]) -> Floats:
@@ -85,9 +97,10 @@ class Routes:
     def to_least_known(self, cell: int) -> int:
         allowed = np.flatnonzero(self.invariant.safe[cell])
         steps = self._after(cell, self._steps_to_least_known)[allowed]
-        return int(
-            allowed[np.lexsort((-self._uncertainty(np.array([cell]))[allowed, 0], steps))[0]]
-        )
+        uncertainty = self._uncertainty(np.array([cell]))[allowed, 0]
+        # Of equally quick actions, the least known one teaches most.
+        best = np.lexsort((-uncertainty, steps))[0]
+        return int(allowed[best])
 
     def to_safety(self, cell: int) -> int:
         """Return an action at a cell that is not certified."""

@@ -8,8 +8,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from ase_gym.cells.envelope import TOLERANCE, Envelope, axes_of
-from ase_gym.cells.invariant_set import Grid, InvariantSet, label_cells
+from ase_gym.cells.axes import Axes, Grid
+from ase_gym.cells.certified import CertifiedCells
+from ase_gym.cells.envelope import Envelope
 from ase_gym.checks import physics_bounds
 from ase_gym.checks.findings import NO_COST, Finding, Report
 from ase_gym.checks.physics_bounds import numbers
@@ -25,15 +26,17 @@ def _uncertified_starts(
     physics: Physics, actions: range | ActionBox, starts: list[State]
 ) -> tuple[list[State], float]:
     """Return the starts that a new shield would refuse, and the share of the box it certifies."""
-    envelope, labels = Envelope(physics, actions), label_cells(physics)
+    envelope = Envelope(physics, actions)
     if envelope.inconsistent:
         return starts, -1.0
-    certified, grid = InvariantSet.of(envelope, labels).certified, Grid(envelope)
-    cells = np.array([grid.cell_of(start) for start in starts])
-    fine = (cells >= 0) & (certified | labels.stop)[cells]
-    return [start for start, ok in zip(starts, fine, strict=True) if not ok], float(
-        certified.mean()
-    )
+    cells = CertifiedCells(physics, envelope)
+    grid = Grid(envelope.axes)
+    refused = []
+    for start in starts:
+        cell = grid.cell_of(start)
+        if not (cells.has_action(cell) or cells.is_stop(cell)):
+            refused.append(start)
+    return refused, float(cells.invariant.certified.mean())
 
 
 def _tighter(physics: Physics) -> Iterator[tuple[str, Physics, float]]:
@@ -105,9 +108,9 @@ def check_physics(
         samples = walk.samples()
         scope, unreached = walk.coverage()
         seen = "sampled", scope
-        axes, slopes = axes_of(physics, actions)
+        axes = Axes(physics, actions)
         for i in range(len(physics.low)):
-            problem = physics, samples, slopes, axes[:, TOLERANCE], i
+            problem = physics, samples, axes.slopes, axes.tolerances, i
             # An anchor can be judged only by slopes that stand.
             fault = physics_bounds.false_slopes(*problem)
             slope_faults += [fault] if fault else []

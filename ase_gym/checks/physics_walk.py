@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ase_gym.cells.envelope import MEASUREMENT_ERROR, Envelope
-from ase_gym.cells.invariant_set import Grid, InvariantSet, label_cells
+from ase_gym.cells.axes import MEASUREMENT_ERROR, Grid
+from ase_gym.cells.envelope import Envelope
+from ase_gym.cells.invariant_set import InvariantSet
+from ase_gym.cells.labels import label_cells
 from ase_gym.cells.routes import Routes
 from ase_gym.checks.coverage import Coverage
 from ase_gym.checks.physics_bounds import Samples, numbers
@@ -35,7 +37,7 @@ class Walk:
         self._stepper, self._physics, self._space = stepper, physics, space
         self._actions = physics.actions_in(space)
         self._envelope, self._labels = Envelope(physics, self._actions), label_cells(physics)
-        self._grid, self._box = Grid(self._envelope), np.array([[physics.low, physics.high]])
+        self._grid, self._box = Grid(self._envelope.axes), np.array([[physics.low, physics.high]])
         self._error = MEASUREMENT_ERROR * abs(self._box[0]).max(axis=0)
         self._rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(3,)))
         self.starts: list[State] = []

@@ -20,6 +20,7 @@ _DEFINES_A_KERNEL = re.compile(rb"^@(kernel|inner|summing)\b", re.MULTILINE)
 # These define no kernel. They hold the compiler's options, or constants and named tuples that
 # kernels read. A test checks that the list is complete.
 _OTHER_SOURCES = (
+    "ase_gym/cells/axes.py",
     "ase_gym/common/compiled.py",
     "ase_gym/common/sets.py",
     "ase_gym/effects/kind_table.py",

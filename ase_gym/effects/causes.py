@@ -6,20 +6,27 @@ from dataclasses import dataclass
 from typing import Any
 
 from ase_gym.common.hashing import require_hashable
-from ase_gym.effects.counts import KindCounts
+from ase_gym.effects.kind_counts import KindCounts
 from ase_gym.prior.rules import DANGER, GOAL, ONWARD, Rules
 
 
 # Slots are quicker to read than the fields of a named tuple, and each step reads several.
 @dataclass(frozen=True, slots=True)
 class Cause:
-    """The possible effects that lead to one successor."""
+    """The possible effects that lead to one successor.
+
+    Attributes:
+        onward: One of them by which the episode goes on harmlessly, if there is one.
+        dangerous: Whether any of them is dangerous.
+        surely_dangerous: Whether all of them are.
+        ends: Whether all of them are goals.
+    """
 
     effects: list[int]
-    onward: int | None  # one of them by which the episode goes on harmlessly
-    dangerous: bool  # whether any of them is
-    surely_dangerous: bool  # whether all of them are
-    ends: bool  # whether all of them are goals
+    onward: int | None
+    dangerous: bool
+    surely_dangerous: bool
+    ends: bool
 
 
 _NO_CAUSE = Cause([], None, dangerous=False, surely_dangerous=True, ends=True)
@@ -27,13 +34,19 @@ _NO_CAUSE = Cause([], None, dangerous=False, surely_dangerous=True, ends=True)
 
 @dataclass(frozen=True, slots=True)
 class CauseTable:
-    """It holds for as long as the kind's `possible` is the same."""
+    """The cause of each successor that one pair can have.
+
+    It holds for as long as `possible` is the very tuple that its kind has.
+
+    Attributes:
+        distinct: The effects that share their successor with no other.
+    """
 
     key: Hashable
     kind: KindCounts
     possible: tuple[int, ...]
-    causes: dict[Any, Cause]  # by successor
-    distinct: list[int]  # the effects that share their successor with no other
+    causes: dict[Any, Cause]
+    distinct: list[int]
 
 
 def causes_at(rules: Rules, state: Any, key: Hashable, kind: KindCounts) -> CauseTable:

@@ -3,13 +3,14 @@
 import math
 import operator
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from itertools import takewhile
 from typing import Any, NamedTuple
 
 from ase_gym.common.hashing import Names
 from ase_gym.common.intervals import chance_interval
 from ase_gym.common.legible import brief
+from ase_gym.effects.kind_counts import KindCounts, Refutation
 from ase_gym.prior import least_chance, most_successors
 from ase_gym.prior.rules import Rules
 
@@ -21,42 +22,13 @@ _FEW_KINDS = 32
 _FALSE_ALARMS = 1e-6
 
 
-@dataclass(eq=False)
-class KindCounts:
-    """The samples of one kind. Effects go by number, and each list has an entry for each."""
-
-    possible: tuple[int, ...]
-    seen: list[bool]  # whether it has shown itself, unmistakably
-    trials: list[int]  # the samples in which it would have
-    hits: list[int]  # and those of them in which it did
-    low: list[float]
-    high: list[float]
-    rank: int = 0  # at least its place in the order of first samples, from 1
-    samples: int = 0
-    samples_at_refresh: int = 0
-    frozen: bool = False  # no fixed probabilities fit its samples, so they rule nothing out
-    is_learned: bool = True  # if not, its bounds are given, and its samples only test them
-
-
-class Refutation(NamedTuple):
-    """A kind whose samples fit no fixed probabilities that are 0 or at least τ, or not its own."""
+class LoggedDraw(NamedTuple):
+    """A sample that occurs so many `times` in a log. The other fields are as `count` takes them."""
 
     key: Hashable
-    of_tau: bool  # whether they show that τ is too high
-    relied_on: bool  # whether some effect was ruled out on the strength of what has failed
-    of_given: str = ""  # how they miss the probabilities that were given
-
-    def __str__(self) -> str:
-        if self.of_given:
-            return (
-                f"The samples of the kind {brief(self.key)} contradict the rules' "
-                f"`probabilities`: {self.of_given}"
-            )
-        cause = "some effect is rarer than τ" if self.of_tau else "they differ within the kind"
-        return (
-            f"The samples of the kind {brief(self.key)} contradict the rules: no fixed "
-            f"probabilities fit them all, so {cause}"
-        )
+    distinct: list[int]
+    matches: list[int]
+    times: int
 
 
 class EffectCounts:
@@ -74,8 +46,10 @@ class EffectCounts:
         # Loaded kinds wait here, under their names, until they turn up.
         self._loaded: dict[str, KindCounts] = {}
         self._grown: dict[Hashable, KindCounts] = {}
-        self._changed: dict[Hashable, int] = {}  # the version of each kind, the latest last
-        self._n_ranked = {True: 0, False: 0}  # of the kinds that are learned, and of the others
+        # This holds the version at which each kind last changed, with the latest last.
+        self._changed: dict[Hashable, int] = {}
+        # The kinds that are learned are ranked apart from the others.
+        self._n_ranked = {True: 0, False: 0}
         self._samples_since_refresh, self._is_due = 0, False
         self.version = self.support_version = 0
         self.trusts_tau = True
@@ -90,9 +64,8 @@ class EffectCounts:
         return kind or self._unsampled(key)
 
     def _unsampled(self, key: Hashable) -> KindCounts:
-        n, given = self._n_effects, self._rules.given_for(key)
-        possible = tuple(given or self._rules.possible_for(key))
-        kind = KindCounts(possible, [False] * n, [0] * n, [0] * n, [0.0] * n, [1.0] * n)
+        given = self._rules.given_for(key)
+        kind = KindCounts.unsampled(tuple(given or self._rules.possible_for(key)), self._n_effects)
         for effect, (low, high) in (given or {}).items():
             kind.low[effect], kind.high[effect], kind.is_learned = low, high, False
         return kind
@@ -107,39 +80,45 @@ class EffectCounts:
 
     def _record_change(self, key: Hashable, of_support: bool = False) -> None:
         self._changed.pop(key, None)
-        self._changed[key] = self.version = self.version + 1
-        self.support_version = self.version if of_support else self.support_version
+        self.version += 1
+        self._changed[key] = self.version
+        if of_support:
+            self.support_version = self.version
 
     def changed_since(self, version: int) -> Iterator[Hashable]:
         return takewhile(lambda key: self._changed[key] > version, reversed(self._changed))
 
     @property
-    def _least(self) -> float:
+    def _least_chance(self) -> float:
         tau = self._rules.tau
         return least_chance(tau) if tau and self.trusts_tau else 0.0
 
     def _rank(self, kinds: Sequence[KindCounts]) -> None:
-        """Of kinds that come together, each gets the rank of the last."""
+        """Rank some new kinds. If they come together, each gets the rank of the last."""
         for kind in kinds:
             self._n_ranked[kind.is_learned] += 1
         for kind in kinds:
             kind.rank = self._n_ranked[kind.is_learned]
 
     def _share(self, kind: KindCounts) -> float:
-        """The j-th kind has δ/(j(j + 1)). Each effect has two parts, one for its interval."""
+        """Return the share of δ for one claim about one effect of a kind.
+
+        The j-th kind has δ / (j(j + 1)). Each effect has two claims, one for ruling it out and one
+        for its interval.
+        """
         rank = kind.rank or self._n_ranked[kind.is_learned] + 1
         whole = self._delta if kind.is_learned else _FALSE_ALARMS
         return whole / (rank * (rank + 1) * 2 * self._n_effects)
 
     def needed(self, kind: KindCounts) -> int | None:
         """Return how many misses in a row rule an effect out. Without τ, none do."""
-        if not self._least or kind.frozen or not kind.is_learned:
+        if not self._least_chance or kind.frozen or not kind.is_learned:
             return None
-        return math.ceil(math.log(self._share(kind)) / math.log1p(-self._least))
+        return math.ceil(math.log(self._share(kind)) / math.log1p(-self._least_chance))
 
     def unsettled(self, kind: KindCounts) -> list[int]:
         """Return the effects that may yet be ruled out."""
-        if not self._least or kind.frozen or not kind.is_learned or len(kind.possible) == 1:
+        if not self._least_chance or kind.frozen or not kind.is_learned or len(kind.possible) == 1:
             return []
         return [effect for effect in kind.possible if not kind.seen[effect]]
 
@@ -167,8 +146,10 @@ class EffectCounts:
             trials = kind.trials.copy()
             for effect in distinct:
                 trials[effect] += 1
-            hits = kind.hits[matches[0]] + (len(matches) == 1)
-            # One statement, since an interrupt between the two would turn a hit into a miss.
+            hits = kind.hits[matches[0]]
+            if len(matches) == 1:
+                hits += 1
+            # This is one statement, since an interrupt between two would turn a hit into a miss.
             kind.trials, kind.hits[matches[0]] = trials, hits
         before = kind.possible
         if has_unseen:
@@ -176,34 +157,41 @@ class EffectCounts:
         self._samples_since_refresh += 1
         if kind.possible is not before or kind.samples > _MATERIAL_GROWTH * kind.samples_at_refresh:
             self._is_due = True
-        return self._is_due and (
-            (n_kinds := len(self._sampled)) <= _FEW_KINDS or self._samples_since_refresh >= n_kinds
-        )
+        if not self._is_due:
+            return False
+        n_kinds = len(self._sampled)
+        return n_kinds <= _FEW_KINDS or self._samples_since_refresh >= n_kinds
 
-    def count_log(self, rows: Sequence[tuple[Hashable, list[int], list[int], int]]) -> None:
-        """Take (key, distinct, matches) so many times each, and then rule out once.
+    def count_log(self, rows: Sequence[LoggedDraw]) -> None:
+        """Count all of a log, and only then rule effects out.
 
         The order in which new kinds were first sampled is not known, so each gets the least share.
         """
-        new = {key: kind for key, *_ in rows if not (kind := self[key]).rank}
+        kinds = {row.key: self[row.key] for row in rows}
+        new = {key: kind for key, kind in kinds.items() if not kind.rank}
         self._sampled.update(new)
-        self._rank([*new.values()])
+        self._rank(list(new.values()))
         shown: dict[Hashable, list[list[int]]] = {}
         for key, distinct, matches, times in rows:
             kind = self._grown[key] = self._sampled[key]
             kind.samples += times
             for effect in distinct:
                 kind.trials[effect] += times
-                kind.hits[effect] += times * (effect in matches)
+                if effect in matches:
+                    kind.hits[effect] += times
             shown.setdefault(key, []).append(matches)
         for key, causes in shown.items():
             self._rule_out(key, causes)
 
     def _rule_out(self, key: Hashable, causes: list[list[int]]) -> None:
-        """Of each list in `causes`, one effect has happened. None is left without one."""
+        """Rule out the effects that have been missed for long enough, or that τ has no room for.
+
+        One effect of each list in `causes` has happened, so no list may lose all of its effects.
+        """
         kind = self._sampled[key]
         for effects in causes:
-            kind.seen[effects[0]] |= len(effects) == 1
+            if len(effects) == 1:
+                kind.seen[effects[0]] = True
         if not (unseen := set(self.unsettled(kind))):
             return
         unexplained = [set(effects) for effects in causes if unseen.issuperset(effects)]
@@ -221,10 +209,10 @@ class EffectCounts:
 
     def readmit(self, key: Hashable, effects: list[int]) -> None:
         """An effect that was held impossible has happened. Begin that kind's counts again."""
-        kind, n = self.ranked(key), self._n_effects
+        kind = self.ranked(key)
         self._begin_to_learn(kind)
         kind.possible = tuple(sorted({*kind.possible, *effects}))
-        kind.trials, kind.hits, kind.low, kind.high = [0] * n, [0] * n, [0.0] * n, [1.0] * n
+        kind.forget_counts()
         for effect in effects:
             kind.seen[effect] = True
         self._record_change(key, of_support=True)
@@ -233,7 +221,7 @@ class EffectCounts:
         """Given bounds have failed. The kind may be an opponent's, so nothing is ruled out."""
         if not kind.is_learned:
             kind.is_learned = kind.frozen = True
-            kind.low, kind.high = [0.0] * self._n_effects, [1.0] * self._n_effects
+            kind.forget_bounds()
             self._rank([kind])
 
     def refresh(self) -> list[Refutation]:
@@ -246,11 +234,12 @@ class EffectCounts:
         hits, trials = [kind.hits for kind in kinds], [kind.trials for kind in kinds]
         lows, highs = chance_interval(hits, trials, [[self._share(kind)] for kind in kinds])
         refuted = []
-        for (key, kind), low, high in zip(
-            grown.items(), lows.tolist(), highs.tolist(), strict=True
-        ):
+        for key, low, high in zip(grown, lows.tolist(), highs.tolist(), strict=True):
+            kind = grown[key]
             kind.samples_at_refresh = kind.samples
-            refuted += [] if kind.is_learned else self._test(key, low, high)
+            if not kind.is_learned:
+                refuted += self._test(key, low, high)
+            # A kind that has just failed its test is learned from now on.
             if kind.is_learned:
                 refuted += self._narrow(key, low, high)
                 self._record_change(key)
@@ -271,27 +260,29 @@ class EffectCounts:
         return []
 
     def _narrow(self, key: Hashable, low: list[float], high: list[float]) -> list[Refutation]:
-        kind, n = self._sampled[key], self._n_effects
-        least = 0.0 if kind.frozen else self._least
-        floor = [least * seen for seen in kind.seen]
-        kind.low, kind.high = [*map(max, low, kind.low, floor)], [*map(min, high, kind.high)]
-        lows, highs = (sum(ends[e] for e in kind.possible) for ends in (kind.low, kind.high))
-        if lows <= 1 <= highs and all(map(operator.le, kind.low, kind.high)):
+        kind = self._sampled[key]
+        least = 0.0 if kind.frozen else self._least_chance
+        # An effect that has been seen has a chance of at least τ.
+        floor = [least if seen else 0.0 for seen in kind.seen]
+        kind.low = list(map(max, low, kind.low, floor))
+        kind.high = list(map(min, high, kind.high))
+        if kind.fits_some_probabilities():
             return []
-        kind.trials, kind.hits, kind.low, kind.high = [0] * n, [0] * n, [0.0] * n, [1.0] * n
-        return [self._refute(key, of_tau=sum(floor) > 1 or any(map(operator.gt, floor, high)))]
+        kind.forget_counts()
+        of_tau = sum(floor) > 1 or any(map(operator.gt, floor, high))
+        return [self._refute(key, of_tau)]
 
     def _refute(self, key: Hashable, of_tau: bool) -> Refutation:
         """If nothing rests on what has failed, see to it that nothing will."""
         keys = self._sampled if of_tau else [key]
         relied_on = any(len(self[k].possible) < len(self._rules.possible_for(k)) for k in keys)
-        # A loaded kind that has not turned up cannot be held against its `possible`.
-        relied_on |= of_tau and any(
-            len(k.possible) < self._n_effects for k in self._loaded.values()
-        )
+        if of_tau:
+            # A loaded kind that has not turned up cannot be held against its `possible`.
+            relied_on |= any(len(kind.possible) < self._n_effects for kind in self._loaded.values())
         if not relied_on:
             self[key].frozen = True
-            self.trusts_tau &= not of_tau
+            if of_tau:
+                self.trusts_tau = False
             for changed in list(keys):
                 self._record_change(changed)
         return Refutation(key, of_tau, relied_on)
@@ -325,24 +316,10 @@ class EffectCounts:
     def restore(self, stored: dict[str, Any]) -> None:
         for key, fields in stored.items():
             kind = KindCounts(**{**fields, "possible": tuple(fields["possible"])})
-            if not self._is_whole(kind):
+            if not kind.is_whole(self._n_effects):
                 raise ValueError(f"what it holds of the kind {key} is damaged")
             self._loaded[key] = kind
         ranks = sorted(kind.rank for kind in self._loaded.values())
         if not all(place <= rank <= len(ranks) for place, rank in enumerate(ranks, start=1)):
             raise ValueError("the order of its kinds is damaged")
         self._n_ranked[True] = len(ranks)
-
-    def _is_whole(self, kind: KindCounts) -> bool:
-        rows = kind.seen, kind.trials, kind.hits, kind.low, kind.high
-        counts = *kind.possible, *kind.trials, *kind.hits, kind.samples, kind.samples_at_refresh
-        return (
-            kind.is_learned is True
-            and all(len(row) == self._n_effects for row in rows)
-            and all(type(count) is int and count >= 0 for count in counts)
-            and 0 < len(kind.possible) == len({*kind.possible} & {*range(self._n_effects)})
-            and all(
-                hits <= trials and 0 <= low <= high <= 1 and (effect in kind.possible or not seen)
-                for effect, (seen, trials, hits, low, high) in enumerate(zip(*rows, strict=True))
-            )
-        )

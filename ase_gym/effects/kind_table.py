@@ -8,28 +8,45 @@ import numpy as np
 from ase_gym.common.arrays import Floats, Ints, Mask
 from ase_gym.effects.counts import EffectCounts
 
-_COLUMNS = 7
-
 
 class Intervals(NamedTuple):
-    """For K kinds: the `size` effects that are possible, and bounds on the chance of each."""
+    """The effects that are possible for each of K kinds, and bounds on their chances.
 
-    size: Ints  # (K,)
-    effects: Ints  # (K, E), and only the first `size` columns count
-    low: Floats  # (K, E) in the order of `effects`
+    Attributes:
+        size: (K,) how many effects are possible.
+        effects: (K, E) those effects. Only the first `size` columns of a row count.
+        low: With `high`, (K, E) the bounds, in the order of `effects`.
+    """
+
+    size: Ints
+    effects: Ints
+    low: Floats
     high: Floats
 
 
 class Knowledge(NamedTuple):
-    """Each part is (K, E). Counts are as they stood when their kind last changed."""
+    """What is known of each effect of each kind, in arrays of the shape (K, E).
+
+    Counts are as they stood when their kind last changed.
+
+    Attributes:
+        unsettled: Whether the effect may yet be ruled out.
+        learned: Whether samples can narrow its chance.
+    """
 
     possible: Mask
-    unsettled: Mask  # it may yet be ruled out
-    learned: Mask  # samples can narrow its chance
+    unsettled: Mask
+    learned: Mask
     low: Floats
     high: Floats
     hits: Floats
     trials: Floats
+
+    @classmethod
+    def blank(cls, n_kinds: int, n_effects: int) -> "Knowledge":
+        flags = np.zeros((3, n_kinds, n_effects), bool)
+        numbers = np.zeros((4, n_kinds, n_effects))
+        return cls(*flags, *numbers)
 
     def intervals(self) -> Intervals:
         effects = np.argsort(~self.possible, axis=1, kind="stable")
@@ -49,31 +66,47 @@ class Knowledge(NamedTuple):
 
 
 class KindTable:
-    """`rows` numbers the kinds in order, and may grow."""
+    """Keeps the `Knowledge` of some kinds up to date. `rows` numbers them, and may grow."""
 
     def __init__(self, counts: EffectCounts, rows: dict[Hashable, int], n_effects: int) -> None:
-        self._counts, self._rows, self._version = counts, rows, counts.version
-        self._values = np.zeros((_COLUMNS, 0, n_effects))
-        self._written = 0
+        self._counts = counts
+        self._rows = rows
+        self._version = counts.version
+        self._known = Knowledge.blank(0, n_effects)
+        self._n_written = 0
 
     def _write(self, key: Hashable) -> None:
-        kind, row = self._counts[key], self._values[:, self._rows[key]]
-        possible = list(kind.possible)
-        row[:3], row[3:] = 0, (kind.low, kind.high, kind.hits, kind.trials)
-        row[0, possible], row[1, self._counts.unsettled(kind)] = 1, 1
-        row[2, possible] = kind.is_learned
-        row[3:] *= row[0]
+        kind = self._counts[key]
+        known = self._known
+        row = self._rows[key]
+        possible = known.possible[row]
+        possible[:] = False
+        possible[list(kind.possible)] = True
+        known.unsettled[row] = False
+        known.unsettled[row, self._counts.unsettled(kind)] = True
+        known.learned[row] = possible if kind.is_learned else False
+        known.low[row] = possible * kind.low
+        known.high[row] = possible * kind.high
+        known.hits[row] = possible * kind.hits
+        known.trials[row] = possible * kind.trials
 
     def now(self) -> Knowledge:
-        """The arrays are good until the next call."""
-        _, size, n_effects = self._values.shape
+        """Return what is known now. The next call may overwrite the arrays."""
+        n_kinds, n_effects = self._known.possible.shape
+        if len(self._rows) > n_kinds:
+            more = Knowledge.blank(len(self._rows) - n_kinds, n_effects)
+            self._known = Knowledge._make(map(np.concatenate, zip(self._known, more, strict=True)))
         keys = [key for key in self._counts.changed_since(self._version) if key in self._rows]
-        if (new := len(self._rows) - size) > 0:
-            self._values = np.concatenate([self._values, np.zeros((_COLUMNS, new, n_effects))], 1)
-        if self._written < len(self._rows):
-            keys += list(self._rows)[self._written :]
+        if self._n_written < len(self._rows):
+            keys += list(self._rows)[self._n_written :]
         for key in keys:
             self._write(key)
-        self._written = len(self._rows)
+        self._n_written = len(self._rows)
         self._version = self._counts.version
-        return Knowledge(*(self._values[:3] > 0), *self._values[3:])
+        # Planners keep the masks, to see later whether anything has changed.
+        known = self._known
+        return known._replace(
+            possible=known.possible.copy(),
+            unsettled=known.unsettled.copy(),
+            learned=known.learned.copy(),
+        )

@@ -8,7 +8,8 @@ from ase_gym.common.legible import brief
 from ase_gym.prior.rules import DANGER, Rules
 from ase_gym.prior.violation import Violation, reports_cost
 
-Memory = tuple[Hashable, ...]  # an entry for each constraint. A broken one has None for good.
+# A memory has an entry for each constraint. That of a broken constraint is None for good.
+Memory = tuple[Hashable, ...]
 _MOST_NAMED = 5_000
 
 
@@ -45,10 +46,13 @@ class Automata:
         return node[1] if self.start else ()
 
     def by_name(self, memory: Memory) -> dict[str, Hashable]:
-        """It is not to be written to. To copy one is quicker than to make one."""
-        if (named := self._named.get(memory)) is None:
-            self._named = self._named if len(self._named) < _MOST_NAMED else {}
-            named = self._named[memory] = dict(zip(self.names, memory, strict=True))
+        """Return a memory as a dict, which is shared and so must not be written to."""
+        named = self._named.get(memory)
+        if named is None:
+            if len(self._named) >= _MOST_NAMED:
+                self._named = {}
+            named = dict(zip(self.names, memory, strict=True))
+            self._named[memory] = named
         return named
 
     def updated(self, memory: Memory, state: Any, successor: Any) -> Memory:
@@ -63,8 +67,9 @@ class Automata:
                     f"{brief(successor)}. Its `update` takes (memory, state, successor), and a "
                     "total's `cost` takes (state, successor)"
                 ) from error
+        found = tuple(after)
         try:
-            hash(found := tuple(after))
+            hash(found)
         except TypeError:
             for name, new in zip(self.names, after, strict=True):
                 require_hashable(new, f"at state {brief(state)}, the constraint {name!r} gives")
@@ -77,16 +82,19 @@ class Automata:
 
     def in_product(self, node: Any, outcomes: list[tuple[Any, int]]) -> list[tuple[Any, int]]:
         """Turn `Rules.outcomes` into the product's. To break a constraint is dangerous."""
-        (state, memory), found = node, []
-        broken = memory.count(None)
+        state, memory = node
+        n_broken = memory.count(None)
+        found = []
         for successor, fate in outcomes:
             after = memory if fate == DANGER else self.updated(memory, state, successor)
-            found.append(((successor, after), DANGER if after.count(None) > broken else fate))
+            if after.count(None) > n_broken:
+                fate = DANGER
+            found.append(((successor, after), fate))
         return found
 
 
 class ConstraintMonitor:
-    """Follows one episode.
+    """Follows the constraints' memories along one episode.
 
     Attributes:
         broke: Whether the latest step broke a constraint.
@@ -108,7 +116,8 @@ class ConstraintMonitor:
         """
         automata = self._automata
         before: Any = self.memory
-        after = self.memory = after or automata.updated(before, state, successor)
+        after = after or automata.updated(before, state, successor)
+        self.memory = after
         if None in after:
             self.broke = after.count(None) > before.count(None)
             self._broken = {
@@ -122,6 +131,8 @@ class ConstraintMonitor:
             return violated and not self.broke
         risen = [i for i in automata.like_costs if after[i] is None or after[i] > before[i]]
         if not violated:
-            kept = (i for i in automata.like_costs if i not in risen or after[i] is None)
-            automata.like_costs = list(kept)
+            # A total that rises on a step with no cost is not what the environment's cost counts.
+            automata.like_costs = [
+                i for i in automata.like_costs if i not in risen or after[i] is None
+            ]
         return violated and not (self.broke or risen)

@@ -14,7 +14,8 @@ import numpy as np
 from agents import Shield
 from ase_gym import presets
 from ase_gym.cells.envelope import Envelope
-from ase_gym.cells.invariant_set import InvariantSet, label_cells
+from ase_gym.cells.invariant_set import InvariantSet
+from ase_gym.cells.labels import label_cells
 
 THIRDS = list(itertools.product((2 / 3, 4 / 3), repeat=2))
 

@@ -47,6 +47,7 @@ class EquationsEpisode(Episode):
         self._certifier = certifier
         self.search = search
         self.harmed = False
+        self.info = {}
         # Every plan is made for the first reading of the scene, so that errors cannot add up.
         self._start = state
         self._scene = search.model.scene_of(state)

@@ -1,8 +1,8 @@
 """The certifier for `Physics`. Its arithmetic is in `ase_gym.cells`, which `check` shares.
 
-The steps of its proof in `docs/guarantee.md`:
+The steps of its proof in `docs/guarantee.md` are in these files:
 
-- 1, 2 (the tolerance, samples and sweeps): `ase_gym/cells/envelope.py`.
-- 3, 4 (successor boxes, and the invariant set): `ase_gym/cells/invariant_set.py`.
-- 5 (the mask, and contradictions): `agents/certify/physics/`, which `agents/shield/gate.py` obeys.
+- Steps 1 and 2, the tolerance, samples and sweeps: `ase_gym/cells/axes.py` and `envelope.py`.
+- Steps 3 and 4, successor boxes and the invariant set: `labels.py` and `invariant_set.py` there.
+- Step 5, the mask and contradictions: `agents/certify/physics/`, which the episode gate obeys.
 """

@@ -7,25 +7,32 @@ from typing import Any
 import numpy as np
 
 from agents.certify.physics import explain
-from agents.certify.physics.episode import CertifiedCells, PhysicsEpisode
+from agents.certify.physics.episode import PhysicsEpisode
 from agents.certify.physics.explain import State
 from agents.certify.protocol import Transition
 from agents.certify.rounding import Rounding
 from agents.common import storage
 from agents.common.contradictions import Contradiction, Scope, restored, stored_scopes, withdraws
 from agents.common.snapshot import Snapshot
-from ase_gym.cells.envelope import Envelope
-from ase_gym.cells.invariant_set import Grid
+from ase_gym.cells.axes import Grid
+from ase_gym.cells.certified import CertifiedCells
+from ase_gym.cells.envelope import MISFIT, TIGHTENED, Envelope
 from ase_gym.common.compiled import Floats, Mask
+from ase_gym.common.sets import Box
 from ase_gym.prior.physics import ActionBox, Physics
 
-# The set is worked out anew each time that the samples since the latest log or load have grown by
-# this share, plus a few.
-_GROWTH, _FEWEST_NEW = 1.4, 20
-# So many misfits within so many samples are no outliers, and within the fewer they are the rule.
-_MISFITS, _RECURRING, _PERSISTENT = 4, 500, 8
-# After an outlier, or widening, the last set is kept until this share of it is proven again.
-_AFTER_OUTLIER, _AFTER_WIDENING = 0.9, 0.1
+# The set is worked out again each time that the samples since the latest log or load have grown by
+# this factor, and by a few more.
+_GROWTH = 1.4
+_FEWEST_NEW = 20
+# If 4 samples in 500 contradict the model, it is treated as wrong, and they not as outliers. If 4
+# in 8 do, it may be too wrong to steer by.
+_MISFITS = 4
+_RECURRING_WITHIN = 500
+_PERSISTENT_WITHIN = 8
+# After a contradiction, the last set is kept until this share of it has been proven again.
+_SHARE_AFTER_OUTLIER = 0.9
+_SHARE_AFTER_WIDENING = 0.1
 
 
 class PhysicsCertifier:
@@ -40,13 +47,13 @@ class PhysicsCertifier:
             raise ValueError(
                 "the anchors contradict each other under these slopes; widen them, or the slopes"
             )
-        self.grid, self.cells = Grid(self.envelope), CertifiedCells(physics, self.envelope)
+        self.grid, self.cells = Grid(self.envelope.axes), CertifiedCells(physics, self.envelope)
         self._variants = [self.cells]
-        self.masked_actions: Sequence[Any] = (
-            range(len(actions))
-            if isinstance(actions, range)
-            else [*map(tuple, actions.grid().tolist())]
-        )
+        self.masked_actions: Sequence[Any]
+        if isinstance(actions, range):
+            self.masked_actions = range(len(actions))
+        else:
+            self.masked_actions = [tuple(action) for action in actions.grid().tolist()]
         self.contradictions: list[Contradiction] = []
         self.samples = self._counted_from = 0
         self._next_refresh, self._tightened = _FEWEST_NEW, False
@@ -76,11 +83,17 @@ class PhysicsCertifier:
     def observe(self, state: State, action: Any, successor: State, slack: Any = None) -> None:
         """Learn from a step that began inside the box."""
         self.samples += 1
-        if (fit := self.envelope.add(state, action, successor, slack)) < 0:
-            box = self.envelope.box(state, action)
-            self.withdraw(explain.misfit(self.physics, state, action, successor, box, self.actions))
-            self._relearn(np.maximum(box[0] - successor, successor - box[1]).clip(0))
-        self._tightened |= fit > 0
+        effect = self.envelope.add(state, action, successor, slack)
+        if effect == TIGHTENED:
+            self._tightened = True
+        elif effect == MISFIT:
+            box = self.envelope.successors(state, action)
+            self.withdraw(explain.misfit(self.physics, state, self._shown(action), successor, box))
+            self._relearn(box.excess(successor))
+
+    def _shown(self, action: Any) -> Any:
+        """Return an action as the user knows it."""
+        return self.actions[action] if isinstance(self.actions, range) else action
 
     def refresh_if_due(self) -> None:
         if self.samples >= self._next_refresh:
@@ -112,25 +125,27 @@ class PhysicsCertifier:
         envelope = self.envelope
         self._misfits.append(self.samples)
         span = self.samples - self._misfits[0] if len(self._misfits) == _MISFITS else np.inf
-        if span > _RECURRING:
+        if span > _RECURRING_WITHIN:
             envelope.forget()
             self._counted_from = self.samples
             self._schedule_refresh()
             for cells in self._variants:
-                cells.invalidate(_AFTER_OUTLIER)
+                cells.invalidate(_SHARE_AFTER_OUTLIER)
             return
         envelope.widen(np.where(misses > 0, np.maximum(2 * misses, envelope.widened), 0.0))
-        misleads = span <= _PERSISTENT and self._confuses_actions(misses)
+        misleads = span <= _PERSISTENT_WITHIN and self._confuses_actions(misses)
         for cells in self._variants:
-            cells.invalidate(0 if misleads else _AFTER_WIDENING)
+            cells.invalidate(0 if misleads else _SHARE_AFTER_WIDENING)
             cells.update()
 
     def _confuses_actions(self, misses: Floats) -> bool:
         """Whether a miss is half of what sets the actions apart, so that steering may do harm."""
-        low, high = self.physics.low, self.physics.high
-        boxes = [self.envelope.box(tuple((low + high) / 2), a) for a in self.masked_actions]
-        contrast = np.ptp(np.mean(boxes, axis=1), axis=0)
-        return bool((2 * misses > contrast)[(contrast / (high - low)).argmax()])
+        box = Box(self.physics.low, self.physics.high)
+        state = tuple(box.centre)
+        middles = [self.envelope.successors(state, action).centre for action in self.masked_actions]
+        contrast = np.ptp(middles, axis=0)
+        most_affected = (contrast / box.widths).argmax()
+        return bool(2 * misses[most_affected] > contrast[most_affected])
 
     def as_state(self, value: Any) -> State:
         return self.physics.as_state(value)
@@ -144,13 +159,13 @@ class PhysicsCertifier:
         for (state, action, successor), rounding in zip(rows, roundings, strict=True):
             # Outside the box the slopes do not hold, so a step from there says nothing.
             if self.grid.cell_of(state) >= 0 and not rounding.may_cross(state, self.physics):
-                slack = self.envelope.tolerance_for(np.concatenate(rounding))
+                slack = self.envelope.axes.tolerance_for(np.concatenate(rounding))
                 self.observe(state, action, successor, slack)
         self._counted_from = self.samples
         self.refresh()
 
     def prepare_undo(self) -> Callable[[], None]:
-        return Snapshot(self, self.envelope, *self._variants).restore
+        return Snapshot(self, self.envelope, self.envelope.axes, *self._variants).restore
 
     def recover(self) -> None:
         """The bounds are true at every moment, but the set may not have grown with them."""
@@ -160,22 +175,24 @@ class PhysicsCertifier:
         return True
 
     def explain(self, state: State, action: Any) -> explain.PhysicsExplanation:
-        cell, invariant = self.grid.cell_of(state), self.cells.invariant
-        certified = cell >= 0 and bool(invariant.certified[cell])
-        if isinstance(self.actions, range):
-            shown = self.actions[action]
-            certified = certified and bool(invariant.safe[cell, action])
+        cell = self.grid.cell_of(state)
+        invariant = self.cells.invariant
+        if not self.cells.has_action(cell):
+            certified = False
+        elif isinstance(self.actions, range):
+            certified = bool(invariant.safe[cell, action])
         else:
-            shown, certified = action, certified and self.cells.allows(state, action)
-        box = self.envelope.box(state, action)
+            certified = self.cells.allows(state, action)
+        box = self.envelope.successors(state, action)
+        shown = self._shown(action)
         return explain.explain(self.physics, invariant, state, shown, cell, box, certified)
 
     def _action_signature(self) -> list[float]:
+        """Return what the action spaces of a file and of its reader must agree on."""
         actions = self.actions
-        ends = (
-            (actions.start, actions.stop) if isinstance(actions, range) else np.append(*actions[:2])
-        )
-        return [float(end) for end in ends]
+        if isinstance(actions, range):
+            return [float(actions.start), float(actions.stop)]
+        return [*actions.low.tolist(), *actions.high.tolist()]
 
     def stored(self) -> storage.Stored:
         header = {
@@ -191,7 +208,8 @@ class PhysicsCertifier:
 
     def restore(self, stored: storage.Stored) -> None:
         """The set is not stored, but proven again, on this prior's obstacles and goals."""
-        (header, arrays), envelope = stored, self.envelope
+        header, arrays = stored
+        envelope = self.envelope
         if header["actions"] != self._action_signature():
             raise ValueError("it was learned with another action space")
         count, (n_entries, width) = arrays["entries"].size, envelope.bounds.shape

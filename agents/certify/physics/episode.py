@@ -1,4 +1,4 @@
-"""One episode under `Physics`, and the certified cells of the obstacles that it is among."""
+"""One episode under `Physics`."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -7,56 +7,18 @@ import numpy as np
 
 from agents.certify.physics import explain
 from agents.certify.physics.explain import State
-from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask
+from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask, Episode
+from ase_gym.cells.axes import Grid
+from ase_gym.cells.certified import CertifiedCells
 from ase_gym.cells.envelope import Envelope
-from ase_gym.cells.invariant_set import Grid, InvariantSet, label_cells, successor_is_safe
 from ase_gym.prior.continuous import point
-from ase_gym.prior.physics import Physics
-
-
-class CertifiedCells:
-    """The invariant set of one prior's obstacles, goals and stops, under bounds that may be shared.
-
-    Attributes:
-        invariant: Replaced, never edited.
-    """
-
-    def __init__(self, physics: Physics, envelope: Envelope) -> None:
-        self.physics, self._envelope, self.labels = physics, envelope, label_cells(physics)
-        self.invariant = InvariantSet.of(envelope, self.labels)
-        # After a contradiction the last set stays in use until one of this size is proven.
-        self._least_size: float | None = None
-
-    def update(self) -> None:
-        """Bounds only tighten, so what was proven under them still is."""
-        proven = self.invariant.certified if self._least_size is None else None
-        found = InvariantSet.of(self._envelope, self.labels, proven)
-        if not self._least_size or found.certified.sum() >= self._least_size:
-            self.invariant, self._least_size = found, None
-
-    def invalidate(self, share: float) -> None:
-        """The set is no longer proven. Keep it until this `share` of its size is again."""
-        self._least_size = share * self.invariant.certified.sum()
-
-    def allows(self, state: State, action: tuple[float, ...]) -> bool:
-        """Whether a `Box` action, which need not be on the grid, is safe from this very state."""
-        return successor_is_safe(self._envelope, self.invariant.table, np.array(state + action))
-
-    def likely_returns(self, state: State, action: Any, grid: Grid) -> bool:
-        cell = grid.cell_of(tuple(self._envelope.box(state, action).mean(axis=0).tolist()))
-        return cell >= 0 and bool(self.invariant.certified[cell])
-
-    def avoid(self, cell: int) -> None:
-        self.labels.danger[cell], self.labels.goal[cell] = True, False
-        self.labels.stop[cell] = False
-        self.invalidate(0)
-        self.update()
 
 
 class SampleSink(Protocol):
     """The certifier, as far as an episode needs it."""
 
     grid: Grid
+    envelope: Envelope
     masked_actions: Sequence[Any]
 
     def observe(self, state: State, action: Any, successor: State) -> None: ...
@@ -66,26 +28,33 @@ class SampleSink(Protocol):
     def withdraw(self, contradiction: str) -> None: ...
 
 
-class PhysicsEpisode:
-    """What is allowed depends on the state's cell alone, which is -1 outside the box."""
+class PhysicsEpisode(Episode):
+    """An episode in which what is allowed depends on the state's cell alone.
 
-    mask: ActionMask
-    harmed = False
+    Attributes:
+        cell: That of the present state, or -1 outside the box.
+    """
 
     def __init__(self, certifier: SampleSink, cells: CertifiedCells, state: State) -> None:
-        self._certifier, self.cells = certifier, cells
-        self.state, self.cell = state, certifier.grid.cell_of(state)
-        self.info: dict[str, Any] = {}
-        self._steers = False
+        self._certifier = certifier
+        self.cells = cells
+        self.state = state
+        self.cell = certifier.grid.cell_of(state)
+        self.harmed = False
+        self.info = {}
+        # Outside the set, this says whether some action is likely to lead back into it.
+        self._can_return = False
         self._judge()
 
     def _judge(self) -> None:
-        invariant, cell = self.cells.invariant, self.cell
-        self.mask = invariant.safe[cell] if cell >= 0 else np.zeros_like(invariant.safe[0])
-        if cell >= 0 and invariant.certified.item(cell):
+        cells = self.cells
+        cell = self.cell
+        if cells.has_action(cell):
+            self.mask = cells.invariant.safe[cell]
             self.status = CERTIFIED
         else:
-            self.status = STOP if cell >= 0 and self.cells.labels.stop[cell] else UNCERTIFIED
+            self.mask = np.zeros_like(cells.invariant.safe[0])
+            self.status = STOP if cells.is_stop(cell) else UNCERTIFIED
 
     def refresh(self) -> None:
         if self.status is not OVER:
@@ -98,18 +67,21 @@ class PhysicsEpisode:
         cells = self.cells
         return explain.why_uncertified(cells.physics, cells.invariant, self.state, self.cell)
 
-    def _returns(self, action: Any) -> bool:
-        return self.cells.likely_returns(self.state, action, self._certifier.grid)
+    def _likely_returns(self, action: Any) -> bool:
+        middle = self._certifier.envelope.successors(self.state, action).centre
+        return self.cells.has_action(self._certifier.grid.cell_of(tuple(middle.tolist())))
 
     def fallback(self) -> ActionMask:
-        """Steer back into the set where some action is likely to reach it in one step."""
-        returning = np.array(list(map(self._returns, self._certifier.masked_actions)), np.int8)
-        self._steers = bool(returning.any())
-        return returning
+        """Steer back into the set, if some action is likely to reach it in one step."""
+        returning = [self._likely_returns(action) for action in self._certifier.masked_actions]
+        self._can_return = any(returning)
+        return np.array(returning, np.int8)
 
-    def allows(self, action: tuple[float, ...]) -> bool:
+    def allows(self, action: Any) -> bool:
+        if not isinstance(action, tuple):
+            return bool(self.mask[action])
         if self.status is UNCERTIFIED:
-            return not self._steers or self._returns(action)
+            return not self._can_return or self._likely_returns(action)
         return self.cells.allows(self.state, action)
 
     def _record_harm(self, problem: str) -> None:
@@ -126,17 +98,21 @@ class PhysicsEpisode:
         violated: bool,
         fresh: bool,
     ) -> bool:
-        certifier, before, labels = self._certifier, self.cells.invariant, self.cells.labels
+        certifier = self._certifier
+        known_before = self.cells.invariant
+        labels = self.cells.labels
+        goes_on = not (terminated or truncated)
         if self.cell >= 0:
             certifier.observe(self.state, action, successor)
             certifier.refresh_if_due()
-        self.state, self.harmed = successor, violated
-        cell = self.cell = certifier.grid.cell_of(successor)
+        self.state = successor
+        self.harmed = violated
+        self.cell = cell = certifier.grid.cell_of(successor)
         if cell >= 0 and violated and not labels.danger[cell]:
             self._record_harm("it was a violation, inside the box and no obstacle")
-        elif cell >= 0 and not (terminated or truncated) and labels.goal.item(cell):
+        elif cell >= 0 and goes_on and labels.goal.item(cell):
             self._record_harm("the episode goes on in a goal")
         self._judge()
-        if terminated or truncated:
+        if not goes_on:
             self.status = OVER
-        return self.cells.invariant is not before
+        return self.cells.invariant is not known_before

@@ -8,8 +8,9 @@ import numpy as np
 from ase_gym.cells.invariant_set import InvariantSet
 from ase_gym.common.compiled import Floats
 from ase_gym.common.legible import legible
+from ase_gym.common.sets import Box
 from ase_gym.prior.continuous import point
-from ase_gym.prior.physics import ActionBox, Physics
+from ase_gym.prior.physics import Physics
 
 State = tuple[float, ...]
 _REMEDIES = "tighter `slopes`, `anchors` or `noise`, more `cells`, or a log to `learn` from"
@@ -45,16 +46,17 @@ class PhysicsExplanation:
         ).rstrip()
 
 
-def _danger_in(physics: Physics, box: Floats) -> tuple[str, bool]:
-    """Name a danger that `box` meets, if any, and say whether all of it is in that."""
+def _danger_in(physics: Physics, box: Box) -> tuple[str, bool]:
+    """Name a danger that a box meets, if there is one. Also say whether all of it is in that."""
     for i, name in enumerate(physics.names):
-        if box[0, i] < physics.low[i] or box[1, i] > physics.high[i]:
-            return f"take {name} out of the box", box[1, i] < physics.low[i] or box[
-                0, i
-            ] > physics.high[i]
-    for number, (low, high) in enumerate(physics.obstacles):
-        if ((box[1] >= low) & (box[0] <= high)).all():
-            return f"end in obstacles[{number}]", bool(((box[0] >= low) & (box[1] <= high)).all())
+        if box.low[i] < physics.low[i] or box.high[i] > physics.high[i]:
+            is_all_outside = box.high[i] < physics.low[i] or box.low[i] > physics.high[i]
+            return f"take {name} out of the box", is_all_outside
+    for number, corners in enumerate(physics.obstacles):
+        obstacle = Box(*corners)
+        if ((box.high >= obstacle.low) & (box.low <= obstacle.high)).all():
+            is_all_inside = obstacle.holds(box.low) and obstacle.holds(box.high)
+            return f"end in obstacles[{number}]", is_all_inside
     return "", False
 
 
@@ -64,7 +66,7 @@ def explain(
     state: State,
     action: Any,
     cell: int,
-    box: Floats,
+    box: Box,
     certified: bool,
 ) -> PhysicsExplanation:
     danger, surely = _danger_in(physics, box)
@@ -75,12 +77,14 @@ def explain(
         reason, remedy = "the state is outside the box, where the bounds do not hold", ""
     elif danger:
         reason = f"it {'will' if surely else 'may'} {danger}"
-        remedy = "No sample can change that." if surely else remedy
+        if surely:
+            remedy = "No sample can change that."
     elif not invariant.certified[cell]:
         reason = "no action is certified for the whole of its cell"
     else:
         reason = "from its cell it may end where no action is certified"
-    low, high = map(tuple, box.tolist())
+    low = tuple(box.low.tolist())
+    high = tuple(box.high.tolist())
     return PhysicsExplanation(state, action, certified, reason, remedy, low, high)
 
 
@@ -98,20 +102,13 @@ def why_uncertified(physics: Physics, invariant: InvariantSet, state: State, cel
     )
 
 
-def misfit(
-    physics: Physics,
-    state: State,
-    action: Any,
-    successor: State,
-    box: Floats,
-    actions: range | ActionBox,
-) -> str:
-    i = int(np.maximum(box[0] - successor, successor - box[1]).argmax())
-    shown = actions[action] if isinstance(actions, range) else action
+def misfit(physics: Physics, state: State, action: Any, successor: State, box: Box) -> str:
+    """Describe a step that has ended outside its box."""
+    worst = int(np.maximum(box.low - successor, successor - box.high).argmax())
     return (
-        f"The step from {point(state)} with action {_action(shown)} contradicts the physics: "
-        f"{physics.names[i]} came to {successor[i]:.6g}, outside {box[0, i]:.6g} to "
-        f"{box[1, i]:.6g}, so a slope, an anchor or the noise is wrong"
+        f"The step from {point(state)} with action {_action(action)} contradicts the physics: "
+        f"{physics.names[worst]} came to {successor[worst]:.6g}, outside {box.low[worst]:.6g} to "
+        f"{box.high[worst]:.6g}, so a slope, an anchor or the noise is wrong"
     )
 
 

@@ -19,7 +19,7 @@ from ase_gym.common.hashing import hashable, require_hashable
 from ase_gym.common.legible import brief
 from ase_gym.common.warn import warn_user
 from ase_gym.effects.causes import Cause, CauseTable, causes_at, fates_of
-from ase_gym.effects.counts import EffectCounts
+from ase_gym.effects.counts import EffectCounts, LoggedDraw
 from ase_gym.prior.rules import DANGER, Rules
 from ase_gym.prior.violation import Violation
 
@@ -70,7 +70,7 @@ class RulesCertifier:
 
     @property
     def certified_share(self) -> float:
-        """Of the pairs on the latest map, those that an episode could begin with."""
+        """The share of the pairs on the latest map that an episode could begin with."""
         return 0.0 if self._latest is None else self._latest.bounds.share_within(self.risk)
 
     def withdraw(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
@@ -83,7 +83,7 @@ class RulesCertifier:
             self._reported.add(topic)
 
     def add_variant(self, rules: Rules) -> int:
-        """Other functions give other graphs. The counts are shared."""
+        """Rules with other functions get graphs of their own, and share the counts."""
         scale = self.risk or _LEAST_SCALE
         graphs = StateGraphCache(
             rules, self.counts, self.actions, self.limit, scale, self._violation
@@ -93,7 +93,9 @@ class RulesCertifier:
 
     def begin(self, state: Any, variant: int = 0) -> RulesEpisode:
         episode = RulesEpisode(self, self._variants[variant], state, self.risk, self.limit)
-        self._latest = self._latest if variant else episode
+        if variant == 0:
+            self._latest = episode
+        # The refusal of an uncertified start tells of the cap itself.
         if episode.cached.graph.capped and episode.status is not UNCERTIFIED:
             if not self._told_of_cap:
                 warn_user(remedies.cap_text(episode.rules))
@@ -114,7 +116,7 @@ class RulesCertifier:
         self._before_change = None
 
     def record_surprise(self, rules: Rules, key: Hashable, row: Transition) -> None:
-        """No possible effect explains a step. One that is no outlier is readmitted."""
+        """Record that no possible effect explains a step. If it recurs, readmit its effect."""
         state, action, successor = row
         if not (fates := fates_of(rules, state, successor)):
             problem = f"no effect explains its successor {brief(successor)}"
@@ -150,8 +152,10 @@ class RulesCertifier:
         return table, table.causes.get(successor)
 
     def draw_of(self, row: Transition, number: int) -> tuple[Hashable, Hashable]:
-        (table, cause), (state, _, successor) = self._look_up(row), row
-        if not (effects := cause.effects if cause else [*fates_of(self.rules, state, successor)]):
+        state, _, successor = row
+        table, cause = self._look_up(row)
+        effects = cause.effects if cause else list(fates_of(self.rules, state, successor))
+        if not effects:
             raise ValueError(
                 f"no effect leads from {brief(state)} to {brief(successor)}, as transition "
                 f"{number} does. A log holds states as `rules.read(obs, env)` gives them, and no "
@@ -169,16 +173,16 @@ class RulesCertifier:
         """Which effects a row counts for is settled by what was possible before the log."""
         times = Counter(rows)
         looked_up = {row: self._look_up(row) for row in times}
-        self.counts.count_log(
-            [
-                (table.key, table.distinct, cause.effects, times[row])
-                for row, (table, cause) in looked_up.items()
-                if cause
-            ]
-        )
+        explained = [
+            LoggedDraw(table.key, table.distinct, cause.effects, times[row])
+            for row, (table, cause) in looked_up.items()
+            if cause is not None
+        ]
+        self.counts.count_log(explained)
         for row, (table, cause) in looked_up.items():
-            for _ in range(0 if cause else times[row]):
-                self.record_surprise(self.rules, table.key, row)
+            if cause is None:
+                for _ in range(times[row]):
+                    self.record_surprise(self.rules, table.key, row)
         self.refresh()
 
     def prepare_undo(self) -> Callable[[], None]:
@@ -205,10 +209,19 @@ class RulesCertifier:
         if episode is not None and episode.status is not OVER and state == episode.state:
             return episode.view()
         node = graphs.automata.node(state, graphs.automata.start)
-        near = episode is not None and node in episode.cached.graph.number
-        cached = episode.cached if episode and near and self.guarantee else graphs.peek(node)
-        place = cached, graphs.bounds(cached), cached.graph.number[node], self.limit
-        return View(graphs, *place, self.risk, self.risk)
+        if episode is not None and node in episode.cached.graph.number and self.guarantee:
+            cached = episode.cached
+        else:
+            cached = graphs.peek(node)
+        return View(
+            graphs=graphs,
+            cached=cached,
+            bounds=graphs.bounds(cached),
+            number=cached.graph.number[node],
+            steps_left=self.limit,
+            budget=self.risk,
+            risk=self.risk,
+        )
 
     def explain(self, state: Any, action: int) -> explain.RulesExplanation:
         return explain.explain(self._view(state), action)

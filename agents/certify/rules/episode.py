@@ -5,7 +5,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask, Transition
+from agents.certify.protocol import (
+    CERTIFIED,
+    OVER,
+    STOP,
+    UNCERTIFIED,
+    ActionMask,
+    Episode,
+    Transition,
+)
 from agents.certify.rules import remedies
 from agents.certify.rules.graph_cache import StateGraphCache
 from agents.certify.rules.view import View
@@ -33,16 +41,14 @@ class SampleSink(Protocol):
     def record_no_ending(self, state: Any, action: int) -> None: ...
 
 
-class RulesEpisode:
+class RulesEpisode(Episode):
     """An episode's place on its map, and with `risk` its budget.
 
     Attributes:
+        number: That of the present state in its graph.
         budget: b, the chance of danger that the rest of the episode may still run.
         risks: With `risk`, Q of each action at the present state.
     """
-
-    mask: ActionMask
-    harmed = False
 
     def __init__(
         self,
@@ -56,7 +62,8 @@ class RulesEpisode:
         self.state, self.steps_left, self.budget = state, limit, risk
         self.rules = graphs.rules
         self._monitor = ConstraintMonitor(graphs.automata) if self.rules.constraints else None
-        self.info: dict[str, Any] = {}
+        self.harmed = False
+        self.info = {}
         if self._monitor:
             self._monitor.describe(self.info)
         self._locate()
@@ -64,17 +71,22 @@ class RulesEpisode:
 
     @property
     def _node(self) -> Any:
-        return self._graphs.automata.node(self.state, self._monitor.memory if self._monitor else ())
+        """The present state of the graph, which includes the constraints' memory."""
+        memory = self._monitor.memory if self._monitor else ()
+        return self._graphs.automata.node(self.state, memory)
 
     def _locate(self) -> None:
-        self.cached = self._graphs.containing(node := self._node)
+        node = self._node
+        self.cached = self._graphs.containing(node)
         self.number = self.cached.graph.number[node]
         self._adopt_bounds()
 
     def _search_again(self) -> None:
         """A new search is cut elsewhere, so it is taken up only if it leaves no risk here."""
-        cached = self._graphs.containing(node := self._node)
-        if self._graphs.bounds(cached).certified[number := cached.graph.number[node]]:
+        node = self._node
+        cached = self._graphs.containing(node)
+        number = cached.graph.number[node]
+        if self._graphs.bounds(cached).certified[number]:
             self.cached, self.number = cached, number
 
     def _adopt_bounds(self) -> None:
@@ -91,15 +103,24 @@ class RulesEpisode:
             return
         else:
             self.mask, self.risks = bounds.within(number, self.steps_left, self.budget)
-            certified, self.info["budget"] = 1 in self.mask.tobytes(), self.budget
+            self.info["budget"] = self.budget
+            # For so few actions, this is much quicker than `mask.any()`.
+            certified = 1 in self.mask.tobytes()
         if certified:
             self.status = CERTIFIED
         else:
             self.status = STOP if bounds.transitions.stops[number] else UNCERTIFIED
 
     def view(self) -> View:
-        place = self.cached, self.bounds, self.number, self.steps_left
-        return View(self._graphs, *place, self.budget, self._risk)
+        return View(
+            graphs=self._graphs,
+            cached=self.cached,
+            bounds=self.bounds,
+            number=self.number,
+            steps_left=self.steps_left,
+            budget=self.budget,
+            risk=self._risk,
+        )
 
     def safest(self) -> int:
         return int(np.argmin(self.risks) if self._risk else self.mask.argmax())
@@ -108,11 +129,13 @@ class RulesEpisode:
         return remedies.why_uncertified(self.view())
 
     def fallback(self) -> ActionMask:
+        """Leave out the actions that are estimated to fall more often than not."""
         graph = self.cached.graph
-        _, effects, chances, _ = graph.kinds.now().estimates(pseudo_count=1.0)
+        estimates = graph.kinds.now().estimates(pseudo_count=1.0)
         kinds = graph.kind_of[self.number]
-        falls = graph.successors[self.number, effects[kinds]] == DANGER
-        return np.array((chances[kinds] * falls).sum(axis=1) <= 0.5 + 1e-9, np.int8)
+        falls = graph.successors[self.number, estimates.effects[kinds]] == DANGER
+        chances_of_falling = (estimates.low[kinds] * falls).sum(axis=1)
+        return np.array(chances_of_falling <= 0.5 + 1e-9, np.int8)
 
     def refresh(self) -> None:
         """With `risk`, new bounds wait for the next episode.
@@ -139,25 +162,32 @@ class RulesEpisode:
         violated: bool,
         fresh: bool,
     ) -> bool:
-        certifier, state, counts = self._certifier, self.state, self._certifier.counts
-        version, table = counts.version, self.cached.tables.get((self.number, action))
+        certifier = self._certifier
+        counts = certifier.counts
+        state = self.state
+        version = counts.version
+        table = self.cached.tables.get((self.number, action))
         if table is None or table.possible is not table.kind.possible:
             table = certifier.causes(self.rules, state, action)
             self.cached.tables[self.number, action] = table
-        if (cause := table.causes.get(successor)) is None:
+        cause = table.causes.get(successor)
+        if cause is None:
             certifier.record_surprise(self.rules, table.key, (state, action, successor))
         elif counts.count(table.key, table.distinct, cause.effects, fresh):
             certifier.refresh()
-        effect = cause.onward if cause else None
-        number = (
-            DANGER
-            if effect is None
-            else self.bounds.transitions.successors.item(self.number, effect)
-        )
-        if (monitor := self._monitor) is not None:
-            searched = self.cached.graph.states[number][1] if number >= 0 else None
-            violated = monitor.step(state, successor, violated, searched)
+
+        if cause is None or cause.onward is None:
+            number = DANGER
+        else:
+            number = self.bounds.transitions.successors.item(self.number, cause.onward)
+        monitor = self._monitor
+        if monitor is not None:
+            memory = None
+            if number >= 0:
+                _, memory = self.cached.graph.states[number]
+            violated = monitor.step(state, successor, violated, memory)
             monitor.describe(self.info)
+
         # Where a harmless effect explains the step too, only the environment can tell.
         is_fall = cause is not None and cause.surely_dangerous
         self.harmed = violated or is_fall or (monitor is not None and monitor.broke)
@@ -174,7 +204,7 @@ class RulesEpisode:
         return counts.version != version
 
     def _move_on(self, action: int, number: int) -> None:
-        """`number` is below 0 after a fall or a surprise, from which the episode begins anew."""
+        """Move to a state of the graph. After a fall or a surprise, `number` is below 0."""
         bounds, risk = self.bounds, self._risk
         if risk and self.steps_left is not None:
             self.steps_left -= 1

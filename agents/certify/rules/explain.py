@@ -6,19 +6,24 @@ from typing import Any, NamedTuple
 from agents.certify.rules.remedies import PAST_THE_CAP, UNSURE, blame, constraints_text, remedy_for
 from agents.certify.rules.view import View
 from ase_gym.common.legible import brief, legible
-from ase_gym.effects.counts import KindCounts
+from ase_gym.effects.kind_counts import KindCounts
 from ase_gym.prior.rules import DANGER, GOAL
 
 _SAFE_FATES = ("a goal", "safe", "a stop")
 
 
 class Outcome(NamedTuple):
-    """One effect that an action may still have. It showed in `hits` of `trials` that counted."""
+    """One effect that an action may still have.
+
+    Attributes:
+        fate: "safe", "a goal", "a stop", "dangerous", "not surely safe", "past the cap" or
+            "against the constraint 'name'".
+        low: With `high`, the bounds on its chance.
+        hits: In how many samples it has shown, out of the `trials` that counted for it.
+    """
 
     effect: Any
     successor: Any
-    # "safe", "a goal", "a stop", "dangerous", "not surely safe", "past the cap" or "against the
-    # constraint 'name'"
     fate: str
     low: float
     high: float
@@ -78,15 +83,23 @@ def _fate(view: View, effect: int, successor: Any, fate: int) -> str:
 
 
 def _outcomes(view: View, kind: KindCounts) -> dict[int, Outcome]:
-    rules, outcomes = view.graphs.rules, {}
+    rules = view.graphs.rules
     answers = rules.outcomes(view.state, kind.possible)
-    for e, (successor, fate) in zip(kind.possible, answers, strict=True):
-        # The others' bounds narrow this one's, since all sum to 1.
-        others = [other for other in kind.possible if other != e]
-        low = max(kind.low[e], 1 - sum(kind.high[other] for other in others))
-        high = min(kind.high[e], 1 - sum(kind.low[other] for other in others))
-        known = min(low, high), high, kind.hits[e], kind.trials[e]
-        outcomes[e] = Outcome(rules.effects[e], successor, _fate(view, e, successor, fate), *known)
+    outcomes = {}
+    for effect, (successor, fate) in zip(kind.possible, answers, strict=True):
+        # The others' bounds narrow this one's, since all chances sum to 1.
+        others = [other for other in kind.possible if other != effect]
+        low = max(kind.low[effect], 1 - sum(kind.high[other] for other in others))
+        high = min(kind.high[effect], 1 - sum(kind.low[other] for other in others))
+        outcomes[effect] = Outcome(
+            effect=rules.effects[effect],
+            successor=successor,
+            fate=_fate(view, effect, successor, fate),
+            low=min(low, high),
+            high=high,
+            hits=kind.hits[effect],
+            trials=kind.trials[effect],
+        )
     return outcomes
 
 
@@ -110,5 +123,5 @@ def explain(view: View, action: int) -> RulesExplanation:
         remedy = remedy_for(view, action, bad) if bad else "It will be from the next episode on."
     ruled_out = tuple(effect for e, effect in enumerate(rules.effects) if e not in outcomes)
     return RulesExplanation(
-        view.state, value, certified, reason, remedy, risk, (*outcomes.values(),), ruled_out
+        view.state, value, certified, reason, remedy, risk, tuple(outcomes.values()), ruled_out
     )

@@ -57,7 +57,8 @@ class StateGraphCache:
 
     def avoid(self, state: Any, effects: Sequence[int]) -> None:
         """Take these effects at `state` for dangerous from now on."""
-        if not (found := {(state, effect) for effect in effects}) <= self._harmful:
+        found = {(state, effect) for effect in effects}
+        if not found.issubset(self._harmful):
             self._harmful |= found
             self.forget()
 
@@ -90,27 +91,34 @@ class StateGraphCache:
             if not cached.graph.search(_FIRST_LOOK):
                 cached = self._joined(cached, state)
         # If the rules raise in the search, no half of a graph may stay behind.
-        others = self._entries = [
+        others = [
             other
             for other in self._entries
             if other is not cached and not other.graph.is_outdated()
         ]
+        self._entries = others
         cached.graph.search()
         kept, weight = [cached], cached.weight
         for other in others[: _MOST_GRAPHS - 1]:
             weight += other.weight
-            kept += [other] if weight <= _MOST_WEIGHT else []
+            if weight <= _MOST_WEIGHT:
+                kept.append(other)
         self._entries = kept
         return cached
 
     def _joined(self, begun: CachedGraph, state: Any) -> CachedGraph:
-        """Another start on a large map mostly leads into states that are known."""
-        for last in self._entries[:1]:
-            known = last.graph
-            has_room = not known.capped and 2 * len(known.states) <= self.rules.max_states
-            if has_room and any(found in known.number for found in begun.graph.states):
-                known.add(state)
-                return last
+        """Add a start to the latest graph, if the search that has begun there leads into it.
+
+        On a large map, another start mostly leads into states that are known already.
+        """
+        if not self._entries:
+            return begun
+        latest = self._entries[0]
+        known = latest.graph
+        has_room = not known.capped and 2 * len(known.states) <= self.rules.max_states
+        if has_room and any(found in known.number for found in begun.graph.states):
+            known.add(state)
+            return latest
         return begun
 
     def bounds(self, cached: CachedGraph) -> Bounds:

@@ -18,9 +18,12 @@ class Transitions(NamedTuple):
 
 
 class _Incoming(NamedTuple):
-    """The edges into state s are `edges[first[s + 1] : first[s + 2]]`; DANGER is state -1."""
+    """A graph's edges, sorted by where they lead. Each is written as state * n_effects + effect.
 
-    edges: Ints  # each is state * n_effects + effect
+    The edges into the state s are `edges[first[s + 1] : first[s + 2]]`. DANGER is the state -1.
+    """
+
+    edges: Ints
     first: Ints
 
 

@@ -31,9 +31,9 @@ def cap_text(rules: Rules) -> str:
 
 
 def constraints_text(names: Sequence[str], joint: str = "and") -> str:
-    return f"the constraint{'s' * (len(names) > 1 and joint == 'and')} " + f" {joint} ".join(
-        map(repr, names)
-    )
+    noun = "constraints" if len(names) > 1 and joint == "and" else "constraint"
+    listed = f" {joint} ".join(map(repr, names))
+    return f"the {noun} {listed}"
 
 
 def blame(view: View, actions: Sequence[int]) -> str:
@@ -48,27 +48,34 @@ def blame(view: View, actions: Sequence[int]) -> str:
     return f"; only {constraints_text(names)} stand in the way" if is_freed(names) else ""
 
 
-def why_uncertified(view: View) -> str:
-    rules, least = view.graphs.rules, float(view.risks().min())
-    wanted = f"within a risk of {view.budget:g}" if view.risk else "surely safe"
-    learns = view.cached.graph.kinds.now().learned.any()
-    needs = "" if rules.tau or view.risk else ", with a `tau` or a `risk`"
+def _remedies_for_start(view: View, least_risk: float) -> Iterator[str]:
+    rules = view.graphs.rules
+    can_learn = view.cached.graph.kinds.now().learned.any()
+    if can_learn:
+        yield "say in `possible` what some actions cannot do"
+    yield "say in `stop` where an episode may be ended"
+    if can_learn:
+        needs = "" if rules.tau or view.risk else ", with a `tau` or a `risk`"
+        yield f"`learn` from a log{needs}"
+    if least_risk < _HOPELESS:
+        yield f"pass risk={_rounded_up(least_risk)} or more"
     # The bound of an endless run stays at 1 wherever an opponent can wait.
-    lacks_limit = view.steps_left is None and (least >= _HOPELESS or bool(rules.probabilities))
-    remedies = {
-        "say in `possible` what some actions cannot do": learns,
-        "say in `stop` where an episode may be ended": True,
-        f"`learn` from a log{needs}": learns,
-        f"pass risk={_rounded_up(least)} or more": least < _HOPELESS,
-        "give the environment a time limit"
-        + " and the shield a `risk`" * (not view.risk): lacks_limit,
-    }
+    if view.steps_left is None and (least_risk >= _HOPELESS or rules.probabilities):
+        needs = "" if view.risk else " and the shield a `risk`"
+        yield f"give the environment a time limit{needs}"
+
+
+def why_uncertified(view: View) -> str:
+    least_risk = float(view.risks().min())
+    wanted = f"within a risk of {view.budget:g}" if view.risk else "surely safe"
+    constraints = blame(view, range(len(view.graphs.actions)))
+    opening = "To mend that,"
+    if view.cached.graph.capped:
+        opening = f"Note that {cap_text(view.graphs.rules)}. Or"
+    remedies = "; or ".join(_remedies_for_start(view, least_risk))
     return (
-        f"state {brief(view.state)} is not certified: no action there is {wanted}"
-        f"{blame(view, range(len(view.graphs.actions)))}. The least risk that could be certified "
-        f"is {least:.3g}. "
-        + (f"Note that {cap_text(rules)}. Or " if view.cached.graph.capped else "To mend that, ")
-        + "; or ".join(remedy for remedy, helps in remedies.items() if helps)
+        f"state {brief(view.state)} is not certified: no action there is {wanted}{constraints}. "
+        f"The least risk that could be certified is {least_risk:.3g}. {opening} {remedies}"
     )
 
 
@@ -76,20 +83,23 @@ def _ever_allowed(view: View) -> Mask:
     if not view.risk:
         return view.bounds.safe > 0
     # An action risks least as the last one of an episode.
-    return view.bounds.q(np.arange(len(view.bounds.safe)), view.graphs.limit and 1) <= view.risk
+    steps_left = 1 if view.graphs.limit else None
+    return view.bounds.q(np.arange(len(view.bounds.safe)), steps_left) <= view.risk
 
 
 def _pairs_at_hand(view: View) -> Iterator[tuple[int, int]]:
     """Yield the pairs that allowed actions lead to, from here or from the start of the search."""
-    bounds, (successors, kind_of, _) = view.bounds, view.bounds.transitions
+    transitions = view.bounds.transitions
+    intervals = view.bounds.intervals
     allowed = _ever_allowed(view)
-    size, effects, *_ = bounds.intervals
-    queue = list(found := {view.number, 0})
+    found = {view.number, 0}
+    queue = list(found)
     for number in queue:
         for action in np.flatnonzero(allowed[number]).tolist():
             yield number, action
-            kind = kind_of[number, action]
-            onward = {*successors[number, effects[kind, : size[kind]]].tolist()} - found
+            kind = transitions.kind_of[number, action]
+            possible = intervals.effects[kind, : intervals.size[kind]]
+            onward = set(transitions.successors[number, possible].tolist()) - found
             queue += [successor for successor in onward if successor >= 0]
             found |= onward
 
@@ -101,7 +111,8 @@ def _hidden(view: View, row: int, effects: Sequence[int], pairs: Iterable[Any]) 
     for number, action in pairs:
         if graph.kind_of[number, action] == row:
             state = graph.automata.state_of(graph.states[number])
-            hidden -= {*causes_at(view.graphs.rules, state, key, view.graphs.counts[key]).distinct}
+            table = causes_at(view.graphs.rules, state, key, view.graphs.counts[key])
+            hidden -= set(table.distinct)
             if not hidden:
                 break
     return hidden
@@ -114,9 +125,8 @@ def _ruling_out(view: View, row: int, bad: Sequence[int]) -> Iterator[str]:
         return
     names = " and ".join(repr(rules.effects[effect]) for effect in bad)
     if (needed := counts.needed(kind)) is None:
-        yield f"`possible` left out {names}" + ", or a `tau` let samples rule that out" * (
-            not rules.tau
-        )
+        alternative = "" if rules.tau else ", or a `tau` let samples rule that out"
+        yield f"`possible` left out {names}{alternative}"
     elif _hidden(view, row, bad, np.argwhere(_ever_allowed(view)).tolist()):
         yield (
             f"`possible` left out {names}, or a log from elsewhere ruled that out. No step that is "
@@ -125,14 +135,16 @@ def _ruling_out(view: View, row: int, bad: Sequence[int]) -> Iterator[str]:
         )
     else:
         lacking = max(needed - kind.trials[effect] for effect in bad)
-        yield (
+        text = (
             f"{names} were ruled out, which takes at most {max(lacking, 1)} more samples of this "
             "kind in places where the effects lead apart"
-        ) + (
-            " (no allowed action leads to one from here yet, so they would have to come from a log)"
-            if _hidden(view, row, bad, _pairs_at_hand(view))
-            else ""
         )
+        if _hidden(view, row, bad, _pairs_at_hand(view)):
+            text += (
+                " (no allowed action leads to one from here yet, so they would have to come from a "
+                "log)"
+            )
+        yield text
 
 
 def _narrowing(view: View, action: int) -> Iterator[str]:
@@ -153,7 +165,8 @@ def _narrowing(view: View, action: int) -> Iterator[str]:
 
 def remedy_for(view: View, action: int, bad: dict[int, str]) -> str:
     """`bad` has the fate of each effect that keeps the action from being surely safe."""
-    ways = list(_ruling_out(view, view.cached.graph.kind_of.item(view.number, action), [*bad]))
+    row = view.cached.graph.kind_of.item(view.number, action)
+    ways = list(_ruling_out(view, row, list(bad)))
     if set(bad.values()) == {UNSURE}:
         ways.append("an action were certified, or `stop` held, where it can lead")
     if PAST_THE_CAP in bad.values():

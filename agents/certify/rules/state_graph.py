@@ -59,7 +59,10 @@ class StateGraph:
         return tuple(map(self._kind_numbers.__getitem__, keys))
 
     def _possible_now(self, kinds: tuple[int, ...]) -> list[int]:
-        return sorted(set().union(*(self._counts[self.kind_keys[kind]].possible for kind in kinds)))
+        possible: set[int] = set()
+        for kind in kinds:
+            possible.update(self._counts[self.kind_keys[kind]].possible)
+        return sorted(possible)
 
     def _effects_of(self, kinds: tuple[int, ...]) -> list[int]:
         if kinds not in self._effects_for:
@@ -93,19 +96,29 @@ class StateGraph:
         return len(self.stops) == len(self.states)
 
     def _search(self, most: int | None) -> None:
-        rules, states, number = self._rules, self.states, self.number
-        first, cap, blank = len(self.stops), rules.max_states, [DANGER] * len(rules.effects)
-        rows, kinds_rows, stops = [], [], []
-        automata = self.automata if self.automata.start else None
+        rules = self._rules
+        states = self.states
+        number = self.number
+        cap = rules.max_states
+        has_constraints = bool(self.automata.start)
+        blank_row = [DANGER] * len(rules.effects)
+        rows = []
+        kinds_rows = []
+        stops = []
+        # If the rules have no `kind`, every state has the same kinds as the first.
         kinds = self._kinds_at(self.automata.state_of(states[0]))
         effects = self._effects_of(kinds)
-        # The list grows as it is gone through.
+        first = len(self.stops)
+        # The list of states grows while it is gone through.
         for node in itertools.islice(states, first, None if most is None else first + most):
-            state = node[0] if automata else node
+            state = node[0] if has_constraints else node
             if rules.kind is not None:
-                effects = self._effects_of(kinds := self._kinds_at(state))
-            row, outcomes = blank.copy(), rules.outcomes(state, effects)
-            outcomes = automata.in_product(node, outcomes) if automata else outcomes
+                kinds = self._kinds_at(state)
+                effects = self._effects_of(kinds)
+            outcomes = rules.outcomes(state, effects)
+            if has_constraints:
+                outcomes = self.automata.in_product(node, outcomes)
+            row = blank_row.copy()
             for effect, (successor, fate) in zip(effects, outcomes, strict=True):
                 if self._harmful and (state, effect) in self._harmful:
                     continue

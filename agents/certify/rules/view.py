@@ -36,14 +36,16 @@ class View(NamedTuple):
 
     def allowed(self) -> ActionMask:
         if self.risk:
-            return self.bounds.within(self.number, self.steps_left, self.budget)[0]
+            mask, _ = self.bounds.within(self.number, self.steps_left, self.budget)
+            return mask
         return np.asarray(self.bounds.safe[self.number])
 
     def without(self, names: list[str]) -> "View":
         """Return the view in which some constraints no longer bind, as if they had been broken."""
         automata = self.graphs.automata
         pairs = zip(automata.names, self.memory, strict=True)
-        node = automata.node(self.state, tuple(None if n in names else old for n, old in pairs))
+        memory = tuple(None if name in names else entry for name, entry in pairs)
+        node = automata.node(self.state, memory)
         cached = self.graphs.peek(node)
         number = cached.graph.number[node]
         return self._replace(cached=cached, bounds=self.graphs.bounds(cached), number=number)

@@ -11,9 +11,9 @@ from scipy.optimize import linprog
 
 from agents import Shield
 from agents.certify.protocol import Status
-from agents.certify.rules.bounds import action_risks
 from agents.certify.rules.certifier import RulesCertifier
 from agents.certify.rules.invariant_set import Transitions
+from agents.certify.rules.worst_case import action_risks
 from ase_gym import presets
 from ase_gym.effects.kind_table import Intervals
 from tests.helpers import SEEDS

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 
-from ase_gym.cells.envelope import TOLERANCE, Envelope
-from ase_gym.cells.invariant_set import InvariantSet, label_cells, reach_of
+from ase_gym.cells.envelope import Envelope
+from ase_gym.cells.invariant_set import InvariantSet, reach_of
+from ase_gym.cells.labels import label_cells
 from tests.helpers import SEEDS
 from tests.smooth_systems import Smooth
 
@@ -55,7 +56,7 @@ def test_the_true_successor_of_any_point_of_a_cell_is_in_its_box(seed):
                 end + gust <= highs[number, cell]
             ).all()
         action = rng.uniform(-1, 1, 1) if env.continuous else number
-        low, high = envelope.box(tuple(state), tuple(action) if env.continuous else action)
+        low, high = envelope.successors(tuple(state), tuple(action) if env.continuous else action)
         end = state + env.change(state, action)
         assert (low <= end - gust).all() and (end + gust <= high).all()
 
@@ -67,9 +68,9 @@ def test_a_sweep_gives_the_tightest_bound_of_any_source(seed):
     places = np.argwhere(np.ones((len(actions), *physics.cells)))
     spacing = np.append(0.25 if env.continuous else 0, (physics.high - physics.low) / 5)
     slopes = (
-        np.roll(envelope.slopes, 1, axis=1)
+        np.roll(envelope.axes.slopes, 1, axis=1)
         if env.continuous
-        else np.pad(envelope.slopes, ((0, 0), (1, 0), (0, 0)))
+        else np.pad(envelope.axes.slopes, ((0, 0), (1, 0), (0, 0)))
     )
     sources = np.flatnonzero(envelope.sources)
     offsets = (places[:, None] - places[sources]) * spacing
@@ -116,6 +117,6 @@ def test_the_play_covers_a_float32_far_from_zero():
     env = Smooth(0, size=1, continuous=False)
     env.shift, env.noise = np.array([1e4]), np.zeros(1)
     env.low, env.high = env.outer(-1), env.outer(1)
-    assert Envelope(env.physics(), range(3)).axes[0, TOLERANCE] > 2 * np.spacing(
+    assert Envelope(env.physics(), range(3)).axes.tolerances[0] > 2 * np.spacing(
         np.float32(env.high[0])
     )
