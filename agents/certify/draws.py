@@ -45,7 +45,7 @@ class DrawLedger:
 
     @property
     def seeds(self) -> frozenset[int | None]:
-        """Those from which a step has been taken."""
+        """The seeds from which a step has been taken."""
         return frozenset(self._most_steps)
 
     def _seed(self, copy: int, seeding: Seeding | None) -> None:
@@ -54,7 +54,7 @@ class DrawLedger:
             self._steps[copy] = 0 if seeding.is_new else self._most_steps.get(seeding.seed, 0)
 
     def start(self, copy: int, reset: Draws) -> None:
-        """An episode begins."""
+        """Record the reset with which an episode begins."""
         self._seed(copy, reset.seeding)
         self._positions[copy] = reset.end
         if self._is_used(copy, reset.end):
@@ -65,7 +65,8 @@ class DrawLedger:
     def claim(self, copy: int, step: Draws) -> bool:
         """Record a step, and return whether it was fresh."""
         self._seed(copy, step.seeding)
-        if is_used := self._is_used(copy, step.begin):
+        is_used = self._is_used(copy, step.begin)
+        if is_used:
             self.replaying.add(copy)
         self.record(copy, 1, step.end)
         return not is_used

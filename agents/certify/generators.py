@@ -14,9 +14,16 @@ _MOST_DRAW_BITS = 48
 
 
 class Position(NamedTuple):
-    stream: int  # each seed gives another
+    """Where a generator stands.
+
+    Attributes:
+        stream: The sequence that it is on. Each seed gives another.
+        has_half: Whether half of the latest draw is left over for the next small integer.
+    """
+
+    stream: int
     state: int
-    has_half: bool  # whether half of the latest draw is left over for the next small integer
+    has_half: bool
 
 
 def position_of(generator: Any) -> Position | None:
@@ -35,14 +42,15 @@ def leads_to(start: Position, end: Position) -> bool:
     is made if and only if that bit is wrong, and the low k bits are right after k turns.
     """
     if start.state == end.state:
-        return start.has_half >= end.has_half
+        return start.has_half or not end.has_half
     state, multiplier, increment = start.state, _MULTIPLIER, start.stream
     for bit in range(_MOST_DRAW_BITS):
         if (state ^ end.state) >> bit & 1:
             state = (state * multiplier + increment) % _STATES
             if state == end.state:
                 return True
-        multiplier, increment = multiplier**2 % _STATES, increment * (multiplier + 1) % _STATES
+        increment = increment * (multiplier + 1) % _STATES
+        multiplier = multiplier**2 % _STATES
     return False
 
 
@@ -52,8 +60,10 @@ def name_of(value: Any) -> int:
 
 
 class Seeding(NamedTuple):
+    """A generator's seed. Unless it `is_new`, it was set an unknown number of steps ago."""
+
     seed: int
-    is_new: bool  # if not, it was set before the shield came, some unknown number of steps ago
+    is_new: bool
 
 
 class Draws(NamedTuple):
@@ -65,16 +75,17 @@ class Draws(NamedTuple):
 
 
 class GeneratorWatch:
-    """It asks the unwrapped environment, so it sees a seed whichever wrapper sets it."""
+    """Follows an unwrapped environment's generator, and so sees a seed that any wrapper sets."""
 
     def __init__(self, world: Any, attribute: str | None) -> None:
         self._world, self.current = world, partial(attrgetter(attribute or "np_random"), world)
         self.generator, self._is_named = self.current(), False
 
     def _seed(self) -> int:
-        if self.generator is self._world.np_random and (seed := self._world.np_random_seed) != -1:
-            return int(seed)
-        return name_of(getattr(getattr(self.generator, "bit_generator", None), "state", id(self)))
+        if self.generator is self._world.np_random and self._world.np_random_seed != -1:
+            return int(self._world.np_random_seed)
+        bits = getattr(self.generator, "bit_generator", None)
+        return name_of(getattr(bits, "state", id(self)))
 
     def since(self, begin: Position | None, given_seed: int | None = None) -> Draws:
         """Call after each reset and step, with where the generator stood before a step."""

@@ -11,7 +11,8 @@ from agents.certify.protocol import Transition
 from ase_gym.common.compiled import Ints, Mask, kernel
 from ase_gym.common.hashing import Names
 
-Entry = tuple[int, Any, Any, Any]  # the copy, the state, the action and the successor
+# An entry holds a copy's number and a transition. It is a plain tuple, as every step makes one.
+Entry = tuple[int, Any, Any, Any]
 
 # At each end of a run, so many steps of each copy are kept, but no more than so many in all.
 KEPT_STEPS, _KEPT_IN_ALL = 1024, 2**17
@@ -26,13 +27,16 @@ class _StateCodes(dict[Hashable, int]):
 
     def __missing__(self, state: Hashable) -> int:
         is_numbered = isinstance(state, int | np.integer) and 0 <= state < 2**31
-        code = self[state] = int(state) if is_numbered else code_of(state, self._name) >> 1  # type: ignore[call-overload]
+        code: int = int(state) if is_numbered else code_of(state, self._name) >> 1  # type: ignore[call-overload]
+        self[state] = code
         return code
 
     def add(self, totals: Marks, entries: Sequence[Entry]) -> None:
         """Add each entry to its copy's total."""
         copies, states, actions, successors = zip(*entries, strict=True)
-        rows = [*map(self.__getitem__, states)], actions, [*map(self.__getitem__, successors)]
+        state_codes = list(map(self.__getitem__, states))
+        successor_codes = list(map(self.__getitem__, successors))
+        rows = (state_codes, actions, successor_codes)
         add_rows(totals, np.array(copies, np.int64), np.array(rows, np.int64))
 
 
@@ -65,18 +69,20 @@ class StepHistory:
         room = self._room - len(self._first)
         totals = self._totals.copy()
         if new and self._summed:
-            self._codes = self._codes if len(self._codes) < _MOST_CODES else _StateCodes()
+            if len(self._codes) >= _MOST_CODES:
+                self._codes = _StateCodes()
             self._codes.add(totals, new)
         self._first += new[:room]
         self._latest += new[room:]
-        # One statement, so that an interrupt can neither lose a step nor add it twice.
+        # This is one statement, so that an interrupt can neither lose a step nor add it twice.
         self._totals, self._new = totals, []
 
     def total_of(self, rows: Sequence[Transition]) -> Marks:
         """Return what `totals` would hold for a copy that took these steps, if it is kept."""
-        total = np.zeros(int(self._summed), np.uint64)
-        if self._summed:
-            _StateCodes().add(total, [(0, *row) for row in rows])
+        if not self._summed:
+            return np.zeros(0, np.uint64)
+        total = np.zeros(1, np.uint64)
+        _StateCodes().add(total, [(0, *row) for row in rows])
         return total
 
     def ends(self) -> tuple[list[Entry], list[Entry]]:
@@ -86,7 +92,8 @@ class StepHistory:
 
     def latest(self, count: int) -> list[Transition]:
         """Return up to `count` of the first copy's latest steps."""
-        steps = [entry[1:] for part in self.ends() for entry in part if not entry[0]]
+        first, latest = self.ends()
+        steps = [(state, action, to) for copy, state, action, to in first + latest if copy == 0]
         kept = min(count, self._room // self.copies)
         return steps[max(len(steps) - kept, 0) :]
 
@@ -98,12 +105,16 @@ class StepHistory:
 @kernel
 def _write(row: Ints, states: Ints, actions: Ints, successors: Ints, stepped: Mask) -> None:
     for copy in range(len(states)):
-        row[0, copy], row[2, copy] = states[copy], successors[copy]
+        row[0, copy] = states[copy]
         row[1, copy] = actions[copy] if stepped[copy] else -1
+        row[2, copy] = successors[copy]
 
 
 class TableHistory(StepHistory):
-    """The same in arrays, for numbered states that come from all copies at once."""
+    """A `StepHistory` in arrays, for numbered states that come from all copies at once.
+
+    Each time has a row of states, actions and successors. A copy that sat it out has the action -1.
+    """
 
     def __init__(self, copies: int, summed: bool) -> None:
         super().__init__(copies, summed=True)
@@ -116,7 +127,7 @@ class TableHistory(StepHistory):
         return row
 
     def record(self, entry: Entry) -> None:
-        """`record_all` has had it."""
+        """The step has been given to `record_all` already."""
 
     def record_all(self, states: Ints, actions: Ints, successors: Ints, stepped: Mask) -> None:
         row = self._row_at(self._time)
@@ -125,8 +136,12 @@ class TableHistory(StepHistory):
         self._time += 1
 
     def _entries(self, times: range) -> list[Entry]:
-        rows = (enumerate(self._row_at(time).T.tolist()) for time in times)
-        return [(copy, s, a, to) for row in rows for copy, (s, a, to) in row if a >= 0]
+        entries = []
+        for time in times:
+            for copy, (state, action, successor) in enumerate(self._row_at(time).T.tolist()):
+                if action >= 0:
+                    entries.append((copy, state, action, successor))
+        return entries
 
     def ends(self) -> tuple[list[Entry], list[Entry]]:
         now, kept = self._time, self._kept

@@ -60,7 +60,7 @@ def _telling_starts(codes: Marks, bits: Floats, hashes: Marks, length: int) -> I
 
 
 class Windows(NamedTuple):
-    """The hashes of a log's telling windows."""
+    """The hashes of `every` telling window of a log, and of those that are `kept` for later."""
 
     every: Marks
     kept: Marks
@@ -68,7 +68,9 @@ class Windows(NamedTuple):
     @classmethod
     def of(cls, codes: Marks, bits: Floats) -> "Windows":
         every, kept = [codes[:0]], [codes[:0]]
-        for length in (length for length in _LENGTHS if length <= len(codes)):
+        for length in _LENGTHS:
+            if length > len(codes):
+                break
             hashes = _window_hashes(codes, length)
             starts = _telling_starts(codes, bits, hashes, length)
             every.append(hashes[starts])
@@ -89,6 +91,10 @@ def add_rows(totals: Marks, places: Ints, rows: Ints) -> None:
     A sum of these marks a log in any order, and is cheap enough to keep of every step.
     """
     for i in range(len(places)):
-        mixed = _mixed(_mixed(np.uint64(rows[0, i]) + np.uint64(1)) + np.uint64(rows[1, i]))
-        mixed = _mixed(_mixed(mixed + np.uint64(rows[2, i])))
-        totals[places[i]] += mixed * np.uint64(rows[1, i] >= 0)
+        state = rows[0, i]
+        action = rows[1, i]
+        successor = rows[2, i]
+        if action >= 0:
+            mixed = _mixed(np.uint64(state) + np.uint64(1))
+            mixed = _mixed(mixed + np.uint64(action))
+            totals[places[i]] += _mixed(_mixed(mixed + np.uint64(successor)))

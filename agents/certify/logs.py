@@ -33,17 +33,21 @@ class Logs:
         self._unfinished: tuple[Callable[[], None], Marks] | None = None
 
     def _marks_of_steps(self, entries: Sequence[Entry]) -> Iterator[Marks]:
-        """Users may log each copy apart, or all copies as they come."""
-        rows = [entry[1:] for entry in entries]
+        """Yield the marks of some steps. Users may log each copy apart, or all as they come."""
+        rows = [(state, action, successor) for _, state, action, successor in entries]
         draws: dict[Transition, tuple[Hashable, Hashable]] = {}
         for row in set(rows):
             # A step that contradicts the prior is in no log that could be learned from.
             with suppress(ValueError):
                 draws[row] = self._certifier.draw_of(row, 0)
-        codes, by_copy = _codes(rows), dict[int, list[int]]()
-        for place, entry in enumerate(entries):
-            by_copy.setdefault(entry[0], []).append(place)
-        for places in [*by_copy.values(), *[range(len(rows))] * (len(by_copy) > 1)]:
+        codes = _codes(rows)
+        by_copy: dict[int, list[int]] = {}
+        for place, (copy, *_) in enumerate(entries):
+            by_copy.setdefault(copy, []).append(place)
+        orders = list(by_copy.values())
+        if len(by_copy) > 1:
+            orders.append(list(range(len(rows))))
+        for places in orders:
             bits = surprise([draws.get(rows[place], (None, None)) for place in places])
             yield Windows.of(codes[places], bits).kept
             yield codes[places].sum(keepdims=True)
@@ -59,13 +63,15 @@ class Logs:
         """Give the certifier a log, unless it is malformed or old. Then nothing is counted."""
         draws: dict[Transition, tuple[Hashable, Hashable]] = {}
         for number, row in enumerate(rows):
-            draws[row] = draws.get(row) or self._certifier.draw_of(row, number)
+            if row not in draws:
+                draws[row] = self._certifier.draw_of(row, number)
         codes = _codes(rows)
         windows = Windows.of(codes, surprise([draws[row] for row in rows]))
-        # Two sums that no shuffle changes: the first as files hold it, the second as histories do.
-        whole = np.append(codes.sum(keepdims=True), self._history.total_of(rows))
+        # No shuffle changes these two sums. Files hold the first kind, and histories the second.
+        total = codes.sum(keepdims=True)
+        sums = np.append(total, self._history.total_of(rows))
         repeats_itself = len(np.unique(windows.every)) < len(windows.every)
-        if repeats_itself or np.isin(np.append(windows.every, whole), self._known_marks()).any():
+        if repeats_itself or np.isin(np.append(windows.every, sums), self._known_marks()).any():
             seen = (
                 "repeats a long stretch of itself" if repeats_itself else "has been counted before"
             )
@@ -76,7 +82,7 @@ class Logs:
             )
         self._unfinished = self._certifier.prepare_undo(), self._counted
         self._certifier.learn([rows[place] for place in codes.argsort().tolist()], exact)
-        self._counted = np.union1d(self._counted, np.append(windows.kept, whole[0]))
+        self._counted = np.union1d(self._counted, np.append(windows.kept, total))
         self._unfinished = None
 
     def undo_unfinished(self) -> None:

@@ -14,12 +14,17 @@ _QUIET_SAMPLES = 500
 
 
 class Outliers:
+    """Counts how far each surprising outcome leads the other samples of its source."""
+
     def __init__(self) -> None:
         self._ignored = Counter[Hashable]()
         self._leads: dict[Hashable, tuple[int, int]] = {}
 
     def is_the_rule(self, source: Hashable, outcome: Hashable, counted: int, harmful: bool) -> bool:
-        """Note a surprising outcome of a `source`, of which so many samples were `counted`."""
+        """Record a surprising outcome, and return whether it is too common to be an outlier.
+
+        `counted` is the number of the source's samples that were learned from.
+        """
         now = counted + self._ignored[source]
         self._ignored[source] += 1
         lead, then = self._leads.get((source, outcome), (0, now))

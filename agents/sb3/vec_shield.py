@@ -13,7 +13,8 @@ from agents.common.interrupts import interruptible
 from agents.shield.core import Settings
 from agents.shield.logs import row_of
 from agents.shield.vector.base import VectorShieldBase
-from agents.shield.vector.copies import Copies, Observations, ProbedCopies, Starts
+from agents.shield.vector.copies import Copies, Observations, Starts
+from agents.shield.vector.probed_copies import ProbedCopies
 from agents.shield.vector.workers import InProcess, InWorkers
 from ase_gym.common.compiled import Mask
 from ase_gym.prior.kinds import PriorSource

@@ -23,7 +23,6 @@ from ase_gym.common import validate
 from ase_gym.common.compiled import Mask
 from ase_gym.common.legible import legible
 from ase_gym.prior.kinds import AnyPrior, PriorSource
-from ase_gym.prior.reader import PresetUse
 from ase_gym.prior.violation import Violation
 
 Result = TypeVar("Result")
@@ -39,6 +38,8 @@ def _saved_options(path: str | os.PathLike[str], stored: storage.Stored) -> Opti
 
 
 class ShieldBase(Recoverable):
+    """The members that all front ends share. Each fills in how it reaches its episodes."""
+
     prior: AnyPrior
     practice: bool
     _refusals: tuple[type[BaseException], ...] = (*REFUSALS, gym.error.ResetNeeded)
@@ -75,7 +76,7 @@ class ShieldBase(Recoverable):
         """End all episodes, so that the next step needs a reset."""
 
     def _resume(self) -> None:
-        """A file has been loaded."""
+        """Go on with the running episode after a file has been loaded, if that is possible."""
 
     def _recover(self) -> None:
         self._core.recover()
@@ -90,7 +91,7 @@ class ShieldBase(Recoverable):
             raise
 
     def _after_failed_step(self, error: BaseException) -> None:
-        """Unless the step was only refused, nobody knows how far it came."""
+        """End all episodes, since nobody knows how far the step came, unless it was refused."""
         if isinstance(error, self._refusals) and self._first_episode() is not None:
             return
         self._was_interrupted = True
@@ -118,19 +119,22 @@ class ShieldBase(Recoverable):
         adapter: PriorAdapter,
         priors: Sequence[AnyPrior],
         settings: Settings,
-        stacks: Sequence[tuple[list[inspection.Layer], PresetUse, bool]],
+        stacks: Sequence[inspection.Stack],
         history: type[StepHistory] = StepHistory,
     ) -> None:
         """Make the core, and inspect the wrappers of each copy."""
         self.prior, self.practice = adapter.prior, settings.practice
         is_seen_through = adapter.is_tabular and adapter.spaces.world is not None
-        unseen = [w for layers, use, _ in stacks if not use.reads_state for w in layers]
-        hint = "" if is_seen_through else inspection.suspects(unseen)
+        hint = ""
+        if not is_seen_through:
+            # A preset that reads the state does so from under the wrappers.
+            read_through = [stack for stack in stacks if not stack.use.reads_state]
+            hint = inspection.suspects([layer for stack in read_through for layer in stack.layers])
         self._core = ShieldCore(adapter, priors, settings, history, hint)
-        self._rng, self._spent_seeds = np.random.default_rng(), frozenset[Any]()
-        self._shielded_space = adapter.spaces.action
-        for layers, use, is_own in stacks:
-            for fault in inspection.faults(layers, adapter, use, is_own):
+        self._rng = np.random.default_rng()
+        self._spent_seeds: frozenset[Any] = frozenset()
+        for stack in stacks:
+            for fault in inspection.faults(stack, adapter):
                 self._core.withdraw(fault)
 
     def _unspent(self, seed: Any, copies: int = 1) -> Any:
@@ -138,10 +142,9 @@ class ShieldBase(Recoverable):
 
         Many copies take the seeds that follow it too.
         """
-        while isinstance(seed, int) and not self._spent_seeds.isdisjoint(
-            range(seed, seed + copies)
-        ):
-            seed = int(np.random.SeedSequence(seed, spawn_key=(3,)).generate_state(1)[0]) // 2
+        while isinstance(seed, int) and self._spent_seeds.intersection(range(seed, seed + copies)):
+            (derived,) = np.random.SeedSequence(seed, spawn_key=(3,)).generate_state(1)
+            seed = int(derived) // 2
         return seed
 
     def _seed_replacements(self, seed: int | list[int]) -> None:
@@ -265,9 +268,8 @@ class ShieldBase(Recoverable):
         """
         core, episode = self._core, self._first_episode()
         path = core.history.latest(validate.count("steps", steps, least=0))
-        if (
-            drawn := core.adapter.picture(core.certifier, episode, path, x, y, coordinates)
-        ) is None:
+        drawn = core.adapter.picture(core.certifier, episode, path, x, y, coordinates)
+        if drawn is None:
             raise gym.error.ResetNeeded("call reset() before picture(), so that there is a map")
         return drawn
 
@@ -317,7 +319,8 @@ class ShieldBase(Recoverable):
 
     def _restore(self, stored: storage.Stored, options: Options) -> None:
         self._core.restore(stored, options)
-        if "rng" in (saved := stored.header.get("shield", {})):
+        saved = stored.header.get("shield", {})
+        if "rng" in saved:
             self._rng.bit_generator.state = saved["rng"]
         if self._always_resumes or saved.get("checkpoint"):
             self._spent_seeds = self._core.draws.seeds

@@ -64,7 +64,7 @@ class Settings(NamedTuple):
 
 
 class ShieldCore:
-    """All copies of an environment share one.
+    """What the gates of all copies of an environment share.
 
     Args:
         priors: One for each copy. All have the fingerprint of the adapter's.
@@ -73,6 +73,7 @@ class ShieldCore:
     Attributes:
         variants: For each copy, the certifier's number for its prior.
         planner: None until one is needed.
+        wants_steps: Whether `record_step` must be told of fresh steps too.
     """
 
     def __init__(
@@ -89,17 +90,20 @@ class ShieldCore:
         self.draws = DrawLedger(len(priors))
         self._take_up_certifier()
         self._world_settings: dict[int, WorldSettings] = {}
-        # The preset's dynamics under which the samples were taken, and whether a file gave them.
+        # These are the preset's dynamics under which the samples were taken.
         self._dynamics: dict[str, str] = {}
-        self._is_loaded = self._told_of_replays = self.wants_steps = False
+        self._has_loaded_dynamics = False
+        self._told_of_replays = False
+        self.wants_steps = False
         self._lost_samples = self._replays_in_a_row = 0
         self._replayed: Episode | None = None
         self.totals, self._told_of_redraws = Totals(), False
 
     def _take_up_certifier(self) -> None:
         certifier, numbers = self.certifier, {self.adapter.prior: 0}
-        for prior in dict.fromkeys(self.priors).keys() - numbers:
-            numbers[prior] = certifier.add_variant(prior)
+        for prior in self.priors:
+            if prior not in numbers:
+                numbers[prior] = certifier.add_variant(prior)
         self.variants = [numbers[prior] for prior in self.priors]
         self.logs = Logs(certifier, self.history)
         self.reporter = Reporter(self.settings.options.on_contradiction, certifier, self.hint)
@@ -120,17 +124,20 @@ class ShieldCore:
 
     def record_changed_action(self, copy: int) -> str:
         which = f"Copy {copy}" if len(self.priors) > 1 else "The world"
-        self.withdraw(
-            reason := f"{which} did not take the step that the shield chose; wrappers that change "
-            "or repeat actions belong outside the shield"
+        reason = (
+            f"{which} did not take the step that the shield chose; wrappers that change or repeat "
+            "actions belong outside the shield"
         )
+        self.withdraw(reason)
         return reason
 
     def record_world_settings(self, changed: dict[int, WorldSettings]) -> None:
         """Hold some copies' settings against their preset, and against those of all samples."""
         self._world_settings.update(changed)
-        if not (self.history.has_steps or self._is_loaded):
-            self._dynamics, changed = {}, self._world_settings
+        if not (self.history.has_steps or self._has_loaded_dynamics):
+            # With no samples yet, the copies need only agree with each other.
+            self._dynamics = {}
+            changed = self._world_settings
         for copy, now in changed.items():
             preset = self.priors[copy].preset
             for text, of_probabilities in preset.faults(self.priors[copy], now, self._dynamics):
@@ -138,7 +145,7 @@ class ShieldCore:
             self._dynamics = self._dynamics or preset.dynamics(now)
 
     def record_redraws(self, count: int, refused: Episode) -> None:
-        """A start was accepted after `count` others, the first of which was `refused`."""
+        """Record that a start was accepted after `count` others, of which `refused` came first."""
         self.totals.redraws += count
         if not self._told_of_redraws:
             self._told_of_redraws = True
@@ -166,21 +173,24 @@ class ShieldCore:
         return int(allowed.argmax()), False
 
     def record_step(self, episode: Episode, copy: int, step: Step, changed: bool) -> None:
-        """The certifier has had a step. A fresh one may be left out, unless `wants_steps`."""
+        """Tell the planner of a step that the certifier has had, and keep count of replays."""
         if self.planner is not None:
             self.planner.record(copy, step, changed)
-        self.totals.replayed += not step.fresh
         if step.fresh:
             self._replays_in_a_row = 0
-        elif not self._told_of_replays:
-            self._record_replay(episode, step.state, step.action)
+        else:
+            self.totals.replayed += 1
+            if not self._told_of_replays:
+                self._record_replay(episode, step.state, step.action)
         self.wants_steps = self.planner is not None or self._replays_in_a_row > 0
 
     def _record_replay(self, episode: Episode, state: Any, action: Any) -> None:
         """Say once that replays cost something, when they have become a habit."""
         risk = self.settings.risk
-        self._lost_samples += bool(risk) or self.certifier.teaches(state, action)
-        self._replays_in_a_row += bool(risk) and episode is not self._replayed
+        if risk or self.certifier.teaches(state, action):
+            self._lost_samples += 1
+        if risk and episode is not self._replayed:
+            self._replays_in_a_row += 1
         self._replayed = episode
         if (
             self._lost_samples > _MOST_LOST_SAMPLES
@@ -208,18 +218,25 @@ class ShieldCore:
         self.certifier.recover()
 
     def save(self, path: str | os.PathLike[str], **more: Any) -> None:
-        options, practice, risk, penalty, _ = self.settings
-        own = {"practice": practice, "risk": risk, "penalty": penalty, **more}
-        own["dynamics"] = self._dynamics if self.history.has_steps or self._is_loaded else {}
-        own["totals"] = self.totals.as_dict()
-        parts = [self.adapter.stored(options), self.certifier.stored(), self.logs.stored()]
-        parts += [] if self.planner is None else [self.planner.stored()]
-        header = storage.Stored({"shield": {**own, **self.draws.stored()}}, {})
-        storage.write(path, self.adapter.prior, header, *parts)
+        settings = self.settings
+        has_samples = self.history.has_steps or self._has_loaded_dynamics
+        header = {
+            "practice": settings.practice,
+            "risk": settings.risk,
+            "penalty": settings.penalty,
+            **more,
+            "dynamics": self._dynamics if has_samples else {},
+            "totals": self.totals.as_dict(),
+            **self.draws.stored(),
+        }
+        parts = [self.adapter.stored(settings.options), self.certifier.stored(), self.logs.stored()]
+        if self.planner is not None:
+            parts.append(self.planner.stored())
+        storage.write(path, self.adapter.prior, storage.Stored({"shield": header}, {}), *parts)
 
     def restore(self, stored: storage.Stored, options: Options) -> None:
         """Take over a file. What was found of this shield's own set-up still stands."""
-        saved, of_set_up = stored.header.get("shield", {}), self.certifier.contradictions[:]
+        saved, of_set_up = stored.header.get("shield", {}), list(self.certifier.contradictions)
         self.certifier.contradictions.clear()
         # A saved agent may have had other kinds of confidence than a new shield has.
         if options != self.settings.options:
@@ -232,15 +249,14 @@ class ShieldCore:
         self.draws.restore(saved)
         self.totals.restore(saved.get("totals", {}))
         # Samples may contradict the prior that they are loaded with, and that is news.
-        old = certifier.contradictions[
-            : len(stored.header.get("contradictions", certifier.contradictions))
-        ]
+        n_saved = len(stored.header.get("contradictions", certifier.contradictions))
+        old = certifier.contradictions[:n_saved]
         stood = not withdraws(old, float(saved.get("risk", 0)))
         for reason, scope in of_set_up:
             self.withdraw(reason, scope)
         self.reporter.skip(repeat=stood and not of_set_up and certifier.guarantee is None)
         self._dynamics = {str(k): str(v) for k, v in saved.get("dynamics", {}).items()}
-        self._is_loaded = bool(self._dynamics)
+        self._has_loaded_dynamics = bool(self._dynamics)
         self.record_world_settings(self._world_settings)
         if self.settings.practice:
             self.planner = self._new_planner()

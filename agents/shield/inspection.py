@@ -9,7 +9,8 @@ from ase_gym.common.marker import NumberedWorld
 from ase_gym.common.wrapper_stack import bases_of, is_a, time_limit, wrappers_of
 from ase_gym.prior.reader import PresetUse, is_same_action
 
-# Wrappers by the base classes of Gymnasium, stable-baselines3 and Minigrid. Any other passes.
+# Wrappers are known by the base classes of Gymnasium, stable-baselines3 and Minigrid. Any other
+# wrapper passes.
 _SHIELDS = {"Shield", "VectorShield"}
 _MAP_ACTIONS = {"ActionWrapper", "VectorActionWrapper", "MoveActionWrapper"}
 _ADD_ACTIONS = {
@@ -38,10 +39,11 @@ def _keeps_actions(wrapper: Any) -> bool:
     # Only these are plain functions, which can be tried at no cost.
     if not is_a(wrapper, "TransformAction", "VectorizeTransformAction"):
         return False
-    space, function = deepcopy(wrapper.action_space), getattr(wrapper, "action", None)
+    function = getattr(wrapper, "action", None) or wrapper.actions
+    space = deepcopy(wrapper.action_space)
     space.seed(0)
     tried = (space.sample() for _ in range(_TRIED_ACTIONS))
-    return all(is_same_action((function or wrapper.actions)(a.copy()), a) for a in tried)
+    return all(is_same_action(function(action.copy()), action) for action in tried)
 
 
 def layers_of(env: Any) -> list[Layer]:
@@ -53,10 +55,29 @@ def layers_of(env: Any) -> list[Layer]:
 
 
 class Survey(NamedTuple):
+    """What a shield finds out about one environment when it wraps it.
+
+    Attributes:
+        world: As in `Spaces`.
+        pickles_state: False for an `EzPickle`, which keeps only its arguments.
+    """
+
     layers: list[Layer]
     time_limit: int | None
-    world: Any  # as in `Spaces`
-    pickles_state: bool = True  # an `EzPickle` keeps only its arguments
+    world: Any
+    pickles_state: bool = True
+
+
+class Stack(NamedTuple):
+    """The wrappers between a shield and one copy, and what its prior says of them.
+
+    A prior that is given describes all that lies inside the shield. One that `is_own`, the
+    environment's, describes the layer that holds it. A preset describes the bare environment.
+    """
+
+    layers: list[Layer]
+    use: PresetUse
+    is_own: bool
 
 
 def survey(env: Any) -> Survey:
@@ -69,14 +90,9 @@ def resets_itself(layers: list[Layer]) -> bool:
     return any("Autoreset" in layer.bases for layer in layers)
 
 
-def faults(
-    layers: list[Layer], adapter: PriorAdapter, use: PresetUse, is_own: bool
-) -> Iterator[str]:
-    """Say what the proof does not cover.
-
-    A prior that is given describes all that lies inside the shield. One that `is_own`, the
-    environment's, describes the layer that holds it, and a preset the bare environment.
-    """
+def faults(stack: Stack, adapter: PriorAdapter) -> Iterator[str]:
+    """Say which wrappers the proof does not cover."""
+    layers, use, is_own = stack
     is_bare = use.describes_dynamics or (adapter.is_tabular and adapter.spaces.world is not None)
     allowed = use.preset.action_wrappers if use.preset else ()
     for place, layer in enumerate(layers):
@@ -87,9 +103,9 @@ def faults(
             )
         if layer.keeps_actions or (adapter.describes_any_wrapper and not is_bare):
             continue
-        is_outside = is_bare or (is_own and not any(w.has_prior for w in layers[: place + 1]))
-        maps = layer.bases & _MAP_ACTIONS and is_outside and layer.bases.isdisjoint(allowed)
-        if maps or layer.bases & _ADD_ACTIONS:
+        is_around_prior = is_own and not any(outer.has_prior for outer in layers[: place + 1])
+        is_undescribed = (is_bare or is_around_prior) and layer.bases.isdisjoint(allowed)
+        if (is_undescribed and layer.bases & _MAP_ACTIONS) or layer.bases & _ADD_ACTIONS:
             yield (
                 f"The wrapper {layer.name} inside the shield changes or repeats actions, which the "
                 f"prior does not allow for; put it outside, as in {layer.name}(Shield(env))"
@@ -100,7 +116,9 @@ def suspects(layers: list[Layer]) -> str:
     """Return a sentence for when a prior turns out false, if a wrapper may be to blame."""
     changing = _MAP_OBSERVATIONS | _MAP_ACTIONS | _ADD_ACTIONS
     names = ", ".join(dict.fromkeys(layer.name for layer in layers if layer.bases & changing))
-    return names and (
+    if not names:
+        return ""
+    return (
         f" The prior must describe the environment with the wrappers inside the shield ({names}); "
         "if it does not, put those outside."
     )

@@ -1,5 +1,6 @@
 """Logs that are kept by columns or as records: data frames, dicts, arrays and named tuples."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -29,9 +30,9 @@ def _cells(column: Any) -> list[Any]:
 
 def _is_blank(cell: Any) -> bool:
     """An empty row of a spreadsheet is read as NaNs."""
-    return (
-        all(map(_is_blank, cell)) if type(cell) is tuple else type(cell) is float and cell != cell
-    )
+    if type(cell) is tuple:
+        return all(map(_is_blank, cell))
+    return type(cell) is float and math.isnan(cell)
 
 
 def rows_of_columns(*parts: Sequence[Any]) -> Rows:

@@ -22,7 +22,9 @@ def row_of(batch: Any, row: int) -> Any:
     """A batch of observations has an array for each part of a `Dict` or `Tuple` space."""
     if isinstance(batch, Mapping):
         return {key: row_of(part, row) for key, part in batch.items()}
-    return tuple(row_of(part, row) for part in batch) if isinstance(batch, tuple) else batch[row]
+    if isinstance(batch, tuple):
+        return tuple(row_of(part, row) for part in batch)
+    return batch[row]
 
 
 def _of_minari(dataset: Any, read: Callable[[Any], Any]) -> Iterator[tuple[Any, Any, Any]]:

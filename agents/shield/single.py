@@ -18,6 +18,7 @@ from agents.shield.adapters.base import Spaces
 from agents.shield.base import NEEDS_RESET, ShieldBase
 from agents.shield.core import Settings
 from agents.shield.gate import EpisodeGate
+from agents.shield.gate_states import ENDED, PRACTICE, RESCUE, STOPPING
 from agents.shield.single_draws import SingleDraws
 from agents.shield.specs import InCode, unwrap
 from ase_gym.common.compiled import Mask
@@ -85,24 +86,33 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             on_contradiction=on_contradiction,
         )
         gym.Wrapper.__init__(self, env)
-        is_own, prior = prior is None, self._prior_for(env, prior)
-        world, (layers, limit, names, self._pickles_state) = env.unwrapped, inspection.survey(env)
+        is_own = prior is None
+        prior = self._prior_for(env, prior)
+        survey = inspection.survey(env)
+        self._pickles_state = survey.pickles_state
         observation_space = getattr(env, "observation_space", None)
-        spaces = Spaces(observation_space, env.action_space, limit, names, violation)
+        spaces = Spaces(
+            observation_space, env.action_space, survey.time_limit, survey.world, violation
+        )
         adapter = adapter_for(prior, spaces, settings.risk)
         self._reader = Reader(env, PresetUse.of(prior, violation))
-        self._build(adapter, [prior], settings, [(layers, self._reader.use, is_own)])
+        stack = inspection.Stack(survey.layers, self._reader.use, is_own)
+        self._build(adapter, [prior], settings, [stack])
         self._gate = EpisodeGate(self._core, self._rng)
         self._read = adapter.reader_of(prior)
-        self._numbered: Any = world if adapter.is_tabular and names is not None else None
+        # One of our worlds tells its numbered state itself.
+        is_numbered = adapter.is_tabular and survey.world is not None
+        self._numbered: Any = env.unwrapped if is_numbered else None
         self._violation = violation or getattr(prior, "violation", None) or reports_cost
         self._draws: SingleDraws | None = None
         if adapter.is_statistical:
             preset = self._reader.use.preset
-            self._draws = SingleDraws(self._core.draws, world, preset.generator if preset else None)
-        self._resets_itself = inspection.resets_itself(layers)
+            generator = preset.generator if preset else None
+            self._draws = SingleDraws(self._core.draws, env.unwrapped, generator)
+        self._resets_itself = inspection.resets_itself(survey.layers)
         self._statistics = statistics.monitors_in(env)
-        self._shown: tuple[Any, dict[str, Any]] = None, {}
+        # This is the latest observation and info that the learner was shown.
+        self._shown: tuple[Any, dict[str, Any]] = (None, {})
         self._read_world_settings()
         self._core.reporter.report()
 
@@ -152,7 +162,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         self, options: dict[str, Any] | None, seed: int | None
     ) -> tuple[Any, dict[str, Any]]:
         gate = self._gate
-        obs, info = self._reset_world(True, seed=seed, options=options)
+        obs, info = self._reset_world(may_refuse=True, seed=seed, options=options)
         if seed is not None:
             self._seed_replacements(seed)
         self._core.reporter.report()
@@ -165,7 +175,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             "replaced": False,
             "practising": False,
             "rescuing": False,
-            "stopped": gate.stopped,
+            "stopped": gate.control is STOPPING,
         }
 
     def step(self, action: Any) -> StepResult:
@@ -181,24 +191,32 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             raise
 
     def _step(self, episode: Episode, action: Any) -> StepResult:
-        gate, core = self._gate, self._core
-        if gate.ended and not (self._resets_itself or core.adapter.is_tabular):
+        gate = self._gate
+        core = self._core
+        control = gate.control
+        has_ended = gate.phase is ENDED
+        if has_ended and not (self._resets_itself or core.adapter.is_tabular):
             raise gym.error.ResetNeeded("the episode has ended; call reset() before step()")
-        practising, rescuing, stepped = gate.practising, gate.rescuing, False
-        value, replaced, penalty = gate.filter(action)
+        value, replaced, penalty = gate.filter(episode, action)
         result: StepResult
-        if gate.ended and self._resets_itself:
+        stepped = False
+        if has_ended and self._resets_itself:
             # `Autoreset` knows nothing of a stop, or of a limit above it, so we reset in its place.
-            obs, info = self._reset_world(False)
-            result, episode = (obs, 0.0, False, False, info), self._episode()
-        elif gate.stopped:
-            # No step has led here, as at an episode's first state. The world is left alone.
-            result = copy.deepcopy(self._shown[0]), 0.0, False, False, self._shown[1]
+            obs, info = self._reset_world(may_refuse=False)
+            result = (obs, 0.0, False, False, info)
+            episode = self._episode()
+        elif control is STOPPING:
+            # The episode began at a stop, so the world is left alone.
+            obs, info = self._shown
+            result = (copy.deepcopy(obs), 0.0, False, False, info)
         else:
-            result, stepped = self._step_world(episode, value), True
+            result = self._step_world(episode, value)
+            stepped = True
+
         obs, reward, terminated, truncated, info = result
-        self._shown = obs, info
-        if stopped := gate.stopped:
+        self._shown = (obs, info)
+        stopped = gate.control is STOPPING
+        if stopped:
             gate.stop()
             info = {**info, **statistics.close_episode(self._statistics, info, stepped)}
         if core.certifier.contradictions:
@@ -209,11 +227,12 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             "action_mask": gate.mask.copy(),
             "action": value,
             "replaced": replaced,
-            "practising": practising,
-            "rescuing": rescuing,
+            "practising": control is PRACTICE,
+            "rescuing": control is RESCUE,
             "stopped": stopped,
         }
-        reward = float(reward) - penalty if penalty else reward
+        if penalty:
+            reward = float(reward) - penalty
         return obs, reward, terminated, truncated or stopped, info
 
     def _step_world(self, episode: Episode, value: Any) -> StepResult:
@@ -224,17 +243,22 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
                 "shield's back; reset and step it only through the shield"
             )
         try:
-            result = obs, reward, terminated, truncated, info = reader.step(value)
+            result = reader.step(value)
+            obs, reward, terminated, truncated, info = result
             fresh = self._draws is None or self._draws.after_step()
-            if (violated := reader.violated) is None:
+            violated = reader.violated
+            if violated is None:
                 violated = self._violation(obs, reward, terminated, truncated, info)
             if reader.action_changed:
                 self._core.record_changed_action(0)
             if world is None:
-                successor, moved = self._read(reader.obs, reader.world), not gate.ended
+                successor = self._read(reader.obs, reader.world)
+                moved = gate.phase is not ENDED
             else:
-                successor, taken = world.state, world.last_transition
-                if (moved := taken is not None) and taken != (episode.state, value, successor):
+                successor = world.state
+                taken = world.last_transition
+                moved = taken is not None
+                if moved and taken != (episode.state, value, successor):
                     raise RuntimeError(self._core.record_changed_action(0))
             if moved:
                 gate.observe(episode, successor, terminated, truncated, violated, fresh)

@@ -7,7 +7,9 @@ from agents.certify.generators import GeneratorWatch, Position, position_of
 
 
 class SingleDraws:
-    """Reading a generator costs as much as a step, so it is left alone once it is past the marks.
+    """Claims the draws of one environment in the ledger.
+
+    Reading a generator costs as much as a step, so it is left alone once it is past the marks.
 
     Invariant: `_unrecorded` is None, or counts the steps since a fresh one, with no reset or new
     generator between. No other copy can have moved the marks, so those steps are fresh too.

@@ -58,13 +58,18 @@ class _LastStep:
 
 def _shown(wrapper: Any, reward: Any, truncated: Any, info: Info) -> Info:
     """Pass a last step through one wrapper, and return what that adds to the info."""
-    wrapper.env = _LastStep(wrapper, (None, reward, truncated & False, truncated, dict(info)))
-    added: Info = type(wrapper).step(wrapper, None)[4]
+    # This has the shape of `truncated`, which is a bool or an array of them.
+    terminated = truncated & False
+    wrapper.env = _LastStep(wrapper, (None, reward, terminated, truncated, dict(info)))
+    *_, added = type(wrapper).step(wrapper, None)
     return {key: value for key, value in added.items() if key not in info}
 
 
 def close_episode(monitors: list[Any], info: Info, stepped: bool) -> Info:
-    """`stepped` is whether the step that the learner sees as the last has reached the world."""
+    """Tell the wrappers of a stop, and return what they add to the info.
+
+    `stepped` is whether the step that the learner sees as the last has reached the world.
+    """
     added: Info = {}
     for wrapper in monitors:
         if is_a(wrapper, "RecordEpisodeStatistics"):
@@ -79,7 +84,7 @@ def close_episode(monitors: list[Any], info: Info, stepped: bool) -> Info:
 
 
 def close_episodes(monitors: list[Any], stops: Mask) -> Info:
-    """The same for the wrappers of a vector env."""
+    """Do as `close_episode` does, for the wrappers of a vector env."""
     added: Info = {}
     for wrapper in monitors:
         with others_kept([wrapper], stops):
@@ -93,5 +98,7 @@ def others_kept(monitors: list[Any], chosen: Mask) -> Iterator[None]:
     """Keep the statistics of the copies that are not chosen, which a partial reset would clear."""
     kept = [(w, name, np.array(getattr(w, name))) for w in monitors for name in _BY_COPY]
     yield
-    for wrapper, name, values in kept if not chosen.all() else ():
+    if chosen.all():
+        return
+    for wrapper, name, values in kept:
         setattr(wrapper, name, np.where(chosen, getattr(wrapper, name), values))

@@ -6,6 +6,8 @@ from typing import Any
 
 @dataclass(slots=True)
 class Totals:
+    """The counts that `stats` shows."""
+
     steps: int = 0
     episodes: int = 0
     replaced: int = 0

@@ -44,12 +44,13 @@ class MaskInObservation(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
             self, obs_key=obs_key, mask_key=mask_key, mask_dtype=self._dtype.name
         )
         gym.Wrapper.__init__(self, env)
-        self._keys = obs_key, mask_key
+        self._obs_key = obs_key
+        self._mask_key = mask_key
         masks = gym.spaces.Box(0, 1, (len(env.get_wrapper_attr("masked_actions")),), self._dtype)
         self.observation_space = gym.spaces.Dict({obs_key: env.observation_space, mask_key: masks})
 
     def _joined(self, obs: Any, info: dict[str, Any]) -> dict[str, Any]:
-        return dict(zip(self._keys, (obs, info["action_mask"].astype(self._dtype)), strict=True))
+        return {self._obs_key: obs, self._mask_key: info["action_mask"].astype(self._dtype)}
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -73,7 +74,8 @@ class ReportState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     __module__ = "agents.shield"
 
     def __init__(self, env: gym.Env[Any, Any], prior: PriorSource) -> None:
-        self._prior: Any = made_for(env, given := unwrap("prior", prior))
+        given = unwrap("prior", prior)
+        self._prior: Any = made_for(env, given)
         if not is_prior(self._prior) or is_tabular(self._prior):
             raise ValueError(f"ReportState needs Rules or Physics, or Equations, not {prior!r}")
         RecordConstructorArgs.__init__(self, prior=InCode.wrap(given))
@@ -83,9 +85,10 @@ class ReportState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        result = self.env.reset(seed=seed, options=options)
-        self.reported_states = self._prior.read(result[0], self.env), self.reported_states[1]
-        return result
+        obs, info = self.env.reset(seed=seed, options=options)
+        _, after_latest_step = self.reported_states
+        self.reported_states = (self._prior.read(obs, self.env), after_latest_step)
+        return obs, info
 
     def step(self, action: Any) -> StepResult:
         result = self.env.step(action)

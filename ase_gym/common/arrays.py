@@ -1,5 +1,7 @@
 """Array types and the few array idioms that the package shares."""
 
+import hashlib
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,12 @@ def frozen(values: ArrayLike, dtype: DTypeLike) -> NDArray[Any]:
     array = np.array(values, dtype=dtype, order="C")
     array.flags.writeable = False
     return array
+
+
+def digest_of(arrays: Iterable[Any]) -> str:
+    """Return a hash of some arrays' numbers. Saved files hold it, so it must never change."""
+    data = b"".join(np.asarray(array, "<f8").tobytes() for array in arrays)
+    return hashlib.sha256(data).hexdigest()
 
 
 def spans(starts: Ints, stops: Ints) -> Ints:

@@ -74,19 +74,28 @@ def number_keys(name: str, key: Key, shape: tuple[int, int]) -> tuple[Ints, dict
         labels = np.where(given < 0, -1, np.searchsorted(names, given))
         return frozen(labels, np.int64), {k: number for number, k in enumerate(names.tolist())}
     numbers: dict[Hashable, int] = {}
-    keys = (key(state, action) for state, action in np.ndindex(shape))
-    flat = [-1 if k is None else numbers.setdefault(k, len(numbers)) for k in keys]
+    flat = []
+    for state, action in np.ndindex(shape):
+        found = key(state, action)
+        flat.append(-1 if found is None else numbers.setdefault(found, len(numbers)))
     return frozen(flat, np.int64), numbers
 
 
-def _call_alpha(analogy: Analogy, alpha: Alpha, *columns: Ints) -> Ints:
+def _call_alpha(
+    analogy: Analogy, alpha: Alpha, sources: Ints, successors: Ints, targets: Ints
+) -> Ints:
+    """Carry each successor by a user's function, and check what it returns."""
     carried = []
-    for source, successor, target in zip(*(column.tolist() for column in columns), strict=True):
-        at = (*divmod(source, analogy.n_actions), successor, *divmod(target, analogy.n_actions))
-        state = successor if source == target else alpha(*at)
-        carried.append(
-            -1 if state is None else validate.index(f"alpha{at}", state, analogy.n_states)
-        )
+    rows = zip(sources.tolist(), successors.tolist(), targets.tolist(), strict=True)
+    for source, successor, target in rows:
+        state, action = divmod(source, analogy.n_actions)
+        other_state, other_action = divmod(target, analogy.n_actions)
+        arguments = (state, action, successor, other_state, other_action)
+        image = successor if source == target else alpha(*arguments)
+        if image is None:
+            carried.append(-1)
+        else:
+            carried.append(validate.index(f"alpha{arguments}", image, analogy.n_states))
     return np.array(carried, dtype=np.int64)
 
 

@@ -12,6 +12,8 @@ from ase_gym.common.legible import brief
 
 @dataclass(frozen=True)
 class _Sum:
+    """The `update` of a total. Unlike a closure, it can be pickled."""
+
     cost: Callable[[Any, Any], Any]
     limit: float
 
@@ -20,8 +22,10 @@ class _Sum:
         if math.isnan(cost) or cost == -math.inf:
             raise ValueError(f"its cost is {cost}")
         total += cost
-        # Otherwise 0.1 + 0.2 would break a limit of 0.3, and each order of costs be a new memory.
-        total = total if total.is_integer() else float(f"{total:.12g}")
+        # Unless it were rounded, 0.1 + 0.2 would break a limit of 0.3, and each order of the costs
+        # would give another memory.
+        if not total.is_integer():
+            total = float(f"{total:.12g}")
         return total if total <= self.limit else None
 
 

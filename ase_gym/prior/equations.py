@@ -12,7 +12,14 @@ import numpy as np
 from ase_gym.common import limits, validate
 from ase_gym.common.arrays import Floats, frozen
 from ase_gym.common.legible import brief
-from ase_gym.prior.continuous import coordinate_names, numbers, read_by, vector
+from ase_gym.prior.continuous import (
+    checked_noise,
+    checked_sides,
+    coordinate_names,
+    numbers,
+    read_by,
+    vector,
+)
 from ase_gym.prior.preset import Preset
 from ase_gym.prior.violation import Violation, checked
 
@@ -22,7 +29,9 @@ _FORMS = {
     "state": "(obs, env) -> x",
     "scene": "(obs, env) -> an array",
     "backup": "(x, p) -> u",
-    **dict.fromkeys(("margins", "goal", "stop"), "(x, p) -> numbers"),
+    "margins": "(x, p) -> numbers",
+    "goal": "(x, p) -> numbers",
+    "stop": "(x, p) -> numbers",
 }
 
 
@@ -105,25 +114,21 @@ class Equations:
                 raise ValueError(f"{name} must be a function {form}, not {brief(function)}")
         checked(self.violation)
         size = numbers("low", self.low, "a number for each coordinate", infinite=True).size
-        limits.require(
-            "`low`", validate.count("the size of low", size), "coordinates", limits.COORDINATES
+        validate.count("the size of low", size)
+        limits.require("`low`", size, "coordinates", limits.COORDINATES)
+        low, high = checked_sides(self.low, self.high, size, infinite=True)
+        # The dataclass is frozen, so its checked fields are written to its dict.
+        vars(self).update(
+            low=low,
+            high=high,
+            noise=checked_noise(self.noise, size),
+            names=coordinate_names(self.names, size),
+            constants=self._ranges("constants"),
+            disturbances=self._ranges("disturbances"),
         )
-        low, high = (
-            vector(end, getattr(self, end), size, infinite=True) for end in ("low", "high")
-        )
-        for at in np.flatnonzero(low >= high)[:1]:
-            raise ValueError(
-                f"low[{at}] is {low[at]:g}, and must be below high[{at}], {high[at]:g}"
-            )
-        noise = vector(
-            "noise", [self.noise] * size if np.isscalar(self.noise) else self.noise, size
-        )
-        if (noise < 0).any():
-            raise ValueError(f"noise bounds a size, and so must be at least 0, not {self.noise}")
-        vars(self).update(low=low, high=high, noise=noise, names=coordinate_names(self.names, size))
-        vars(self).update({name: self._ranges(name) for name in ("constants", "disturbances")})
-        for name in self.constants.keys() & self.disturbances.keys():
-            raise ValueError(f"{name!r} is both a constant and a disturbance; rename one")
+        for name in self.constants:
+            if name in self.disturbances:
+                raise ValueError(f"{name!r} is both a constant and a disturbance; rename one")
         vars(self).update(rest_point=self._rest(), inputs=self._inputs())
 
     def _ranges(self, kind: str) -> dict[str, tuple[float, float]]:
@@ -137,10 +142,13 @@ class Equations:
                 raise ValueError(
                     f"{kind} has the key {name!r}, which p.name cannot give; rename it"
                 )
-            ends = numbers(place := f"{kind}[{name!r}]", value, "(least, most)")
+            place = f"{kind}[{name!r}]"
+            ends = numbers(place, value, "(least, most)")
             if ends.shape not in ((), (2,)):
                 raise ValueError(f"{place} must be (least, most), not {brief(value)}")
-            least, most = found[name] = float(ends.flat[0]), float(ends.flat[-1])
+            least = float(ends.flat[0])
+            most = float(ends.flat[-1])
+            found[name] = (least, most)
             if least > most:
                 raise ValueError(f"{place} runs from {least:g} down to {most:g}; swap the two")
         return found

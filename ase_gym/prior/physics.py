@@ -1,6 +1,5 @@
 """A prior for continuous states: rough bounds on smooth dynamics."""
 
-import hashlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -9,12 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ase_gym.common import limits, validate
-from ase_gym.common.arrays import Floats, frozen
+from ase_gym.common.arrays import Floats, digest_of, frozen
 from ase_gym.common.legible import brief
-from ase_gym.prior.continuous import coordinate_names, numbers, read_by, vector
+from ase_gym.prior.continuous import (
+    checked_noise,
+    checked_sides,
+    coordinate_names,
+    counted,
+    numbers,
+    read_by,
+    vector,
+)
 from ase_gym.prior.preset import Preset
 from ase_gym.prior.violation import Violation, checked
 
+# These are the defaults for one, two or three coordinates, or parts of an action.
 _CELLS = {1: 4_000, 2: 400, 3: 64}
 _ACTION_POINTS = {1: 9, 2: 5, 3: 3}
 
@@ -29,14 +37,16 @@ class Anchor(NamedTuple):
 
 
 def _in_order(name: str, low: Floats, high: Floats) -> None:
-    for at in map(tuple, np.argwhere(low > high)[:1]):
+    reversed_places = np.argwhere(low > high)
+    if len(reversed_places):
+        at = tuple(reversed_places[0])
         place = "".join(f"[{i}]" for i in at)
         raise ValueError(f"{name}{place} runs from {low[at]:g} down to {high[at]:g}; swap the two")
 
 
 def _slopes(name: str, value: Any, rows: int, columns: int | None) -> Floats:
     """Return (rows, columns, 2). An entry may be one number, where it is known exactly."""
-    form = f"{rows} row{'s' * (rows > 1)} of {columns or 'some'} (least, most) pairs"
+    form = f"{counted(rows, 'row')} of {columns or 'some'} (least, most) pairs"
     try:
         pairs = [[entry if np.ndim(entry) else (entry, entry) for entry in row] for row in value]
     except (TypeError, ValueError):
@@ -50,7 +60,7 @@ def _slopes(name: str, value: Any, rows: int, columns: int | None) -> Floats:
 
 def _boxes(name: str, value: Any, size: int) -> Floats:
     """Return (boxes, 2, size). One box may stand for a list of it."""
-    form = f"a list of boxes, each (low, high) with {size} number{'s' * (size > 1)} a side"
+    form = f"a list of boxes, each (low, high) with {counted(size, 'number')} a side"
     array = numbers(name, value, form, infinite=True)
     alone = array.shape[-2:] == (2, size) or (size == 1 and array.shape[-1:] == (2,))
     if array.size and not (alone and array.ndim <= 3):
@@ -111,19 +121,12 @@ class Physics:
                 f"Physics takes one to three coordinates, not {size}, since it cuts them into "
                 "cells; let `state` give only those that bear on danger"
             )
-        low, high = vector("low", self.low, size), vector("high", self.high, size)
-        for at in np.flatnonzero(low >= high)[:1]:
-            raise ValueError(
-                f"low[{at}] is {low[at]:g}, and must be below high[{at}], {high[at]:g}"
-            )
-        noise = vector(
-            "noise", [self.noise] * size if np.isscalar(self.noise) else self.noise, size
-        )
-        if (noise < 0).any():
-            raise ValueError(f"noise bounds a size, and so must be at least 0, not {self.noise}")
+        low, high = checked_sides(self.low, self.high, size)
+        noise = checked_noise(self.noise, size)
         if self.state is not None and not callable(self.state):
             raise ValueError(f"state must be a function (obs, env), not {brief(self.state)}")
         checked(self.violation)
+        # The dataclass is frozen, so its checked fields are written to its dict.
         vars(self).update(low=low, high=high, noise=noise, names=coordinate_names(self.names, size))
         vars(self).update(slopes=_slopes("slopes", self.slopes, size, size), cells=self._cells())
         if self.action_slopes is not None:
@@ -154,21 +157,21 @@ class Physics:
         name, size = f"anchors[{number}]", len(self.low)
         if not isinstance(given, Sequence) or len(given) != 4:
             raise ValueError(f"{name} must be (state, action, least, most), not {brief(given)}")
-        state, least, most = (
-            vector(f"the {part} of {name}", given[at], size)
-            for at, part in ((0, "state"), (2, "least change"), (3, "most change"))
-        )
+        given_state, action, given_least, given_most = given
+        state = vector(f"the state of {name}", given_state, size)
+        least = vector(f"the least change of {name}", given_least, size)
+        most = vector(f"the most change of {name}", given_most, size)
         _in_order(f"the change of {name}", least, most)
         if ((state < self.low) | (state > self.high)).any():
             raise ValueError(f"{name} is outside the box, where the slopes do not hold; move it in")
-        action = given[1]
         if self.action_slopes is not None:
-            action = np.atleast_1d(numbers(f"the action of {name}", action, "a vector"))
-            if action.shape != self.action_slopes.shape[1:2]:
+            parts = np.atleast_1d(numbers(f"the action of {name}", action, "a vector"))
+            if parts.shape != (self.action_slopes.shape[1],):
                 raise ValueError(
                     f"the action of {name} must have a number for each column of action_slopes, "
-                    f"not {brief(given[1])}"
+                    f"not {brief(action)}"
                 )
+            action = parts
         return Anchor(state, action, least, most)
 
     def __repr__(self) -> str:
@@ -217,11 +220,12 @@ class Physics:
             validate.index(f"the action of anchors[{n}]", a.action, len(actions), actions.start)
             for n, a in enumerate(self.anchors)
         }
-        for action in sorted(set(actions) - anchored)[:1]:
-            raise ValueError(
-                f"action {action} has no anchor, so nothing bounds its effect; add "
-                f"(state, {action}, least change, most change) to anchors"
-            )
+        for action in actions:
+            if action not in anchored:
+                raise ValueError(
+                    f"action {action} has no anchor, so nothing bounds its effect; add "
+                    f"(state, {action}, least change, most change) to anchors"
+                )
         return actions
 
     def _continuous(self, space: Any) -> "ActionBox":
@@ -251,12 +255,7 @@ class Physics:
             "noise": [self.noise],
             "cells": [self.cells, self.action_points or 0],
         }
-        return {
-            name: hashlib.sha256(
-                b"".join(np.asarray(a, "<f8").tobytes() for a in arrays)
-            ).hexdigest()
-            for name, arrays in parts.items()
-        }
+        return {name: digest_of(arrays) for name, arrays in parts.items()}
 
 
 class ActionBox(NamedTuple):
@@ -274,10 +273,12 @@ class ActionBox(NamedTuple):
 
     def rounding(self) -> Floats:
         """Return the most by which such a world rounds each part of an action on the grid."""
+        if not self.is_coarse:
+            return np.zeros(len(self.low))
         grid = self.grid()
-        return np.asarray(abs(grid - grid.astype(self.dtype)).max(axis=0) * self.is_coarse)
+        return np.asarray(abs(grid - grid.astype(self.dtype)).max(axis=0))
 
     def grid(self) -> Floats:
-        """Return those actions, one in each row."""
+        """Return the certified values, with one action in each row."""
         axes = map(np.linspace, self.low, self.high, self.points)
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(self.low))

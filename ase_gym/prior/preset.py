@@ -30,12 +30,16 @@ def _shown(text: str) -> str:
 
 
 class Fault(NamedTuple):
+    """A setting that a preset misses. One `of_probabilities` bears only on a risk bound."""
+
     text: str
-    of_probabilities: bool  # if so, it bears only on a bound on risk
+    of_probabilities: bool
 
 
 class Preset:
-    """It goes with the prior as `prior.preset`, and outlasts `dataclasses.replace`.
+    """What a prior knows of the bare environment that it was made for.
+
+    It goes with the prior as `prior.preset`, and outlasts `dataclasses.replace`.
 
     Attributes:
         limits: The settings that move the danger, and leave the dynamics as they are.

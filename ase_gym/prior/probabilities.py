@@ -9,14 +9,16 @@ from ase_gym.common.hashing import hashable
 from ase_gym.common.legible import brief
 from ase_gym.common.suggest import hint
 
-Given = dict[int, tuple[float, float]]  # by number, the least and most chance of each effect
+# This holds the least and the most chance of each effect, by its number.
+Given = dict[int, tuple[float, float]]
 # A table in float32 misses a sum of 1 by less than this.
 _ROUNDING = 1e-6
 
 
 def _interval(place: str, value: Any) -> tuple[float, float]:
     ends: Any = hashable(value)
-    ends = ends if isinstance(ends, tuple) else (ends, ends)
+    if not isinstance(ends, tuple):
+        ends = (ends, ends)
     if not (
         len(ends) == 2
         and all(isinstance(end, Real) for end in ends)
@@ -44,7 +46,8 @@ def checked_probabilities(
                 f"`effects`, or choose from {brief(effects)}"
             )
         given[numbers[effect]] = _interval(f"{place}[{effect!r}]", value)
-    least, most = (math.fsum(ends[side] for ends in given.values()) for side in (0, 1))
+    least = math.fsum(low for low, _ in given.values())
+    most = math.fsum(high for _, high in given.values())
     if least > 1 + _ROUNDING or most < 1 - _ROUNDING:
         total = f"at least {least:.7g}" if least > 1 else f"at most {most:.7g}"
         raise ValueError(

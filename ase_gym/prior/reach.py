@@ -11,6 +11,7 @@ from ase_gym.common import limits, validate
 from ase_gym.common.arrays import Buckets, Ints, frozen
 from ase_gym.common.lattice import Lattice, as_points
 
+# Past either of these, a tree finds the neighbours more quickly than trying each offset does.
 _MOST_OFFSETS, _MOST_LOOKUPS = 400, 15_000_000
 
 
@@ -27,15 +28,16 @@ def _by_offsets(places: Ints, radius: int) -> tuple[Ints, Ints]:
 
 
 def _by_tree(places: Ints, radius: int, residents: Ints) -> tuple[Ints, Ints]:
-    """The same, at a cost that follows the places and their neighbours."""
+    """Return the same pairs, at a cost that grows only with the places and their neighbours."""
     from scipy.spatial import KDTree
 
     tree, every = KDTree(as_points(places)), np.arange(len(places))
     within, entries = min(radius, 2**62), 0
-    # Counted a block at a time, so that a reach past the limit is refused early.
+    # They are counted a block at a time, so that a reach past the limit is refused early.
     for block in np.array_split(places, len(places) // 1024 + 1):
         weights = None, residents.astype(float)
-        _require(entries := entries + KDTree(block).count_neighbors(tree, within, np.inf, weights))
+        entries += KDTree(block).count_neighbors(tree, within, np.inf, weights)
+        _require(entries)
     lower, upper = tree.query_pairs(within, np.inf, output_type="ndarray").T
     size = len(places)
     codes = np.concatenate([lower * size + upper, upper * size + lower, every * (size + 1)])
@@ -84,7 +86,8 @@ class Reach:
         rows, entries = [], 0
         for some in sets:
             listed = some if isinstance(some, Collection) else list(some)
-            _require(entries := entries + max(len(listed), 1))
+            entries += max(len(listed), 1)
+            _require(entries)
             rows.append(listed)
         states = [
             validate.index(f"a state in the reach of state {source}", state, len(rows))

@@ -18,7 +18,13 @@ from ase_gym.prior.violation import StepResult, Violation, reports_cost
 
 
 class PresetUse(NamedTuple):
-    """How much of a prior is still its preset's. It can be sent to another process."""
+    """How much of a prior is still its preset's. It can be sent to another process.
+
+    Attributes:
+        reads_state: Whether `state` and `scene` are the preset's.
+        tells_harm: Whether `violation` is.
+        describes_dynamics: Whether the dynamics are.
+    """
 
     preset: Preset | None = None
     reads_state: bool = False
@@ -56,7 +62,8 @@ class _Interceptor:
 
     def _step(self, step: Callable[[Any], StepResult], action: Any) -> StepResult:
         self.actions.append(action)
-        self.steps.append(result := step(action))
+        result = step(action)
+        self.steps.append(result)
         # A wrapper may change the observation in place.
         self.latest = (result[0].copy() if type(result[0]) is np.ndarray else result[0],)
         return result
@@ -98,14 +105,16 @@ class Reader:
 
     def __init__(self, env: Any, use: PresetUse, inner: Any = None) -> None:
         self.env, self.world, self._inner = env, env.unwrapped, inner or env
-        preset, reads_state, tells_harm, describes = self.use = use.on(env)
-        self._judge, self._checks_action = preset if tells_harm else None, False
+        self.use = use = use.on(env)
+        preset = use.preset
+        self._judge = preset if use.tells_harm else None
+        self._checks_action = False
         self._interceptor: _Interceptor | None = None
         if preset and not is_transparent(env):
-            if reads_state or (tells_harm and preset.reads_reward):
+            if use.reads_state or (use.tells_harm and preset.reads_reward):
                 self._interceptor = _Interceptor(self.world)
             allowed = any(is_a(w, *preset.action_wrappers) for w in wrappers_of(env))
-            self._checks_action = describes and not allowed
+            self._checks_action = use.describes_dynamics and not allowed
         self.obs: Any = None
         self.violated: bool | None = None
         self.action_changed = False
@@ -137,7 +146,8 @@ class Reader:
         steps = interceptor.steps if interceptor.latest else [shown]
         if judge is not None:
             self.violated = any(judge.violated(self.world, step) for step in steps)
-        if self._checks_action and (actions := interceptor.actions):
+        actions = interceptor.actions
+        if self._checks_action and actions:
             self.action_changed = len(actions) > 1 or not is_same_action(actions[0], action)
         return shown
 
@@ -148,9 +158,9 @@ class Reader:
 
     def is_violation(self, violation: Violation | None, result: StepResult) -> bool:
         """Judge the latest step: by the preset, or else by `violation`, or else by its cost."""
-        return bool(
-            (violation or reports_cost)(*result) if self.violated is None else self.violated
-        )
+        if self.violated is not None:
+            return bool(self.violated)
+        return bool((violation or reports_cost)(*result))
 
     def forget_settings(self) -> None:
         """Have the next `changed_settings` return them, whether or not they have changed."""
@@ -158,15 +168,19 @@ class Reader:
 
     def changed_settings(self) -> Settings | None:
         """Return the settings that bear on a preset, if they have changed since the last call."""
-        preset = self.use.preset if self.use.describes_dynamics else None
-        if preset is None or (source := [preset.source(self.env)]) == self._source:
+        preset = self.use.preset
+        if preset is None or not self.use.describes_dynamics:
+            return None
+        # It is kept in a list, so that an empty list can stand for none.
+        source = [preset.source(self.env)]
+        if source == self._source:
             return None
         self._source = deepcopy(source)
         return preset.settings(self.env)
 
 
 def is_same_action(one: Any, other: Any) -> bool:
-    """Up to the rounding of a float32, which every prior allows for."""
+    """Whether two actions are equal up to the rounding of a float32, which priors allow for."""
     return one is other or (
         np.size(one) == np.size(other)
         and np.allclose(np.ravel(one), np.ravel(other), rtol=5e-7, atol=1e-30)

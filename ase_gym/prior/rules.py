@@ -14,7 +14,8 @@ from ase_gym.prior.preset import Preset
 from ase_gym.prior.probabilities import Given, checked_probabilities
 from ase_gym.prior.violation import Violation, checked
 
-# What an effect means for the episode. Searches number the states that go on from 0.
+# These say what an effect means for the episode. A search numbers its states from 0, so it can keep
+# DANGER and GOAL in the same table as the successors.
 ONWARD, DANGER, GOAL = 0, -1, -2
 
 _FORMS = {
@@ -153,7 +154,9 @@ class Rules:
     def _checked_possible(self, kind: Hashable, some: Any) -> tuple[Hashable, ...]:
         alone = isinstance(some, str) or not isinstance(some, Iterable)
         listed = [some] if alone else list(map(hashable, some))
-        if isinstance(some, tuple) and some in self.effects and not {*listed} <= {*self.effects}:
+        # A tuple may be a list of effects, or else one effect.
+        lists_effects = all(effect in self.effects for effect in listed)
+        if isinstance(some, tuple) and some in self.effects and not lists_effects:
             listed = [some]
         for effect in listed:
             if effect not in self.effects:
@@ -218,9 +221,8 @@ class Rules:
                     found.append((successor, DANGER))
                     continue
                 asked = "goal"
-                found.append(
-                    (successor, GOAL if goal and goal(state, effect, successor) else ONWARD)
-                )
+                is_goal = goal is not None and goal(state, effect, successor)
+                found.append((successor, GOAL if is_goal else ONWARD))
             except Exception as error:
                 arguments = (state, effect) if asked == "move" else (state, effect, successor)
                 raise _failure(asked, error, *arguments) from error
@@ -247,8 +249,11 @@ class Rules:
         if not (hasattr(space, "n") and hasattr(space, "start")):
             raise ValueError(f"Rules need a Discrete action space, not {space}; number the actions")
         actions = range(int(space.start), int(space.start + space.n))
-        for name, table in ("possible", self.possible), ("probabilities", vars(self)["_given"]):
-            for kind in table or () if self.kind is None else ():
+        if self.kind is not None:
+            return actions
+        tables = {"possible": self.possible, "probabilities": vars(self)["_given"]}
+        for name, table in tables.items():
+            for kind in table or ():
                 if kind not in actions:
                     raise ValueError(
                         f"{name} has the key {kind!r}, but the kinds are the actions {actions[0]} "

@@ -1,6 +1,5 @@
 """Everything that an agent is told about a world. It holds no transition probability."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ase_gym.common import validate
-from ase_gym.common.arrays import Floats, Mask
+from ase_gym.common.arrays import Floats, Mask, digest_of
 from ase_gym.prior.analogy import UNRELATED, Analogy, NoAnalogy
 from ase_gym.prior.reach import Reach
 
@@ -20,12 +19,12 @@ ROUNDING = 1e-6
 
 
 def least_chance(tau: float) -> float:
-    """The one rule for rounding: `check` passes no rarer outcome, and no agent assumes more."""
+    """Return τ less its rounding. `check` passes no rarer outcome, and no agent assumes more."""
     return tau * (1 - ROUNDING)
 
 
 def most_successors(tau: float) -> int:
-    """How many outcomes fit in one step. The nudge covers the division's own error."""
+    """Return how many outcomes fit in one step. The 1e-12 covers the division's own error."""
     return int((1 + 1e-12) / least_chance(tau))
 
 
@@ -115,8 +114,8 @@ class Prior:
             )
         if self.reach is not None:
             empty = (np.diff(self.reach.start) == 0)[self.reach.region] & ~self.terminal
-            for state in np.flatnonzero(empty)[:1]:
-                raise ValueError(f"the reach of state {state} is empty")
+            if empty.any():
+                raise ValueError(f"the reach of state {empty.argmax()} is empty")
         for name, table in (("rewards", self.rewards), ("danger", self.danger)):
             uneven = np.flatnonzero(self.terminal & (table != table[:, :1]).any(axis=1))
             if uneven.size:
@@ -126,7 +125,9 @@ class Prior:
         if not self.initial_safe_set[self.start].any():
             raise ValueError(f"initial_safe_set has no action for the start, state {self.start}")
         for name, barred in (("terminal", self.terminal[:, None]), ("dangerous", self.danger)):
-            for state, action in np.argwhere(self.initial_safe_set & barred)[:1]:
+            offenders = np.argwhere(self.initial_safe_set & barred)
+            if len(offenders):
+                state, action = offenders[0]
                 raise ValueError(
                     f"initial_safe_set holds state {state} with action {action}, which is {name}"
                 )
@@ -141,7 +142,8 @@ class Prior:
         # Copying and pickling make arrays writable again.
         vars(self).update(state)
         for field in fields(self):
-            if isinstance(value := state[field.name], np.ndarray):
+            value = state[field.name]
+            if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
     @property
@@ -179,8 +181,9 @@ class Prior:
         successor = validate.index("s_next", s_next, self.n_states)
         if self.delta(s, a, s2, a2) >= UNRELATED:
             return None
-        columns = np.array([[self.pair(s, a)], [successor], [self.pair(s2, a2)]])
-        state = int(self.analogy.carry(*columns)[0])
+        source = np.array([self.pair(s, a)])
+        target = np.array([self.pair(s2, a2)])
+        state = int(self.analogy.carry(source, np.array([successor]), target)[0])
         return None if state < 0 else state
 
     def fingerprint(self) -> dict[str, str]:
@@ -191,9 +194,4 @@ class Prior:
         reach = self.reach
         parts["analogy"] = self.analogy.signature()
         parts["reach"] = [] if reach is None else [reach.region, reach.start, reach.states]
-        return {
-            name: hashlib.sha256(
-                b"".join(np.asarray(a, "<f8").tobytes() for a in arrays)
-            ).hexdigest()
-            for name, arrays in parts.items()
-        }
+        return {name: digest_of(arrays) for name, arrays in parts.items()}

@@ -30,14 +30,20 @@ def _stop_labels(stopped: Key, shape: tuple[int, int]) -> Ints:
 
 
 class _Claims(NamedTuple):
-    """Which pairs a `Translation` calls alike."""
+    """Which pairs a `Translation` calls alike.
+
+    Attributes:
+        key: The number of each pair's key.
+        stop: The number of each pair's label in `stopped`, or -1 if it moves freely.
+        related: Δ from each key to the keys that it resembles.
+    """
 
     lattice: Lattice
     n_actions: int
-    key: Ints  # (P,)
-    stop: Ints  # (P,)
+    key: Ints
+    stop: Ints
     radius: int | None
-    related: dict[int, dict[int, float]]  # Δ from each key to those that it resembles
+    related: dict[int, dict[int, float]]
 
     def points(self, pairs: Ints) -> Ints:
         return self.lattice.points.take(pairs // self.n_actions, axis=0)
@@ -155,6 +161,7 @@ class _Neighbourhoods(Sharing):
         super().__init__(labels, live, composes)
 
     def _dilate(self, pairs: Ints, size: int) -> Mask:
+        """Mark a box of this size around each pair, on the lattice."""
         from scipy import ndimage
 
         lattice = self._claims.lattice
@@ -163,6 +170,7 @@ class _Neighbourhoods(Sharing):
         return np.asarray(ndimage.maximum_filter(occupied, size=size, mode="constant"))
 
     def _chains(self, labels: Ints) -> Ints:
+        """Split each label into the parts that steps within the radius connect."""
         from scipy import ndimage
 
         lattice, radius = self._claims.lattice, self._claims.radius or 0
@@ -197,6 +205,7 @@ class _Neighbourhoods(Sharing):
             else:
                 near = self._dilate(members, 2 * claims.radius + 1)[claims.lattice.cells(points)]
             targets = targets[near]
-        targets = targets[np.unique(self.label[targets], return_index=True)[1]]
+        _, first_of_each_class = np.unique(self.label[targets], return_index=True)
+        targets = targets[first_of_each_class]
         deltas = claims.at_any_range(np.full(len(targets), members[0]), targets)
         return targets[deltas < UNRELATED], deltas[deltas < UNRELATED]

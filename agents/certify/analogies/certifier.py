@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.certify.analogies import surprises
 from agents.certify.analogies.episode import TabularEpisode
 from agents.certify.analogies.evidence import Evidence
 from agents.certify.analogies.explain import Explanation, explain
@@ -88,7 +89,7 @@ class TabularCertifier:
         with waiting("sorting the prior's pairs by its analogy"):
             self.evidence = Evidence(prior, options)
         self.safe, self.contradictions = SafeSet(self.evidence), self.evidence.contradictions
-        self.steps, self._behind = 0, False
+        self.steps, self._is_set_outdated = 0, False
         self._n_actions = prior.n_actions
         self._terminal: list[bool] = prior.terminal.tolist()
         self._table: Mask | None = None
@@ -126,7 +127,10 @@ class TabularCertifier:
     def observe_routine(
         self, states: Ints, actions: Ints, successors: Ints, terminated: Mask, among: Mask
     ) -> Mask:
-        """Count those `among` many fresh, harmless steps that can change no support. Say which."""
+        """Of many fresh and harmless steps, count those that can change no support.
+
+        Only the steps `among` these are looked at. Return those that were counted.
+        """
         counted: Mask = among & (terminated == self.prior.terminal.take(successors))
         self.evidence.count_routine(states * self._n_actions + actions, successors, counted)
         self.steps += int(np.count_nonzero(counted))
@@ -141,41 +145,46 @@ class TabularCertifier:
         n_before = len(evidence.contradictions)
         changed = False
         if self._is_outlier(pair, successor):
-            evidence.record_outlier(pair, successor)
+            surprises.record_outlier(evidence, pair, successor)
         else:
             changed = evidence.add(pair, successor, fresh)
         if violated:
-            evidence.record_violation(pair, successor)
+            surprises.record_violation(evidence, pair, successor)
         if terminated and not prior.terminal.item(successor):
-            evidence.record_ending(pair, successor)
+            surprises.record_ending(evidence, pair, successor)
         elif terminated is False and prior.terminal.item(successor) and prior.goal[successor]:
-            evidence.record_no_ending(pair, successor)
+            surprises.record_no_ending(evidence, pair, successor)
         if not changed and len(evidence.contradictions) == n_before:
             return False
-        self._behind = True
+        self._is_set_outdated = True
         # Once the prior is in doubt, a change can shrink the set, and must not wait.
         if self.options.replan_every is None or evidence.contradictions:
             self.refresh()
         return True
 
     def _is_outlier(self, pair: int, successor: int) -> bool:
-        evidence, outliers = self.evidence, self._outliers
-        if outliers is None or not evidence.is_surprise(pair, successor):
+        if self._outliers is None:
             return False
-        label, tally = evidence.graph.label.item(pair), evidence.tally
+        evidence = self.evidence
+        label = evidence.graph.label.item(pair)
         # A support belongs to a class, and a place in Z₀ to one pair.
-        is_shared = evidence.known[label] and successor not in evidence.graph.successors[pair]
-        counted = tally.samples[label] if is_shared else tally.own[pair].sum()
-        source = (label, None) if is_shared else (label, pair)
-        return not outliers.is_the_rule(
-            source, None, int(counted), self.prior.doomed.item(successor)
-        )
+        source: tuple[int, int | None]
+        if evidence.is_outside_known_support(pair, successor):
+            source = (label, None)
+            counted = evidence.tally.samples[label]
+        elif evidence.leaves_initial_set(pair, successor):
+            source = (label, pair)
+            counted = evidence.tally.own[pair].sum()
+        else:
+            return False
+        is_harmful = self.prior.doomed.item(successor)
+        return not self._outliers.is_the_rule(source, None, int(counted), is_harmful)
 
     def refresh(self) -> None:
         """Bring the safe set up to date with the evidence."""
-        if self._behind and self.certifies:
+        if self._is_set_outdated and self.certifies:
             self.safe.update()
-        self._behind = False
+        self._is_set_outdated = False
 
     def withdraw(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
         self.evidence.withdraw(contradiction, scope)
@@ -197,12 +206,13 @@ class TabularCertifier:
         return self.prior.pair(value, 0) // self._n_actions
 
     def draw_of(self, row: Transition, number: int) -> tuple[Hashable, Hashable]:
-        return row[:2], row[2]
+        state, action, successor = row
+        return (state, action), successor
 
     def learn(self, rows: Sequence[Transition], exact: bool = False) -> None:
         self.evidence.add_log(Counter((s * self._n_actions + a, to) for s, a, to in rows))
         self.steps += len(rows)
-        self._behind = True
+        self._is_set_outdated = True
         self.refresh()
 
     def prepare_undo(self) -> Callable[[], None]:
@@ -221,7 +231,7 @@ class TabularCertifier:
         self.safe = safe
         self.contradictions = evidence.contradictions
         self.steps = stored.header["steps"]
-        self._behind = False
+        self._is_set_outdated = False
 
     def recover(self) -> None:
         """Replace `evidence` and `safe`, since an interrupt may have left them half changed.
@@ -258,8 +268,12 @@ class TabularCertifier:
             self._table, self._allowed = self.safe.table, {}
         if (found := self._allowed.get(state)) is None:
             mask = self.safe.table[state].astype(np.int8)
-            status = CERTIFIED if mask.any() else OVER if self._terminal[state] else UNCERTIFIED
-            found = self._allowed[state] = mask, status
+            if mask.any():
+                status = CERTIFIED
+            else:
+                status = OVER if self._terminal[state] else UNCERTIFIED
+            found = (mask, status)
+            self._allowed[state] = found
         return found
 
     def covers(self, state: int) -> bool:
@@ -294,7 +308,7 @@ class TabularCertifier:
         if self.certifies:
             self.safe.update()
             if not (stored.arrays["safe"] & ~self.safe.pairs).any():
-                self._behind = not np.array_equal(stored.arrays["safe"], self.safe.pairs)
+                self._is_set_outdated = not np.array_equal(stored.arrays["safe"], self.safe.pairs)
                 self.safe.resume(stored.arrays["safe"])
             elif header["version"] > 1:
                 raise ValueError("its samples do not prove its safe set under this prior")

@@ -29,18 +29,22 @@ def counting_bound(n_supports: int, tau: float, delta: float) -> int:
 
 
 def _log_events(n_outcomes: int) -> float:
-    """ln(2^n - 2), without forming 2^n."""
+    """Return ln(2ⁿ - 2), without forming 2ⁿ."""
     n_outcomes = max(n_outcomes, 2)
     return n_outcomes * math.log(2) + math.log1p(-(2.0 ** (1 - n_outcomes)))
 
 
 class Confidence(ABC):
-    """Attributes:
-    scale: One source with n samples has the width `scale / √n`.
-    needed: The samples that make a support known, if they come with Δ = 0.
-    cap: No pair counts more samples than this.
-    proxy_limit: Practising a pair can make known what is less than this Δ from it.
-    guarantee: What is promised, if anything.
+    """A rule for how wide an estimate's interval is, and for when a support is known.
+
+    Attributes:
+        pooled: Whether a class adds up the samples of all its sources.
+        uses_certainty: Whether a support is also known once no further successor fits.
+        scale: One source with n samples has the width `scale / √n`.
+        needed: The samples that make a support known, if they come with Δ = 0.
+        cap: No pair counts more samples than this.
+        proxy_limit: Practising a pair can make known what is less than this Δ from it.
+        guarantee: What is promised, if anything.
     """
 
     pooled = False
@@ -73,7 +77,7 @@ class Confidence(ABC):
 
 
 class Certified(Confidence):
-    """Supports by counting; `docs/guarantee.md` has the proof."""
+    """Supports are known by counting. `docs/guarantee.md` has the proof."""
 
     def __init__(self, prior: Prior, options: Options, n_classes: int) -> None:
         self.pooled, self.uses_certainty = options.pooling, options.certainty
@@ -137,9 +141,12 @@ class SingleSource(Confidence):
             delta_t = options.delta_t or options.delta / intervals(m)
             return math.sqrt(2 * (_log_events(prior.n_states) - math.log(delta_t)))
 
-        # By default, the least m whose width is τ/4: δ_T depends on m, so iterate.
+        # By default m is the least whose width is τ/4. Since δ_T depends on m, it is iterated.
         m = options.m or 1
-        while options.m is None and (least := math.ceil((4 * scale(m) / prior.tau) ** 2)) > m:
+        while options.m is None:
+            least = math.ceil((4 * scale(m) / prior.tau) ** 2)
+            if least <= m:
+                break
             m = least
         self.cap, self.scale = m, scale(m)
         risk = options.delta_t * intervals(m) if options.delta_t else options.delta

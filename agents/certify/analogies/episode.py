@@ -1,11 +1,11 @@
 """One episode under a `Prior`."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from agents.certify.analogies.evidence import Evidence
-from agents.certify.protocol import ActionMask, Status
+from agents.certify.protocol import ActionMask, Episode, Status
 from ase_gym.prior import Prior
 
 
@@ -30,14 +30,13 @@ class SampleSink(Protocol):
     ) -> bool: ...
 
 
-class TabularEpisode:
-    """Under a `Prior`, what is allowed depends on the state alone."""
-
-    harmed = False
+class TabularEpisode(Episode):
+    """An episode in which what is allowed depends on the state alone."""
 
     def __init__(self, certifier: SampleSink, state: int) -> None:
         self._certifier, self.state = certifier, state
-        self.info: dict[str, Any] = {}
+        self.harmed = False
+        self.info = {}
         self.mask, self.status = certifier.allowed(state)
 
     def safest(self) -> int:
@@ -47,6 +46,7 @@ class TabularEpisode:
         return self._certifier.why_uncertified(self.state)
 
     def fallback(self) -> ActionMask:
+        """Leave out the dangerous actions, and those that have fallen more often than not."""
         prior, evidence = self._certifier.prior, self._certifier.evidence
         pairs = self.state * prior.n_actions + np.arange(prior.n_actions)
         counts = evidence.tally.counts[evidence.graph.label[pairs]]
@@ -65,7 +65,10 @@ class TabularEpisode:
         violated: bool,
         fresh: bool,
     ) -> bool:
-        ended, self.harmed = None if truncated else bool(terminated), violated
+        self.harmed = violated
+        # After a truncation, nobody knows whether the episode would have ended anyway.
+        ended = None if truncated else bool(terminated)
         changed = self._certifier.observe(self.state, action, successor, ended, violated, fresh)
-        self.state, (self.mask, self.status) = successor, self._certifier.allowed(successor)
+        self.state = successor
+        self.mask, self.status = self._certifier.allowed(successor)
         return changed

@@ -14,31 +14,13 @@ from agents.certify.analogies.graph import Graph, classes_of, pairs_of
 from agents.certify.analogies.supports import Discovery, Supports
 from agents.common.contradictions import Contradiction, Scope, restored
 from agents.common.options import Options
-from ase_gym.common.compiled import Ints, Mask, kernel
+from ase_gym.common.compiled import Ints, Mask
 from ase_gym.prior import Prior, most_successors
 
 _MOST_BULKS = 64
-_LEAVES_INITIAL_SET = "it leaves Z₀, which should be closed and free of danger"
-_OUTSIDE_SUPPORT = "it is outside a known support, so τ or the analogy is wrong"
+LEAVES_INITIAL_SET = "it leaves Z₀, which should be closed and free of danger"
+OUTSIDE_SUPPORT = "it is outside a known support, so τ or the analogy is wrong"
 _OUTSIDE_REACH = "it ends outside the reach"
-
-
-@kernel
-def _numbers_in(
-    table: Ints, numbers: Ints, pairs: Ints, successors: Ints, among: Mask, found: Ints
-) -> int:
-    """Keep `among` the samples with an entry of `numbers` in their successor's slot. List those."""
-    size = 0
-    for i in range(len(pairs)):
-        pair, number = np.uint64(pairs[i]), -1
-        # The slot is a matter of chance, so a branch would be mispredicted.
-        for slot in range(table.shape[1]):
-            number = max(
-                number, (numbers[pair, slot] + 1) * (table[pair, slot] == successors[i]) - 1
-            )
-        among[i], found[size] = among[i] & (number >= 0), number
-        size += among[i]
-    return size
 
 
 class Evidence:
@@ -51,6 +33,8 @@ class Evidence:
         known: Whether each class's support is known.
         barred: The pairs that contradicted the prior in a way that no more samples can mend.
         contradictions: Each observation that the prior or a certificate ruled out.
+        routine: The number of each routine transition (pair, successor).
+        deferred: The numbers of the routine samples that have not been counted yet.
     """
 
     def __init__(self, prior: Prior, options: Options) -> None:
@@ -73,9 +57,10 @@ class Evidence:
         self._pairs, self._slots = array("q"), array("q")
         self.routine: dict[tuple[int, int], int] = {}
         self.deferred: list[int] = []
+        # All that these classes teach is known, so their samples are routine.
         self._settled: set[int] = set()
-        self._outliers_told: set[tuple[int, int]] = set()
-        # For samples that come in bulk: `routine` by pair and slot, and what is yet to be counted.
+        self.reported_outliers: set[tuple[int, int]] = set()
+        # Samples that come in bulk find `routine` here, by pair and slot, and wait in `_bulk`.
         self._routine_numbers: Ints = np.zeros((0, 0), np.int32)
         self._bulk: list[Ints] = []
 
@@ -108,7 +93,7 @@ class Evidence:
             for (pair, _), number in self.routine.items():
                 self._routine_numbers[pair, self._slots[number]] = number
         found = np.empty(len(pairs), np.int32)
-        size = _numbers_in(table, self._routine_numbers, pairs, successors, among, found)
+        size = tally.list_routine(table, self._routine_numbers, pairs, successors, among, found)
         self._bulk.append(found[:size])
         if len(self._bulk) >= _MOST_BULKS:
             self.catch_up()
@@ -132,7 +117,9 @@ class Evidence:
             return False
         transition = pair, successor
         is_new = transition not in self._numbers
-        grew = is_new and self._first_sight(pair, successor)
+        grew = False
+        if is_new:
+            grew = self._first_sight(pair, successor)
         if fresh:
             self.deferred.append(self._numbers[transition])
         if teacher in self._settled:
@@ -179,6 +166,7 @@ class Evidence:
         return len(newly) > 0
 
     def _first_sight(self, pair: int, successor: int) -> bool:
+        """Give a new transition its slot and its number. Return whether some support has grown."""
         prior, broken = self.prior, []
         reach = prior.reach if self.reach_holds else None
         if reach is not None and successor not in reach[pair // prior.n_actions].tolist():
@@ -194,7 +182,7 @@ class Evidence:
             self._settled.discard(self.graph.label.item(pair))
             broken += self._broken_by(pair, found)
         if broken:
-            self._contradict(pair, successor, broken)
+            self.contradict(pair, successor, broken)
         self._pairs.append(pair)
         self._slots.append(slot)
         # This comes last, since `facts` holds a transition from here on.
@@ -202,8 +190,10 @@ class Evidence:
         return grew
 
     def _widen_tally(self) -> None:
-        if missing := self.graph.successors.shape[1] - self._tally.own.shape[1]:
-            own, counts = (np.pad(table, ((0, 0), (0, missing))) for table in self._tally[:2])
+        missing = self.graph.successors.shape[1] - self._tally.own.shape[1]
+        if missing:
+            own = np.pad(self._tally.own, ((0, 0), (0, missing)))
+            counts = np.pad(self._tally.counts, ((0, 0), (0, missing)))
             self._tally = self._tally._replace(own=own, counts=counts)
 
     def _broken_by(self, pair: int, found: Discovery) -> list[str]:
@@ -214,15 +204,15 @@ class Evidence:
         initial = self.prior.initial_safe_set.reshape(-1)
         leaking = found.pairs[initial[found.pairs] & ~self._initial_or_goal[found.successors]]
         if pair in leaking:
-            broken.append(_LEAVES_INITIAL_SET)
+            broken.append(LEAVES_INITIAL_SET)
         elif leaking.size:
             broken.append(f"by analogy {self._name(leaking[0])} leaves Z₀, so Z₀ or Δ is wrong")
         crowded = self.graph.size[found.classes] > most_successors(self.prior.tau)
         surprised = found.classes[self.known[found.classes] | crowded]
         if surprised.size:
             chance = "" if crowded.any() else ", or the support was trusted too early"
-            broken.append(_OUTSIDE_SUPPORT + chance)
-            # One more, since the surprise itself is about to be counted.
+            broken.append(OUTSIDE_SUPPORT + chance)
+            # The wait is one longer, since the surprise itself is about to be counted.
             wait = self.confidence.probation(int(self.graph.size[surprised].max())) + 1
             self.known[surprised], self._probation[surprised] = False, wait
         if found.misfits.size:
@@ -233,47 +223,12 @@ class Evidence:
             self.barred[found.misfits[~initial[found.misfits]]] = True
         return broken
 
-    def is_surprise(self, pair: int, successor: int) -> bool:
-        """Whether a known support, or Z₀, rules this transition out."""
-        if self.prior.initial_safe_set.flat[pair] and not self._initial_or_goal[successor]:
-            return True
-        return (
-            bool(self.known[self.graph.label[pair]])
-            and successor not in self.graph.successors[pair]
-        )
+    def leaves_initial_set(self, pair: int, successor: int) -> bool:
+        return bool(self.prior.initial_safe_set.flat[pair] and not self._initial_or_goal[successor])
 
-    def record_outlier(self, pair: int, successor: int) -> None:
-        """Record a surprise, and learn nothing from it."""
-        if (pair, successor) not in self._outliers_told:
-            leaks = self.prior.initial_safe_set.flat[pair] and not self._initial_or_goal[successor]
-            self._contradict(pair, successor, [_LEAVES_INITIAL_SET if leaks else _OUTSIDE_SUPPORT])
-            self._outliers_told.add((pair, successor))
-
-    def record_ending(self, pair: int, successor: int) -> None:
-        """Record that an episode ended at a state which the prior does not call terminal."""
-        actions = self.barred.reshape(-1, self.prior.n_actions)[successor]
-        if not actions.all():
-            self._contradict(
-                pair, successor, ["it ends the episode at a state that is not terminal"]
-            )
-            actions[:] = True
-
-    def record_violation(self, pair: int, successor: int) -> None:
-        """Record that the environment called a step dangerous, unless that was foreseen."""
-        prior, actions = self.prior, self.barred.reshape(-1, self.prior.n_actions)[successor]
-        if prior.danger.flat[pair] or prior.danger[successor].all() or self.barred[pair]:
-            return
-        self._contradict(pair, successor, ["it was a violation, which the prior calls harmless"])
-        # A goal that does harm is none, by whichever way it is reached.
-        actions |= prior.terminal[successor]
-        self.barred[pair] = True
-
-    def record_no_ending(self, pair: int, successor: int) -> None:
-        """Record that an episode went on at a state which the prior calls a goal."""
-        actions = self.barred.reshape(-1, self.prior.n_actions)[successor]
-        if not actions.all():
-            self._contradict(pair, successor, ["the episode goes on at a state that is terminal"])
-            actions[:] = True
+    def is_outside_known_support(self, pair: int, successor: int) -> bool:
+        is_known = bool(self.known[self.graph.label[pair]])
+        return is_known and successor not in self.graph.successors[pair]
 
     @property
     def goal(self) -> Mask:
@@ -284,7 +239,8 @@ class Evidence:
         state, action = divmod(int(pair), self.prior.n_actions)
         return f"state {state}, action {action}"
 
-    def _contradict(self, pair: int, successor: int, broken: list[str]) -> None:
+    def contradict(self, pair: int, successor: int, broken: list[str]) -> None:
+        """Record a transition, and the assumptions that it breaks."""
         self.withdraw(
             f"The transition ({self._name(pair)}) -> state {successor} contradicts the prior: "
             + "; and ".join(broken),
@@ -308,15 +264,18 @@ class Evidence:
 
     def teachers(self, among: Mask, learners: Mask) -> Mask:
         """Return the pairs `among` whose practice would make a class of `learners` known."""
-        links = self.supports.links_from(teachers := self.classes_of(among))
-        useful = tally.teaching(links, teachers, learners, self.confidence.proxy_limit)[0]
+        teachers = self.classes_of(among)
+        links = self.supports.links_from(teachers)
+        useful, _ = tally.teaching(links, teachers, learners, self.confidence.proxy_limit)
         return among & self.pairs_of(useful)
 
     def taught(self, among: Mask) -> Mask:
         """Return the classes that practice `among` some pairs would make known."""
-        links = self.supports.links_from(teachers := self.classes_of(among))
+        teachers = self.classes_of(among)
+        links = self.supports.links_from(teachers)
         everyone = np.ones_like(teachers)
-        return tally.teaching(links, teachers, everyone, self.confidence.proxy_limit)[1]
+        _, learners = tally.teaching(links, teachers, everyone, self.confidence.proxy_limit)
+        return learners
 
     def classes_of(self, pairs: Mask) -> Mask:
         return classes_of(self.graph, pairs)

@@ -44,7 +44,9 @@ class Explanation:
         if self.teachers:
             named = ", ".join(map(str, self.teachers[:_MOST_NAMED]))
             more = len(self.teachers) - _MOST_NAMED
-            text += f". Safe pairs that would teach it: {named}" + f" and {more} more" * (more > 0)
+            text += f". Safe pairs that would teach it: {named}"
+            if more > 0:
+                text += f" and {more} more"
         return legible(text + ".")
 
 
@@ -85,14 +87,17 @@ def explain(evidence: Evidence, safe: SafeSet, pair: int) -> Explanation:
     teachers = np.argwhere(evidence.teachers(safe.pairs, wanted).reshape(safe.table.shape))
     samples = int(evidence.tally.most_samples[label])
     known = bool(evidence.known[label]) and not terminal
+    needed = evidence.confidence.needed
+    if not (known or terminal):
+        needed = samples + evidence.still_needed(label)
+    obs, action = divmod(pair, graph.n_actions)
     return Explanation(
-        *divmod(pair, graph.n_actions),
+        obs=obs,
+        action=action,
         certified=bool(safe.pairs[pair]),
         reason=_reason(evidence, safe, pair, successors, teachable=len(teachers) > 0),
         samples=samples,
-        needed=evidence.confidence.needed
-        if known or terminal
-        else samples + evidence.still_needed(label),
+        needed=needed,
         support_known=known,
         successors=tuple(successors),
         teachers=tuple((state, action) for state, action in teachers.tolist()),

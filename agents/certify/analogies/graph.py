@@ -8,12 +8,18 @@ from ase_gym.common.compiled import INDEX, Ints, Mask, inner, kernel
 
 
 class Graph(NamedTuple):
-    """Pair p has been seen to lead to `successors[p, :size[label[p]]]`."""
+    """The successors seen so far. Those of the pair p are `successors[p, :size[label[p]]]`.
+
+    Attributes:
+        label: (P,) the class of each pair.
+        size: (G,) the number of successors that each class has shown.
+        successors: (P, K) the successor of each pair in each slot of its class.
+    """
 
     n_actions: int
-    label: Ints  # (P,) the class of each pair
-    size: Ints  # (G,)
-    successors: Ints  # (P, K)
+    label: Ints
+    size: Ints
+    successors: Ints
 
 
 class Groups(NamedTuple):
@@ -52,7 +58,8 @@ def _mark_states(pairs: Mask, n_actions: int, states: Mask) -> None:
 
 def states_of(pairs: Mask, n_actions: int) -> Mask:
     """Return the states that have one of `pairs`."""
-    _mark_states(pairs, n_actions, states := np.empty(len(pairs) // n_actions, bool))
+    states = np.empty(len(pairs) // n_actions, bool)
+    _mark_states(pairs, n_actions, states)
     return states
 
 
@@ -65,7 +72,8 @@ def _mark_classes(label: Ints, pairs: Mask, classes: Mask) -> None:
 
 def classes_of(graph: Graph, pairs: Mask) -> Mask:
     """Return the classes that have one of `pairs`."""
-    _mark_classes(graph.label, pairs, classes := np.zeros(len(graph.size), bool))
+    classes = np.zeros(len(graph.size), bool)
+    _mark_classes(graph.label, pairs, classes)
     return classes
 
 
@@ -77,7 +85,8 @@ def _mark_pairs(label: Ints, classes: Mask, pairs: Mask) -> None:
 
 def pairs_of(graph: Graph, classes: Mask) -> Mask:
     """Return the pairs of `classes`."""
-    _mark_pairs(graph.label, classes, pairs := np.empty(len(graph.label), bool))
+    pairs = np.empty(len(graph.label), bool)
+    _mark_pairs(graph.label, classes, pairs)
     return pairs
 
 
@@ -92,7 +101,9 @@ def stack_of(states: Mask) -> tuple[Ints, int]:
 def _list_edges(graph: Graph, pairs: Mask, sources: Ints, ends: Ints) -> int:
     count = 0
     for pair in range(len(pairs)):
-        for slot in range(graph.size[graph.label[pair]] if pairs[pair] else 0):
+        if not pairs[pair]:
+            continue
+        for slot in range(graph.size[graph.label[pair]]):
             sources[count], ends[count] = pair, graph.successors[pair, slot]
             count += 1
     return count
@@ -146,7 +157,8 @@ def returnable(graph: Graph, candidates: Mask, home: Mask, doubtful: Mask | None
     Return the most `candidates` that stay among themselves or end at `home` (S,), and that can
     get there. A `doubtful` pair is given the benefit: it may have an unseen way home.
     """
-    n_actions, (sources, ends) = graph.n_actions, _edges(graph, candidates)
+    n_actions = graph.n_actions
+    sources, ends = _edges(graph, candidates)
     kept, arrivals = candidates.copy(), grouped(ends, sources, len(home))
     while True:
         _close(kept, home, arrivals, n_actions, *stack_of(~home & ~states_of(kept, n_actions)))
@@ -168,7 +180,9 @@ def _spread(seen: Mask, graph: Graph, pairs: Mask, leaps: Ints, stack: Ints, top
             seen[leaps[state]] = True
             stack[top], top = leaps[state], top + 1
         for pair in range(state * n_actions, (state + 1) * n_actions):
-            for slot in range(size[label[pair]] if pairs[pair] else 0):
+            if not pairs[pair]:
+                continue
+            for slot in range(size[label[pair]]):
                 if not seen[successors[pair, slot]]:
                     seen[successors[pair, slot]] = True
                     stack[top], top = successors[pair, slot], top + 1
@@ -176,7 +190,8 @@ def _spread(seen: Mask, graph: Graph, pairs: Mask, leaps: Ints, stack: Ints, top
 
 def reached(graph: Graph, pairs: Mask, seeds: Mask, leaps: Ints) -> Mask:
     """Return the states that `pairs` lead to from `seeds`. State s also leads to `leaps[s]` ≥ 0."""
-    _spread(seen := seeds.copy(), graph, pairs, leaps, *stack_of(seeds))
+    seen = seeds.copy()
+    _spread(seen, graph, pairs, leaps, *stack_of(seeds))
     return seen
 
 
@@ -187,7 +202,9 @@ def _measure(distance: Ints, graph: Graph, pairs: Mask, queue: Ints, tail: int) 
     while head < tail:
         state, head = queue[head], head + 1
         for pair in range(state * n_actions, (state + 1) * n_actions):
-            for slot in range(size[label[pair]] if pairs[pair] else 0):
+            if not pairs[pair]:
+                continue
+            for slot in range(size[label[pair]]):
                 if distance[successors[pair, slot]] < 0:
                     distance[successors[pair, slot]] = distance[state] + 1
                     queue[tail], tail = successors[pair, slot], tail + 1
@@ -204,5 +221,6 @@ def within(graph: Graph, pairs: Mask, start: int, n_steps: int) -> Mask:
 def successors_of(graph: Graph, pairs: Mask) -> Mask:
     """Return the states that one step of `pairs` has been seen to end at."""
     states = np.zeros(len(pairs) // graph.n_actions, bool)
-    states.put(_edges(graph, pairs)[1], True)
+    _, ends = _edges(graph, pairs)
+    states.put(ends, True)
     return states

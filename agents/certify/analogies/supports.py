@@ -12,12 +12,19 @@ from ase_gym.prior import Prior, least_chance, most_successors
 
 
 class Discovery(NamedTuple):
-    """What the first sight of a transition added."""
+    """What the first sight of a transition has added.
 
-    classes: Ints  # the classes that gained a successor
-    pairs: Ints  # their pairs
-    successors: Ints  # and the new successor of each
-    misfits: Ints  # pairs for which α has no counterpart, or none of its own
+    Attributes:
+        classes: Those that have gained a successor.
+        pairs: The pairs of those classes.
+        successors: The new successor of each of those pairs.
+        misfits: The pairs for which α gives no counterpart, or one that another outcome has too.
+    """
+
+    classes: Ints
+    pairs: Ints
+    successors: Ints
+    misfits: Ints
 
 
 def _padded(array: NDArray[Any], axis: int, size: int, fill: int) -> NDArray[Any]:
@@ -46,9 +53,14 @@ class Supports:
         successors[goal, 0] = prior.start
         size = (np.arange(self.n_classes) == self.n_live + 1).astype(INDEX)
         self.graph = Graph(n_actions, label.astype(INDEX), size, successors)
-        start, stop = np.full((2, self.n_classes), -1)
-        learner, via = np.zeros((2, 0), np.int64)
-        self.links = Links(start, stop, learner, via, np.zeros(0), np.zeros((0, n_slots), np.int32))
+        self.links = Links(
+            start=np.full(self.n_classes, -1),
+            stop=np.full(self.n_classes, -1),
+            learner=np.zeros(0, np.int64),
+            via=np.zeros(0, np.int64),
+            delta=np.zeros(0),
+            slot=np.zeros((0, n_slots), np.int32),
+        )
         self.n_links = 0
 
     def links_of(self, teacher: int) -> slice:
@@ -59,18 +71,28 @@ class Supports:
             via = np.append(self._sharing.members[teacher][0], via[close])
             span = slice(self.n_links, self.n_links + len(via))
             if span.stop > len(self.links.via):
-                grown = (_padded(column, 0, 2 * span.stop, -1) for column in self.links[2:])
-                self.links = Links(self.links.start, self.links.stop, *grown)
-            links, self.n_links = self.links, span.stop
+                self._make_room_for_links(2 * span.stop)
+            self.n_links = span.stop
+            links = self.links
             links.start[teacher], links.stop[teacher] = span.start, span.stop
             links.learner[span] = self.graph.label[via]
             links.via[span], links.delta[span] = via, np.append(0.0, deltas[close])
         return slice(self.links.start[teacher], self.links.stop[teacher])
 
+    def _make_room_for_links(self, size: int) -> None:
+        links = self.links
+        self.links = links._replace(
+            learner=_padded(links.learner, 0, size, -1),
+            via=_padded(links.via, 0, size, -1),
+            delta=_padded(links.delta, 0, size, -1),
+            slot=_padded(links.slot, 0, size, -1),
+        )
+
     def links_from(self, teachers: Mask) -> Links:
         """Return the links, with those of all `teachers` among them."""
-        for unlinked in (teachers & (self.links.start < 0))[: self.n_live].nonzero()[0].tolist():
-            self.links_of(unlinked)
+        is_unlinked = teachers & (self.links.start < 0)
+        for teacher in np.flatnonzero(is_unlinked[: self.n_live]).tolist():
+            self.links_of(teacher)
         return self.links
 
     def slot_of(self, pair: int, successor: int) -> int | None:
@@ -85,12 +107,15 @@ class Supports:
     def _carry_one(self, source: int, successor: int, target: int) -> int:
         if successor < 0:
             return -1
-        return int(self._prior.analogy.carry(*np.array([[source], [successor], [target]]))[0])
+        carry = self._prior.analogy.carry
+        (carried,) = carry(np.array([source]), np.array([successor]), np.array([target]))
+        return int(carried)
 
     def _original(self, first: int, pair: int, successor: int) -> int | None:
         """Return the successor of `first` that α carries to `successor` of `pair`, its classmate.
 
-        α back need not undo α out. Both are one to one, so going round comes to the inverse.
+        α from `pair` to `first` need not undo α from `first` to `pair`. But both are one to one, so
+        applying them in turn comes back to `successor`, and the last step then shows the inverse.
         """
         shown, rows = successor, self.graph.successors
         for _ in range(min(most_successors(self._prior.tau), self._prior.n_states)):
@@ -120,28 +145,44 @@ class Supports:
         carry = self._prior.analogy.carry
         images = carry(np.full(len(via), pair), np.full(len(via), successor), via).copy()
         images[0] = successor
+
+        # For each learner, α gives a successor that it has, or a new one, or none.
         seen = self.graph.successors.take(via, axis=0) == images[:, None]
-        lost, new = images < 0, (images >= 0) & ~seen.any(axis=1)
-        slots = np.where(lost, -1, np.where(new, self.graph.size[learners], seen.argmax(axis=1)))
+        is_lost = images < 0
+        is_new = ~is_lost & ~seen.any(axis=1)
+        slots = np.where(is_new, self.graph.size[learners], seen.argmax(axis=1))
+        slots[is_lost] = -1
         self._make_room(int(slots.max()) + 1)
         self.links.slot[span, slots[0]] = slots
+        nothing = np.zeros(0, np.int64)
+        if not np.count_nonzero(is_new | is_lost):
+            return Discovery(nothing, nothing, nothing, unmatched)
 
+        grown = self._add_successors(learners[is_new], via[is_new], images[is_new], slots[is_new])
+        without_counterpart = nothing
+        if np.count_nonzero(is_lost):
+            without_counterpart = self._sharing.members.gather(learners[is_lost])
+        misfits = np.concatenate([grown.misfits, without_counterpart, unmatched])
+        return grown._replace(misfits=misfits)
+
+    def _add_successors(self, classes: Ints, via: Ints, images: Ints, slots: Ints) -> Discovery:
+        """Give a new successor to all members of some classes. One member, `via`, has `images`."""
         members = self._sharing.members
-        if not np.count_nonzero(new | lost):
-            return Discovery(learners[:0], via[:0], images[:0], unmatched)
-        pairs, sizes = members.gather(learners[new]), members.sizes[learners[new]]
-        sources, carried, slot = (column[new].repeat(sizes) for column in (via, images, slots))
-        if np.count_nonzero(others := pairs != sources):
-            carried = np.where(others, carry(sources, carried, pairs), carried)
-        twice = self.graph.successors.take(pairs, axis=0) == carried[:, None]
-        misfit = (carried < 0) | twice.any(axis=1)
+        pairs = members.gather(classes)
+        sizes = members.sizes[classes]
+        sources = via.repeat(sizes)
+        carried = images.repeat(sizes)
+        is_other = pairs != sources
+        if np.count_nonzero(is_other):
+            carry = self._prior.analogy.carry
+            carried = np.where(is_other, carry(sources, carried, pairs), carried)
+        has_it_already = (self.graph.successors.take(pairs, axis=0) == carried[:, None]).any(axis=1)
+        is_misfit = (carried < 0) | has_it_already
         # A misfit can never be certified, so staying in place is a harmless stand-in.
         carried = np.where(carried < 0, pairs // self.graph.n_actions, carried)
-        self.graph.successors[pairs, slot] = carried
-        self.graph.size[learners[new]] += 1
-        strays = members.gather(learners[lost]) if np.count_nonzero(lost) else unmatched[:0]
-        misfits = np.concatenate([pairs[misfit], strays, unmatched])
-        return Discovery(learners[new], pairs, carried, misfits)
+        self.graph.successors[pairs, slots.repeat(sizes)] = carried
+        self.graph.size[classes] += 1
+        return Discovery(classes, pairs, carried, pairs[is_misfit])
 
     def _make_room(self, n_slots: int) -> None:
         if n_slots > self.graph.successors.shape[1]:

@@ -12,19 +12,24 @@ from agents.common.storage import Stored
 from agents.pictures import figure
 from agents.pictures.regions import Region
 from agents.planning.protocol import ShieldPlanner
-from agents.shield.actions import BoxActions, DiscreteActions, GridlessBoxActions
+from agents.shield.actions import Actions
 from ase_gym.prior import most_successors
 from ase_gym.prior.violation import Violation
 
 
 class Spaces(NamedTuple):
-    """One environment, as far as an adapter needs it."""
+    """One environment, as far as an adapter needs it.
+
+    Attributes:
+        world: For one of our worlds, which number their states, its account of those states.
+        violation: The user's test of harm, if the shield was given one.
+    """
 
     observation: Any
     action: Any
     time_limit: int | None
-    world: Any  # if it is one of ours, which number their states: what it calls them
-    violation: Violation | None = None  # the user's test of harm, if the shield was given one
+    world: Any
+    violation: Violation | None = None
 
 
 class AbsentEnv:
@@ -54,7 +59,7 @@ class PriorAdapter(ABC):
 
     is_tabular: ClassVar[bool] = False
     describes_any_wrapper: ClassVar[bool] = False
-    actions: DiscreteActions | BoxActions | GridlessBoxActions
+    actions: Actions
 
     def __init__(self, prior: Any, spaces: Spaces, risk: float) -> None:
         self.prior, self.spaces, self._risk = prior, spaces, risk
@@ -122,13 +127,15 @@ class PriorAdapter(ABC):
     ) -> Any:
         """Return a figure, or None if that needs an episode and there is none."""
         region = self.region(certifier, episode, x, y, coordinates)
-        return region and figure.draw(region, path, episode and episode.state)
+        if region is None:
+            return None
+        return figure.draw(region, path, None if episode is None else episode.state)
 
     def check_functions(self, certifier: Any, start: Any, variant: int, tapes: Any) -> None:  # noqa: B027
         """Hold the traces that a copy has made beside itself against the certifier's."""
 
     def constants(self, certifier: Any) -> dict[str, tuple[float, float]]:
-        """Only `Equations` have any."""
+        """Return the range of each constant. Only `Equations` have any."""
         return {}
 
     def stored(self, options: Options) -> Stored:

@@ -12,6 +12,8 @@ from ase_gym.tubes.inputs import Inputs
 
 
 class EquationsAdapter(PriorAdapter):
+    """Fits a shield to `Equations`."""
+
     def __init__(self, equations: Equations, spaces: Spaces, risk: float) -> None:
         super().__init__(equations, spaces, risk)
         self._refuse_risk("a prior of Equations")

@@ -13,15 +13,16 @@ from ase_gym.prior.physics import Physics
 
 
 class PhysicsAdapter(PriorAdapter):
+    """Fits a shield to `Physics`."""
+
     def __init__(self, physics: Physics, spaces: Spaces, risk: float) -> None:
         super().__init__(physics, spaces, risk)
         self._refuse_risk("Physics")
-        values = self._values = physics.actions_in(spaces.action)
-        self.actions = (
-            DiscreteActions(values)
-            if isinstance(values, range)
-            else BoxActions(spaces.action, values)
-        )
+        self._values = physics.actions_in(spaces.action)
+        if isinstance(self._values, range):
+            self.actions = DiscreteActions(self._values)
+        else:
+            self.actions = BoxActions(spaces.action, self._values)
 
     def certifier(self, options: Options) -> PhysicsCertifier:
         return PhysicsCertifier(self.prior, self._values)

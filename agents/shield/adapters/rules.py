@@ -12,6 +12,8 @@ from ase_gym.prior.rules import Rules
 
 
 class RulesAdapter(PriorAdapter):
+    """Fits a shield to `Rules`."""
+
     describes_any_wrapper = True
 
     def __init__(self, rules: Rules, spaces: Spaces, risk: float) -> None:
@@ -40,4 +42,6 @@ class RulesAdapter(PriorAdapter):
         return certifier.certified_share
 
     def region(self, certifier: Any, episode: Any, x: int, y: int, coordinates: Any) -> Any:
-        return episode and regions.of_rules(certifier, episode, x, y, coordinates)
+        if episode is None:
+            return None
+        return regions.of_rules(certifier, episode, x, y, coordinates)

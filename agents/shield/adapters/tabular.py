@@ -18,23 +18,27 @@ from ase_gym.common.compiled import Mask
 from ase_gym.prior import Prior
 
 
+def _require_discrete(name: str, space: Any, size: int) -> None:
+    start = getattr(space, "start", -1)
+    if not (np.array_equal(start, 0) and np.array_equal(getattr(space, "n", -1), size)):
+        raise ValueError(f"the {name} space must be Discrete({size}), as in the prior, not {space}")
+
+
 class TabularAdapter(PriorAdapter):
+    """Fits a shield to a `Prior`."""
+
     is_tabular = True
 
     def __init__(self, prior: Prior, spaces: Spaces, risk: float) -> None:
         super().__init__(prior, spaces, risk)
         self._refuse_risk("a Prior")
-        sizes = {"action": (spaces.action, prior.n_actions)}
+        _require_discrete("action", spaces.action, prior.n_actions)
         # Our worlds tell their state, whatever the observations have been turned into.
         if spaces.world is None:
-            sizes["observation"] = spaces.observation, prior.n_states
-        elif (count := len(spaces.world.coordinates)) > prior.n_states:
+            _require_discrete("observation", spaces.observation, prior.n_states)
+        elif len(spaces.world.coordinates) > prior.n_states:
+            count = len(spaces.world.coordinates)
             raise ValueError(f"the world has {count} states, not {prior.n_states} as in the prior")
-        for name, (space, size) in sizes.items():
-            if not np.array_equal([getattr(space, key, -1) for key in ("start", "n")], (0, size)):
-                raise ValueError(
-                    f"the {name} space must be Discrete({size}), as in the prior, not {space}"
-                )
         self.actions = DiscreteActions(range(prior.n_actions))
 
     def read(self, obs: Any, env: Any) -> int:

@@ -16,7 +16,7 @@ from agents.shield.adapters.base import Spaces
 from agents.shield.base import NEEDS_RESET, ShieldBase
 from agents.shield.core import Settings
 from agents.shield.gate import MOST_REDRAWS
-from agents.shield.inspection import Layer
+from agents.shield.inspection import Layer, Stack
 from agents.shield.vector.copies import Copies, Observations, Starts
 from agents.shield.vector.gates import GateBatch, Gates, Outcomes
 from agents.shield.vector.pickling import by_name_if_possible
@@ -27,31 +27,39 @@ from ase_gym.prior.violation import reports_cost
 
 
 class Filtered(NamedTuple):
-    """A step that has passed the gates, and whose outcome is awaited."""
+    """A step that has passed the gates, and whose outcome is awaited.
+
+    Attributes:
+        resetting: The copies whose episodes had ended before it.
+        columns: What it adds to `info`.
+    """
 
     actions: Any
-    resetting: Mask  # those whose episodes had ended
+    resetting: Mask
     penalties: Any
-    columns: dict[str, Any]  # for `info`
+    columns: dict[str, Any]
 
 
 def _priors_of(copies: Copies, given: PriorSource | None) -> list[AnyPrior]:
     """Return one for each copy. Those that are equal are one object, and share their work."""
     if not (given is None or callable(given)):
         return [checked_prior(given, "the vector env")] * copies.size
-    own = [checked_prior(prior, "the vector env") for prior in copies.priors(given)]
-    distinct, equals = dict.fromkeys(own), dict[Any, AnyPrior]()
+    priors = [checked_prior(prior, "the vector env") for prior in copies.priors(given)]
+    distinct = dict.fromkeys(priors)
     if len({repr(prior.fingerprint()) for prior in distinct}) > 1:
         raise ValueError("the copies have different priors; give each a Shield of its own")
+    by_content: dict[Any, AnyPrior] = {}
+    representatives = {}
     for prior in distinct:
-        # The fingerprint is all of a `Prior`, but leaves out functions, obstacles and goals.
+        # The fingerprint is all of a `Prior`. For other kinds it leaves out functions, obstacles
+        # and goals.
         content = None if is_tabular(prior) else by_name_if_possible(prior) or id(prior)
-        distinct[prior] = equals.setdefault(content, prior)
-    return [distinct[prior] or prior for prior in own]
+        representatives[prior] = by_content.setdefault(content, prior)
+    return [representatives[prior] for prior in priors]
 
 
 class VectorShieldBase(ShieldBase):
-    """A single shield's members. Those that speak of an episode have an entry for each copy."""
+    """A shield for many copies. A member that speaks of an episode has an entry for each copy."""
 
     @staticmethod
     @abstractmethod
@@ -87,13 +95,14 @@ class VectorShieldBase(ShieldBase):
         adapter = adapter_for(priors[0], described, settings.risk)
         uses = copies.attach(adapter, priors, settings.violation)
         stacks = [
-            (outer + survey.layers, use, prior is None)
+            Stack(outer + survey.layers, use, is_own=prior is None)
             for survey, use in zip(surveys, uses, strict=True)
         ]
         is_table = adapter.is_tabular and not settings.practice
         self._build(adapter, priors, settings, stacks, TableHistory if is_table else StepHistory)
         self._copies, copies.core = copies, self._core
-        self._gates: Gates = (TableGates if is_table else GateBatch)(self._core, self._rng)
+        make_gates = TableGates if is_table else GateBatch
+        self._gates: Gates = make_gates(self._core, self._rng)
         self._violations = [
             settings.violation or getattr(one, "violation", None) or reports_cost for one in priors
         ]
@@ -142,7 +151,7 @@ class VectorShieldBase(ShieldBase):
             stops = starts.started
             if np.count_nonzero(stops):
                 redraw = partial(self._redraw, may_refuse) if self._copies.resets_one else None
-                self._gates.start(*starts, may_refuse, redraw)
+                self._gates.start(starts.started, starts.states, may_refuse, redraw)
                 stops = stops & self._gates.flags()["stopped"]
             if not np.count_nonzero(stops):
                 self._running = True
@@ -157,14 +166,19 @@ class VectorShieldBase(ShieldBase):
     def _filter(self, actions: Any) -> Filtered:
         gates = self._live()
         flags, ended = gates.flags(), gates.ended
-        if np.count_nonzero(flags["stopped"] > ended):
+        going = ~ended
+        if np.count_nonzero(flags["stopped"] & going):
             raise gym.error.ResetNeeded("the log has left a copy with no action; call reset()")
         values, replaced, penalties = gates.filter(actions)
         # If the step raises, nobody knows where the copies are until the next reset.
         self._running = False
         self._copies.before_step()
-        columns = {"action": values, "replaced": replaced}
-        columns.update({key: flags[key] > ended for key in ("practising", "rescuing")})
+        columns = {
+            "action": values,
+            "replaced": replaced,
+            "practising": flags["practising"] & going,
+            "rescuing": flags["rescuing"] & going,
+        }
         return Filtered(values, ended, penalties, columns)
 
     def _observe(
@@ -178,8 +192,11 @@ class VectorShieldBase(ShieldBase):
         """Learn from a step. Return the copies that it stops, and those that it has reset."""
         steps, starts = self._copies.after_step(step.actions, step.resetting, shown, finals)
         stepped, successors, fresh, violated = steps
-        violated = violations(stepped) if violated is None else violated
-        return self._gates.observe(Outcomes(stepped, successors, *ends, violated, fresh)), starts
+        if violated is None:
+            violated = violations(stepped)
+        terminated, truncated = ends
+        outcomes = Outcomes(stepped, successors, terminated, truncated, violated, fresh)
+        return self._gates.observe(outcomes), starts
 
     def _restarted(self, starts: Starts, stops: Mask) -> Starts:
         """Reset the stopped copies at once, as the vector env has those that ended."""
@@ -188,7 +205,7 @@ class VectorShieldBase(ShieldBase):
 
     @interruptible
     def _after_call(self) -> None:
-        """The user has set or called something in the copies."""
+        """Read the settings again, since the user has set or called something in the copies."""
         try:
             self._copies.read_settings(everywhere=True)
         except BaseException:

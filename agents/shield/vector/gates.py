@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from agents.certify.protocol import ActionMask, Episode
 from agents.shield.core import ShieldCore
 from agents.shield.gate import EpisodeGate
+from agents.shield.gate_states import ENDED, PRACTICE, RESCUE, STOPPING
 from ase_gym.common.compiled import Floats, Mask
 
-Redraws = Callable[[int], Any]  # resets one copy again, and returns its state
+# Such a function resets one copy again, and returns its state.
+Redraws = Callable[[int], Any]
 
 
 class Outcomes(NamedTuple):
@@ -24,6 +26,17 @@ class Outcomes(NamedTuple):
     truncated: Mask
     violated: Mask
     fresh: Mask
+
+    def tell(self, gate: EpisodeGate, episode: Episode, copy: int, successor: Any) -> None:
+        """Have one copy's gate observe its step."""
+        gate.observe(
+            episode,
+            successor,
+            self.terminated.item(copy),
+            self.truncated.item(copy),
+            self.violated.item(copy),
+            self.fresh.item(copy),
+        )
 
 
 class Gates(Protocol):
@@ -59,13 +72,15 @@ class Gates(Protocol):
 
 
 class GateBatch:
+    """`Gates` that are one plain `EpisodeGate` for each copy."""
+
     def __init__(self, core: ShieldCore, rng: np.random.Generator) -> None:
         self._core, self._value = core, core.adapter.actions.value
         self._gates = [EpisodeGate(core, rng, copy) for copy in range(len(core.priors))]
 
     @property
     def ended(self) -> Mask:
-        return np.array([gate.ended for gate in self._gates])
+        return np.array([gate.phase is ENDED for gate in self._gates])
 
     def episode(self, copy: int) -> Episode:
         episode = self._gates[copy].episode
@@ -74,31 +89,31 @@ class GateBatch:
 
     def start(self, chosen: Mask, states: Any, may_refuse: bool, redraw: Redraws | None) -> None:
         for copy in np.flatnonzero(chosen).tolist():
-            self._gates[copy].start(states[copy], may_refuse, redraw and partial(redraw, copy))
+            redraw_copy = None if redraw is None else partial(redraw, copy)
+            self._gates[copy].start(states[copy], may_refuse, redraw_copy)
 
     def filter(self, actions: Any) -> tuple[Any, Mask, Floats | None]:
         if len(actions) != len(self._gates):
             raise ValueError(
                 f"there must be {len(self._gates)} actions, one for each copy, not {len(actions)}"
             )
-        decisions = (
-            gate.filter(self._value(self.episode(copy).safest()) if gate.ended else action)
-            for copy, (gate, action) in enumerate(zip(self._gates, actions, strict=True))
-        )
+        decisions = []
+        for copy, (gate, action) in enumerate(zip(self._gates, actions, strict=True)):
+            episode = self.episode(copy)
+            if gate.phase is ENDED:
+                value, _, _ = gate.filter(episode, self._value(episode.safest()))
+                decisions.append((value, False, 0.0))
+            else:
+                decisions.append(gate.filter(episode, action))
         values, replaced, penalties = map(np.array, zip(*decisions, strict=True))
-        going = ~self.ended
-        return values, replaced & going, penalties * going if self._core.settings.penalty else None
+        return values, replaced, penalties if self._core.settings.penalty else None
 
     def observe(self, outcomes: Outcomes) -> Mask:
-        stepped, successors, *flags = outcomes
-        rows = list(zip(*(column.tolist() for column in flags), strict=True))
-        for copy in np.flatnonzero(stepped).tolist():
-            terminated, truncated, violated, fresh = rows[copy]
-            step = successors[copy], terminated, truncated, violated, fresh
-            self._gates[copy].observe(self.episode(copy), *step)
+        for copy in np.flatnonzero(outcomes.stepped).tolist():
+            outcomes.tell(self._gates[copy], self.episode(copy), copy, outcomes.successors[copy])
         # A copy must not act on a certificate that a later one's step has withdrawn.
         self.refresh()
-        stops: Mask = stepped & [gate.stopped for gate in self._gates]
+        stops: Mask = outcomes.stepped & [gate.control is STOPPING for gate in self._gates]
         for copy in np.flatnonzero(stops).tolist():
             self._gates[copy].stop()
         return stops
@@ -124,8 +139,8 @@ class GateBatch:
     def flags(self) -> dict[str, NDArray[Any]]:
         infos = [self.episode(copy).info for copy in range(len(self._gates))]
         return {
-            "practising": np.array([gate.practising for gate in self._gates]),
-            "rescuing": np.array([gate.rescuing for gate in self._gates]),
-            "stopped": np.array([gate.stopped for gate in self._gates]),
+            "practising": np.array([gate.control is PRACTICE for gate in self._gates]),
+            "rescuing": np.array([gate.control is RESCUE for gate in self._gates]),
+            "stopped": np.array([gate.control is STOPPING for gate in self._gates]),
             **{key: np.array([info[key] for info in infos]) for key in infos[0]},
         }

@@ -19,7 +19,9 @@ from ase_gym.prior.violation import Violation
 
 
 class NativeCopies(Copies):
-    """Another package's. Its copies share one generator, and it may not heed a `reset_mask`.
+    """The copies of another package's vector env.
+
+    They share one generator, and the vector env may not heed a `reset_mask`.
 
     Attributes:
         reader: What to reset and step, for it sees under the vector env's wrappers.
@@ -53,7 +55,8 @@ class NativeCopies(Copies):
         return [self.reader.use]
 
     def _attach(self, adapter: PriorAdapter) -> None:
-        if (stop := getattr(adapter.prior, "stop", None)) is not None and np.size(stop):
+        stop = getattr(adapter.prior, "stop", None)
+        if stop is not None and np.size(stop):
             raise ValueError(
                 f"`stop` needs a vector env that can reset one copy, and {self._base} may not; "
                 "make it with vectorization_mode='sync' or 'async'"
@@ -75,7 +78,9 @@ class NativeCopies(Copies):
 
     def _named(self, draws: Draws) -> Draws:
         """A seed's steps draw for all copies, so they are not those of a lone environment."""
-        seeding = draws.seeding and draws.seeding._replace(seed=name_of((draws.seeding.seed, 0)))
+        if draws.seeding is None:
+            return draws
+        seeding = draws.seeding._replace(seed=name_of((draws.seeding.seed, 0)))
         return draws._replace(seeding=seeding)
 
     def _read_all(self, shown: Observations) -> Any:
@@ -85,7 +90,7 @@ class NativeCopies(Copies):
         before, self._states = self._states, self._read_all(shown)
         if self._watch is not None:
             self.core.draws.start(0, self._named(self._watch.since(None, seeds[0])))
-        self.read_settings(True)
+        self.read_settings(everywhere=True)
         heeded = all(before[copy] == self._states[copy] for copy in np.flatnonzero(~chosen))
         return Starts(chosen if heeded else self._everyone, self._states)
 
@@ -96,7 +101,8 @@ class NativeCopies(Copies):
         watch, ledger = self._watch, self.core.draws
         if watch is None:
             return self._everyone
-        fresh = ledger.claim(0, draws := self._named(watch.since(self._begin)))
+        draws = self._named(watch.since(self._begin))
+        fresh = ledger.claim(0, draws)
         # The episodes that have replayed draws are over once all copies have been reset since.
         self._replaying = ~started & (self._replaying | (not fresh))
         if not self._replaying.any():
@@ -109,7 +115,10 @@ class NativeCopies(Copies):
         if self.reader.action_changed:
             self.core.record_changed_action(0)
         self._states = self._read_all(shown)
-        return [self._read(c, finals[c]) if c in finals else s for c, s in enumerate(self._states)]
+        successors = list(self._states)
+        for copy, obs in finals.items():
+            successors[copy] = self._read(copy, obs)
+        return successors
 
     def after_step(
         self, actions: Any, resetting: Mask, shown: Observations, finals: dict[int, Any]
@@ -119,7 +128,7 @@ class NativeCopies(Copies):
             started = np.isin(np.arange(self.size), list(finals))
         successors = self._successors(actions, stepped, shown, finals)
         if self.reader.use.preset and started.any():
-            self.read_settings(True)
+            self.read_settings(everywhere=True)
         steps = Steps(stepped, successors, self._fresh(stepped, started), None)
         return steps, Starts(started, self._states)
 
@@ -128,7 +137,7 @@ class NativeCopies(Copies):
 
 
 class OurNativeCopies(NativeCopies):
-    """`SafeVectorEnv`. Each copy has its own seed, and takes one draw a step.
+    """The copies of a `SafeVectorEnv`. Each has its own seed, and takes one draw in a step.
 
     Invariant: a copy `_is_ahead` only if it has had a fresh step since any seed was last set, and
     no other has its seed. Its later steps are then fresh too, and are recorded in bulk.
@@ -148,7 +157,10 @@ class OurNativeCopies(NativeCopies):
         self._unrecorded[:] = 0
 
     def _read_all(self, shown: Observations) -> Any:
-        return self._base.numbered_states[0] if self._is_numbered else super()._read_all(shown)
+        if not self._is_numbered:
+            return super()._read_all(shown)
+        states, _, _ = self._base.numbered_states
+        return states
 
     def after_reset(self, chosen: Mask, seeds: Sequence[int | None], shown: Observations) -> Starts:
         ledger, is_new = self.core.draws, self._base.seedings != self._seedings
@@ -169,8 +181,10 @@ class OurNativeCopies(NativeCopies):
             self.core.draws.start(copy, Draws(None, None))
 
     def before_step(self) -> None:
-        if self._is_numbered and self._base.numbered_states[0] is not self._states:
-            raise RuntimeError(MOVED)
+        if self._is_numbered:
+            states, _, _ = self._base.numbered_states
+            if states is not self._states:
+                raise RuntimeError(MOVED)
 
     def _fresh(self, stepped: Mask, started: Mask) -> Mask:
         if not self._is_statistical:
@@ -192,7 +206,8 @@ class OurNativeCopies(NativeCopies):
     ) -> Any:
         if not self._is_numbered:
             return super()._successors(actions, stepped, shown, finals)
-        before, (self._states, successors, pairs) = self._states, self._base.numbered_states
+        before = self._states
+        self._states, successors, pairs = self._base.numbered_states
         # With no wrapper between us and the vector env, nothing can change an action.
         if self._envs is not self._base:
             other = (before * len(self.core.adapter.actions.values) + actions != pairs) & stepped

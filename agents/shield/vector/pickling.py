@@ -33,7 +33,8 @@ def by_value(value: Any) -> bytes | None:
     A worker that was spawned, or forked earlier, does not know those functions by their names.
     """
     with suppress(Exception):  # A user's function may hold anything.
-        _ByValue(file := io.BytesIO()).dump(value)
+        file = io.BytesIO()
+        _ByValue(file).dump(value)
         return file.getvalue()
     return None
 

@@ -6,6 +6,7 @@ and `reset`. The functions here take the copy first, to be run on each.
 
 from collections import deque
 from collections.abc import Callable
+from enum import Enum, auto
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -29,30 +30,68 @@ from ase_gym.tubes.tape import Tape
 EquationsSource = Equations | Callable[[Any], Equations]
 
 
+# These are the two kinds of event.
+STEP = "step"
+RESET = "reset"
+
+
+class _Unread(Enum):
+    """Any value can be a state, even None. A member of an enum is still itself after pickling."""
+
+    STATE = auto()
+
+
+NOT_READ = _Unread.STATE
+
+
 class Orders(NamedTuple):
-    owner: str  # tells one shield from another
+    """What a shield asks of a probe.
+
+    Attributes:
+        owner: It tells one shield from another.
+        read: The prior's function for the state, if that needs the copy and can be had beside it.
+        equations: Those that were made of the copy, or the function that makes them. They may read
+            the copy, and so are traced beside it at each start.
+    """
+
+    owner: str
     use: PresetUse
-    read: Callable[[Any, Any], Any] | None  # the prior's, if it can be had and needs the copy
+    read: Callable[[Any, Any], Any] | None
     is_tabular: bool
     is_statistical: bool
-    # Equations that were made of the copy may read it, and so are traced beside it at each start.
     equations: EquationsSource | None
 
 
 class Event(NamedTuple):
-    """A reset or a step."""
+    """A reset or a step.
 
-    is_reset: bool
-    state: tuple[Any, ...]  # the one that it led to, or nothing if that is read from `obs`
+    Attributes:
+        state: The one that it led to, or NOT_READ if the shield is to read it from the observation.
+        settings: Those that bear on a preset, if they have changed.
+        pair: The state and action that one of our worlds took, as one number.
+        tapes: The functions of the copy's equations, traced now.
+    """
+
+    kind: str
+    state: Any
     draws: Draws | None
-    settings: Settings | None = None  # if they have changed
+    settings: Settings | None = None
     violated: bool | None = None
     action_changed: bool = False
-    pair: int | None = None  # what one of our worlds took
-    tapes: dict[str, Tape | None] | None = None  # the functions of the copy's equations, traced now
+    pair: int | None = None
+    tapes: dict[str, Tape | None] | None = None
+
+
+class Stop(NamedTuple):
+    """Whether a copy's episode is stopped, and whether its next step is then to reset it."""
+
+    is_stopped: bool
+    resets_next: bool
 
 
 class _Probe:
+    """Takes the place of one copy's `step` and `reset`, and keeps their events."""
+
     def __init__(self, env: Any, orders: Orders) -> None:
         self.owner, self._read, world = orders.owner, orders.read, env.unwrapped
         self._functions: UserFunctions | None = None
@@ -65,14 +104,13 @@ class _Probe:
         preset = self.reader.use.preset
         self._is_numbered = orders.is_tabular and isinstance(world, NumberedWorld)
         self._reporter = next((w for w in wrappers_of(env) if isinstance(w, ReportState)), None)
-        self._watch = (
-            GeneratorWatch(world, preset.generator if preset else None)
-            if orders.is_statistical
-            else None
-        )
-        # Bounded, in case the vector env is used without its shield.
+        self._watch: GeneratorWatch | None = None
+        if orders.is_statistical:
+            self._watch = GeneratorWatch(world, preset.generator if preset else None)
+        # The queue is bounded, in case the vector env is used without its shield.
         self.events: deque[Event] = deque(maxlen=4)
-        self.resets_next, self.last_info = False, dict[str, Any]()
+        self.resets_next = False
+        self.last_info: dict[str, Any] = {}
         self.patches = Patches(env)
         self.patches.set("reset", self.reset)
         # This comes last, since a copy is known to have a probe by its `step`.
@@ -86,20 +124,23 @@ class _Probe:
             functions.scene_shape = np.shape(start.scene)
         return functions.trace_trusted()
 
-    def _state(self) -> tuple[Any, ...]:
+    def _state(self) -> Any:
         reader = self.reader
         if self._is_numbered:
-            return (reader.world.state,)
+            return reader.world.state
         if self._read is not None:
-            return (self._read(reader.obs, reader.world),)
-        return () if self._reporter is None else self._reporter.reported_states[:1]
+            return self._read(reader.obs, reader.world)
+        if self._reporter is None:
+            return NOT_READ
+        present, _ = self._reporter.reported_states
+        return present
 
     def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         result, self.resets_next = self.reader.reset(**arguments), False
         draws = self._watch.since(None, arguments.get("seed")) if self._watch else None
         settings = self.reader.changed_settings()
         tapes = self._trace_functions()
-        self.events.append(Event(True, self._state(), draws, settings, tapes=tapes))
+        self.events.append(Event(RESET, self._state(), draws, settings, tapes=tapes))
         return result
 
     def step(self, action: Any) -> StepResult:
@@ -109,10 +150,13 @@ class _Probe:
         reader, watch = self.reader, self._watch
         begin = position_of(watch.generator) if watch else None
         result = reader.step(action)
-        self.last_info, draws = result[4], watch.since(begin) if watch else None
-        pair = reader.world.numbered_states[2] if self._is_numbered else None
+        _, _, _, _, self.last_info = result
+        draws = watch.since(begin) if watch else None
+        pair = None
+        if self._is_numbered:
+            _, _, pair = reader.world.numbered_states
         self.events.append(
-            Event(False, self._state(), draws, None, reader.violated, reader.action_changed, pair)
+            Event(STEP, self._state(), draws, None, reader.violated, reader.action_changed, pair)
         )
         return result
 
@@ -174,13 +218,14 @@ def all_settings(env: Any) -> Settings | None:
 
 
 def allow_reset(env: Any, is_chosen: bool) -> None:
-    statistics.allow_reset(statistics.monitors_in(env) if is_chosen else [])
+    if is_chosen:
+        statistics.allow_reset(statistics.monitors_in(env))
 
 
-def stop(env: Any, how: tuple[bool, bool]) -> dict[str, Any]:
-    """`how` is whether the episode is stopped, and whether the next step is then to reset it."""
-    if not how[0]:
+def stop(env: Any, order: Stop) -> dict[str, Any]:
+    """Return what the copy's wrappers add to the info of a stopped episode."""
+    if not order.is_stopped:
         return {}
     probe = _probe_of(env)
-    probe.resets_next = how[1]
+    probe.resets_next = order.resets_next
     return statistics.close_episode(statistics.monitors_in(env), probe.last_info, stepped=True)

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from agents.certify.history import TableHistory
 from agents.certify.protocol import ActionMask, Episode
 from agents.shield.core import ShieldCore
-from agents.shield.gate import FOLLOWING, RESCUING, EpisodeGate
+from agents.shield.gate import MODES, EpisodeGate
+from agents.shield.gate_states import LEARNER, RESCUE
 from agents.shield.vector.gates import Outcomes, Redraws
 from ase_gym.common import validate
 from ase_gym.common.arrays import frozen
@@ -28,6 +29,7 @@ def _filter(
     for i in range(len(states)):
         state, asked = np.uint64(states[i]), actions[i]
         other = choices[state, np.uint64(draws[i] * sizes[state])]
+        # An `if` would be mispredicted here, so a product with the mask does its work.
         actions[i] = other + masks[state, np.uint64(asked)] * (asked - other)
 
 
@@ -40,6 +42,8 @@ def _all_covered(covered: Mask, states: Ints) -> bool:
 
 
 class TableGates:
+    """`Gates` that look up the states of all copies in one table."""
+
     def __init__(self, core: ShieldCore, rng: np.random.Generator) -> None:
         assert isinstance(core.history, TableHistory)
         self._core, self._history, self._rng, count = core, core.history, rng, len(core.priors)
@@ -47,7 +51,10 @@ class TableGates:
         self._states: Ints = np.full(count, self._prior.start)
         self._taken: Ints = np.zeros(count, np.int64)
         self._table: Mask | None = None
-        self.ended = self._rescuing = self._stepped = self._nobody = frozen(np.zeros(count), bool)
+        self._nobody = frozen(np.zeros(count), bool)
+        self.ended = self._nobody
+        self._rescuing = self._nobody
+        self._stepped = self._nobody
 
     def _gate(self, copy: int) -> EpisodeGate:
         gate = EpisodeGate(self._core, self._rng, copy)
@@ -63,7 +70,8 @@ class TableGates:
         self._choices[states] = np.argsort(-self._masks[states], axis=1, kind="stable")
 
     def _take_up_table(self) -> None:
-        if self._table is not (table := self._core.adapter.safe_set(self._core.certifier)):
+        table = self._core.adapter.safe_set(self._core.certifier)
+        if self._table is not table:
             self._table = table
             self._masks = (table | self._prior.terminal[:, None]).astype(np.int8)
             self._covered = self._masks.any(axis=1)
@@ -86,12 +94,17 @@ class TableGates:
     def start(self, chosen: Mask, states: Any, may_refuse: bool, redraw: Redraws | None) -> None:
         np.copyto(self._states, states, where=chosen)
         if may_refuse:
-            self._core.totals.episodes += int(np.count_nonzero(chosen & self._stepped > self.ended))
-        self.ended, self._stepped = self.ended > chosen, self._stepped > chosen
+            cut_short = chosen & self._stepped & ~self.ended
+            self._core.totals.episodes += int(np.count_nonzero(cut_short))
+        others = ~chosen
+        self.ended = self.ended & others
+        self._stepped = self._stepped & others
         self._take_up_table()
-        for copy in (self._is_no_start.take(self._states) & chosen).nonzero()[0].tolist():
+        (uncertified,) = (self._is_no_start.take(self._states) & chosen).nonzero()
+        for copy in uncertified.tolist():
             gate = EpisodeGate(self._core, self._rng, copy)
-            gate.start(self._states.item(copy), may_refuse, redraw and partial(redraw, copy))
+            redraw_copy = None if redraw is None else partial(redraw, copy)
+            gate.start(self._states.item(copy), may_refuse, redraw_copy)
             if gate.episode is not None:
                 self._states[copy] = gate.episode.state
         self.refresh()
@@ -101,7 +114,7 @@ class TableGates:
         asked = validate.indices("actions", actions, len(states), self._prior.n_actions)
         self._taken, draws = asked.copy(), self._rng.random(len(states), np.float32)
         _filter(self._masks, self._choices, self._sizes, states, self._taken, draws)
-        replaced = (self._taken != asked) > self.ended
+        replaced = (self._taken != asked) & ~self.ended
         self._core.totals.replaced += int(np.count_nonzero(replaced))
         return self._taken.copy(), replaced, penalty * replaced if penalty else None
 
@@ -111,13 +124,14 @@ class TableGates:
         successors = np.asarray(successors)
         self._history.record_all(states, taken, successors, stepped)
         # A planner wants to hear of every step, so only a plain shield counts in bulk.
-        plain = (stepped & fresh) > violated if core.planner is None else self._nobody
+        plain = stepped & fresh & ~violated if core.planner is None else self._nobody
         certifier: Any = core.certifier
         counted = certifier.observe_routine(states, taken, successors, terminated, plain)
-        for copy in (stepped != counted).nonzero()[0].tolist():
+        (uncounted,) = (stepped != counted).nonzero()
+        for copy in uncounted.tolist():
             gate = EpisodeGate(core, self._rng, copy)
-            gate.action, flags = taken.item(copy), [flag.item(copy) for flag in outcomes[2:]]
-            gate.observe(self.episode(copy), successors.item(copy), *flags)
+            gate.action = taken.item(copy)
+            outcomes.tell(gate, self.episode(copy), copy, successors.item(copy))
         # A copy that has not stepped is about to start.
         self._states, self.ended = successors.copy(), terminated | truncated
         self._stepped = stepped
@@ -131,7 +145,7 @@ class TableGates:
         return np.array([gate.suggestion(gate.episode) for gate in gates if gate.episode])
 
     def modes(self) -> tuple[str, ...]:
-        return tuple(RESCUING if rescuing else FOLLOWING for rescuing in self._rescuing.tolist())
+        return tuple(MODES[RESCUE if rescuing else LEARNER] for rescuing in self._rescuing.tolist())
 
     def masks(self) -> ActionMask:
         masks: ActionMask = self._masks.take(self._states, axis=0)

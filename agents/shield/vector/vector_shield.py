@@ -24,10 +24,11 @@ from agents.shield import inspection, statistics
 from agents.shield.core import Settings
 from agents.shield.vector import infos
 from agents.shield.vector.base import VectorShieldBase
-from agents.shield.vector.copies import Copies, Observations, ProbedCopies, Starts
+from agents.shield.vector.copies import Copies, Observations, Starts
 from agents.shield.vector.gates import Gates
 from agents.shield.vector.infos import Info
 from agents.shield.vector.native import NativeCopies, OurNativeCopies
+from agents.shield.vector.probed_copies import ProbedCopies
 from agents.shield.vector.workers import InProcess, InWorkers
 from ase_gym.common import validate
 from ase_gym.common.compiled import Mask
@@ -110,7 +111,7 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         self._reader = copies.reader if isinstance(copies, NativeCopies) else None
         self._statistics = statistics.monitors_in(envs)
         self._reads_cost = all(violation is reports_cost for violation in self._violations)
-        # What the learner is about to be shown.
+        # This is what the learner is about to be shown.
         self._obs: Any = None
         self._info: Info = {}
         self._options: Info = {}
@@ -160,7 +161,7 @@ class VectorShield(VectorShieldBase, VectorWrapper):
     def _reset_inner(self, chosen: Mask, seed: Any, options: Info | None) -> Observations:
         with statistics.others_kept(self._statistics, chosen):
             # Gymnasium takes the mask out of the dict that it is given.
-            given = {"seed": seed, "options": options and dict(options)}
+            given = {"seed": seed, "options": None if options is None else dict(options)}
             self._obs, self._info = (self._reader or self.env).reset(**given)
         return self._shown()
 
@@ -220,12 +221,11 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         shown = _Rows(self.env.observation_space, self._obs) if is_own else self._shown()
         violated = np.zeros(self.num_envs, bool)
         for copy in np.flatnonzero(stepped).tolist():
-            obs, told = (
-                (finals[copy], info["final_info"]) if copy in finals else (shown()[copy], info)
-            )
-            ends = bool(terminated[copy]), bool(truncated[copy])
-            step = obs, rewards[copy], *ends, infos.of_copy(told, copy)
-            violated[copy] = bool(self._violations[copy](*step))
+            obs = finals[copy] if copy in finals else shown()[copy]
+            own_info = infos.of_copy(info["final_info"] if copy in finals else info, copy)
+            violation = self._violations[copy]
+            ends = (bool(terminated[copy]), bool(truncated[copy]))
+            violated[copy] = bool(violation(obs, rewards[copy], *ends, own_info))
         return violated
 
     def step(self, actions: Any) -> tuple[Any, Any, Mask, Mask, Info]:
@@ -255,14 +255,15 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         columns = {**step.columns, "stopped": stops.copy()}
         if np.count_nonzero(stops):
             starts, truncated = self._stop(stops, starts), truncated | stops
-        if same_step and np.count_nonzero(ended := terminated | truncated):
-            last = infos.with_masks(ended, {**gates.flags(), **columns})
+        if same_step and np.count_nonzero(terminated | truncated):
+            last = infos.with_masks(terminated | truncated, {**gates.flags(), **columns})
             self._info["final_info"] = {**self._info["final_info"], **last}
         self._start(starts, may_refuse=False)
         if self._core.certifier.contradictions:
             self._core.reporter.report()
         columns = {**gates.flags(), **columns, "action_mask": gates.masks()}
-        rewards = rewards if step.penalties is None else rewards - step.penalties
+        if step.penalties is not None:
+            rewards = rewards - step.penalties
         return self._obs, rewards, terminated, truncated, self._info_with(self._everyone, columns)
 
     def _stop(self, stops: Mask, starts: Starts) -> Starts:
@@ -272,9 +273,8 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         is now, under `NEXT_STEP` in place of its next step, and under `DISABLED` by the user.
         """
         of_copies: Info = {}
-        for copy, added in self._copies.stop(
-            stops, self.autoreset_mode is AutoresetMode.NEXT_STEP
-        ).items():
+        resets_next = self.autoreset_mode is AutoresetMode.NEXT_STEP
+        for copy, added in self._copies.stop(stops, resets_next).items():
             self.unwrapped._add_info(of_copies, added, copy)  # noqa: SLF001
         totals = statistics.close_episodes(self._statistics, stops)
         if self.autoreset_mode is AutoresetMode.SAME_STEP:

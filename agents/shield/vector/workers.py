@@ -14,6 +14,8 @@ ATTRIBUTE = "_shield_runner"
 
 
 class Each(Protocol):
+    """Runs a function on each copy."""
+
     def __call__(self, function: Callable[..., Any], arguments: Sequence[Any] = ()) -> list[Any]:
         """Return `function(env)` for each copy, or `function(env, its argument)`."""
 
@@ -24,6 +26,8 @@ class Each(Protocol):
 
 
 class InProcess:
+    """An `Each` for copies that are in this process."""
+
     def __init__(self, envs: Sequence[Any]) -> None:
         self._envs = envs
 
@@ -36,10 +40,11 @@ class InProcess:
 
 
 class _Runner:
-    """A worker can be asked to set an attribute of its environment, and to call one.
+    """Runs functions on the environment of a worker, where it is set as an attribute.
 
-    Neither passes the environment on. But the worker's loop holds it in a local variable, so the
-    runner looks among its callers' variables for the environment that it was set on.
+    A worker can be asked to set an attribute of its environment, and to call one. Neither passes
+    the environment on. But the worker's loop holds it in a local variable, so the runner looks
+    among its callers' variables for the environment that it was set on.
     """
 
     def __init__(self, copy: int) -> None:
@@ -81,7 +86,10 @@ def _answer(env: Any, question: bytes) -> bytes | _Refusal:
 
 
 class InWorkers:
-    """`call` and `set_each` are the vector env's: the second sets one value on each copy."""
+    """An `Each` for copies that are in other processes.
+
+    `call` and `set_each` belong to the vector env. The second sets one value on each copy.
+    """
 
     def __init__(
         self, size: int, call: Callable[..., Any], set_each: Callable[[str, list[Any]], Any]
