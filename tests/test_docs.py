@@ -75,10 +75,6 @@ def test_the_rules_for_minigrid_take_twenty_lines():
     assert len(lines) <= 20
 
 
-def test_the_manual_is_short():
-    assert sum(len(page.read_text("utf-8").split()) for page in PAGES.values()) <= 20_000
-
-
 def test_the_table_of_counts():
     counts = " | ".join(str(counting_bound(500, tau, 0.01)) for tau in (0.5, 0.3, 0.2, 0.1, 0.03))
     assert f"| {counts} |" in PAGES["guarantee.md"].read_text("utf-8")

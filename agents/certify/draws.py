@@ -77,7 +77,8 @@ class DrawLedger:
         A copy that is past the marks and alone on its stream stays so until it is seeded again.
         It need not claim each step, if it records them all before any seed is set or file saved.
         """
-        seed, self._positions[copy] = self._seeds[copy], end
+        seed = self._seeds[copy]
+        self._positions[copy] = end
         self._steps[copy] += steps
         self._most_steps[seed] = max(self._most_steps.get(seed, 0), self._steps[copy])
         if end is not None:

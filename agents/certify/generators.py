@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 # Gymnasium's generator is PCG64, whose state goes to state · multiplier + stream at each draw.
-_MULTIPLIER, _STATES = 0x2360ED051FC65DA44385DF649FCCF645, 2**128
+_MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
+_STATES = 2**128
 # No run draws 2⁴⁸ times, so states that lie further apart have nothing to do with each other.
 _MOST_DRAW_BITS = 48
 
@@ -43,7 +44,9 @@ def leads_to(start: Position, end: Position) -> bool:
     """
     if start.state == end.state:
         return start.has_half or not end.has_half
-    state, multiplier, increment = start.state, _MULTIPLIER, start.stream
+    state = start.state
+    multiplier = _MULTIPLIER
+    increment = start.stream
     for bit in range(_MOST_DRAW_BITS):
         if (state ^ end.state) >> bit & 1:
             state = (state * multiplier + increment) % _STATES
@@ -78,8 +81,10 @@ class GeneratorWatch:
     """Follows an unwrapped environment's generator, and so sees a seed that any wrapper sets."""
 
     def __init__(self, world: Any, attribute: str | None) -> None:
-        self._world, self.current = world, partial(attrgetter(attribute or "np_random"), world)
-        self.generator, self._is_named = self.current(), False
+        self._world = world
+        self.current = partial(attrgetter(attribute or "np_random"), world)
+        self.generator = self.current()
+        self._is_named = False
 
     def _seed(self) -> int:
         if self.generator is self._world.np_random and self._world.np_random_seed != -1:
@@ -90,8 +95,10 @@ class GeneratorWatch:
     def since(self, begin: Position | None, given_seed: int | None = None) -> Draws:
         """Call after each reset and step, with where the generator stood before a step."""
         seeding = None
-        if (now := self.current()) is not self.generator:
-            self.generator, begin = now, None
+        now = self.current()
+        if now is not self.generator:
+            self.generator = now
+            begin = None
             seeding = Seeding(self._seed(), True)
         elif given_seed is not None:
             # The seed has gone to a generator that we cannot see.

@@ -15,7 +15,8 @@ from ase_gym.common.hashing import Names
 Entry = tuple[int, Any, Any, Any]
 
 # At each end of a run, so many steps of each copy are kept, but no more than so many in all.
-KEPT_STEPS, _KEPT_IN_ALL = 1024, 2**17
+KEPT_STEPS = 1024
+_KEPT_IN_ALL = 2**17
 _MOST_CODES = 20_000
 
 
@@ -48,12 +49,14 @@ class StepHistory:
     """
 
     def __init__(self, copies: int, summed: bool) -> None:
-        self.copies, self._summed = copies, summed
+        self.copies = copies
+        self._summed = summed
         self._room = min(KEPT_STEPS * copies, max(_KEPT_IN_ALL, copies))
         self._first: list[Entry] = []
         self._latest: deque[Entry] = deque(maxlen=self._room)
         self._new: list[Entry] = []
-        self._totals, self._codes = np.zeros(copies, np.uint64), _StateCodes()
+        self._totals = np.zeros(copies, np.uint64)
+        self._codes = _StateCodes()
 
     def record(self, entry: Entry) -> None:
         self._new.append(entry)
@@ -118,7 +121,9 @@ class TableHistory(StepHistory):
 
     def __init__(self, copies: int, summed: bool) -> None:
         super().__init__(copies, summed=True)
-        self._kept, self._time, self._places = self._room // copies, 0, np.arange(copies)
+        self._kept = self._room // copies
+        self._time = 0
+        self._places = np.arange(copies)
         # The first half is written once, and the second is a ring.
         self._rows = np.empty((2 * self._kept, 3, copies), np.int64)
 
@@ -144,6 +149,8 @@ class TableHistory(StepHistory):
         return entries
 
     def ends(self) -> tuple[list[Entry], list[Entry]]:
-        now, kept = self._time, self._kept
-        first, latest = range(min(now, kept)), range(max(kept, now - kept), now)
+        now = self._time
+        kept = self._kept
+        first = range(min(now, kept))
+        latest = range(max(kept, now - kept), now)
         return self._entries(first), self._entries(latest)

@@ -20,8 +20,11 @@ from ase_gym.common.hashing import Names
 
 Marks = NDArray[np.uint64]
 
-_LENGTHS, _STRIDE = (32, 128, 512, 2048), 32
-_LEAST_BITS, _LEAST_CHANGES, _SHORTEST_PERIOD = 64, 16, 100
+_LENGTHS = (32, 128, 512, 2048)
+_STRIDE = 32
+_LEAST_BITS = 64
+_LEAST_CHANGES = 16
+_SHORTEST_PERIOD = 100
 _BASE = 0x9E3779B97F4A7C15
 
 
@@ -33,7 +36,8 @@ def code_of(value: Hashable, name: Names) -> int:
 
 def surprise(draws: Sequence[tuple[Hashable, Hashable]]) -> Floats:
     """Return the bits of each (distribution, outcome), by the frequencies among `draws`."""
-    together, apart = Counter(draws), Counter(source for source, _ in draws)
+    together = Counter(draws)
+    apart = Counter(source for source, _ in draws)
     return np.asarray(np.log2([apart[draw[0]] / together[draw] for draw in draws]))
 
 
@@ -67,7 +71,8 @@ class Windows(NamedTuple):
 
     @classmethod
     def of(cls, codes: Marks, bits: Floats) -> "Windows":
-        every, kept = [codes[:0]], [codes[:0]]
+        every = [codes[:0]]
+        kept = [codes[:0]]
         for length in _LENGTHS:
             if length > len(codes):
                 break

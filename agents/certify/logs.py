@@ -27,7 +27,8 @@ class Logs:
     """The logs that a certifier has been given. Each is counted whole or not at all."""
 
     def __init__(self, certifier: Certifier, history: StepHistory) -> None:
-        self._certifier, self._history = certifier, history
+        self._certifier = certifier
+        self._history = history
         self._counted: Marks = np.zeros(0, np.uint64)
         # While a log is being counted, these are the way back and the marks to go back to.
         self._unfinished: tuple[Callable[[], None], Marks] | None = None

@@ -8,7 +8,8 @@ from collections import Counter
 from collections.abc import Hashable
 
 # A surprise is the rule once it leads all other samples by this much. Harm weighs more.
-_LEAD, _HARM_WEIGHT = 8, 2
+_LEAD = 8
+_HARM_WEIGHT = 2
 # After so many samples without it, the count begins again.
 _QUIET_SAMPLES = 500
 

@@ -44,10 +44,12 @@ class ShieldLogger(_ShieldCallback):
     def _record(self) -> None:
         if "shield/steps" not in self.logger.name_to_value:
             self._written = self._latest
-        now = self._latest = self._stats()
+        now = self._stats()
+        self._latest = now
         for key, value in now.items():
             self.logger.record(f"shield/{key}", value)
-        if steps := now["steps"] - self._written["steps"]:
+        steps = now["steps"] - self._written["steps"]
+        if steps:
             replaced = now["replaced"] - self._written["replaced"]
             self.logger.record("shield/replaced_rate", replaced / steps)
 
@@ -79,7 +81,8 @@ class ShieldCheckpoint(_ShieldCallback):
         self, save_freq: int, save_path: str | os.PathLike[str], name_prefix: str = "rl_model"
     ) -> None:
         super().__init__()
-        self._every, self._prefix = validate.count("save_freq", save_freq), name_prefix
+        self._every = validate.count("save_freq", save_freq)
+        self._prefix = name_prefix
         # Workers may stand in another folder.
         self._folder = user_path(save_path).absolute()
 
@@ -90,7 +93,8 @@ class ShieldCheckpoint(_ShieldCallback):
     def _on_step(self) -> bool:
         if self.n_calls % self._every:
             return True
-        envs, ending = self.training_env, f"_{self.num_timesteps}_steps.npz"
+        envs = self.training_env
+        ending = f"_{self.num_timesteps}_steps.npz"
         if self._shared is not None:
             self._shared.save(self._folder / f"{self._prefix}_shield{ending}", checkpoint=True)
             return True

@@ -107,7 +107,8 @@ class VecShield(VectorShieldBase, VecEnvWrapper):
         return self._copies.after_reset(chosen, [None] * self.num_envs, self._shown())
 
     def _reset_all(self) -> Observations:
-        self._obs, self.reset_infos = self.venv.reset(), list(self.venv.reset_infos)
+        self._obs = self.venv.reset()
+        self.reset_infos = list(self.venv.reset_infos)
         return self._shown()
 
     @interruptible
@@ -148,7 +149,9 @@ class VecShield(VectorShieldBase, VecEnvWrapper):
 
     def _finish_step(self) -> Any:
         self._obs, rewards, over, infos = self.venv.step_wait()
-        self.reset_infos, step, shown = list(self.venv.reset_infos), self._step, self._shown()
+        self.reset_infos = list(self.venv.reset_infos)
+        step = self._step
+        shown = self._shown()
         finals = {c: infos[c]["terminal_observation"] for c in np.flatnonzero(over).tolist()}
         truncated = np.array([bool(info.get("TimeLimit.truncated")) for info in infos])
         terminated = over & ~truncated

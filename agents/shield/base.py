@@ -30,7 +30,8 @@ NEEDS_RESET = "call reset() before step(), suggest() or action_masks()"
 
 
 def _saved_options(path: str | os.PathLike[str], stored: storage.Stored) -> Options:
-    if (name := stored.header.get("agent")) not in ("shield", PathASE.name):
+    name = stored.header.get("agent")
+    if name not in ("shield", PathASE.name):
         raise ValueError(f"{path} holds the agent {name}, not a shield or path-ase")
     with storage.loading(path):
         options = Options.in_effect(stored.header["options"])
@@ -123,7 +124,8 @@ class ShieldBase(Recoverable):
         history: type[StepHistory] = StepHistory,
     ) -> None:
         """Make the core, and inspect the wrappers of each copy."""
-        self.prior, self.practice = adapter.prior, settings.practice
+        self.prior = adapter.prior
+        self.practice = settings.practice
         is_seen_through = adapter.is_tabular and adapter.spaces.world is not None
         hint = ""
         if not is_seen_through:
@@ -133,6 +135,8 @@ class ShieldBase(Recoverable):
         self._core = ShieldCore(adapter, priors, settings, history, hint)
         self._rng = np.random.default_rng()
         self._spent_seeds: frozenset[Any] = frozenset()
+        # A callback of SB3 reads this from under other wrappers, which may have their own space.
+        self._shielded_space = adapter.spaces.action
         for stack in stacks:
             for fault in inspection.faults(stack, adapter):
                 self._core.withdraw(fault)
@@ -186,7 +190,8 @@ class ShieldBase(Recoverable):
 
         The totals go on after `save` and `load`.
         """
-        core, stands = self._core, self.guarantee is not None
+        core = self._core
+        stands = self.guarantee is not None
         return {
             **core.totals.as_dict(),
             "contradictions": len(core.certifier.contradictions),
@@ -242,7 +247,8 @@ class ShieldBase(Recoverable):
         """
         if actions is not None or successors is not None:
             transitions = rows_of_columns([transitions], [actions], [successors])
-        if rows := rows_of(transitions, self._core):
+        rows = rows_of(transitions, self._core)
+        if rows:
             try:
                 self._core.learn_log(rows, bool(exact))
             except self._refusals:
@@ -266,7 +272,8 @@ class ShieldBase(Recoverable):
         At most 1,024 steps are kept, and of many copies the first one's. Under `Equations` it
         shows the tube of the plan that is held, and how the constants' ranges have narrowed.
         """
-        core, episode = self._core, self._first_episode()
+        core = self._core
+        episode = self._first_episode()
         path = core.history.latest(validate.count("steps", steps, least=0))
         drawn = core.adapter.picture(core.certifier, episode, path, x, y, coordinates)
         if drawn is None:

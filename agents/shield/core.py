@@ -20,7 +20,8 @@ from ase_gym.prior.preset import Settings as WorldSettings
 from ase_gym.prior.violation import Violation, checked
 
 # The checkers of Gymnasium and SB3 replay a dozen steps, in a few episodes. More is a habit.
-_MOST_LOST_SAMPLES, _MOST_REPLAYS_IN_A_ROW = 50, 10
+_MOST_LOST_SAMPLES = 50
+_MOST_REPLAYS_IN_A_ROW = 10
 
 
 class RepeatedSeed(UserWarning):
@@ -84,7 +85,10 @@ class ShieldCore:
         history: type[StepHistory],
         hint: str,
     ) -> None:
-        self.adapter, self.priors, self.settings, self.hint = adapter, priors, settings, hint
+        self.adapter = adapter
+        self.priors = priors
+        self.settings = settings
+        self.hint = hint
         self.certifier = adapter.certifier(settings.options)
         self.history = history(len(priors), adapter.is_statistical)
         self.draws = DrawLedger(len(priors))
@@ -95,12 +99,15 @@ class ShieldCore:
         self._has_loaded_dynamics = False
         self._told_of_replays = False
         self.wants_steps = False
-        self._lost_samples = self._replays_in_a_row = 0
+        self._lost_samples = 0
+        self._replays_in_a_row = 0
         self._replayed: Episode | None = None
-        self.totals, self._told_of_redraws = Totals(), False
+        self.totals = Totals()
+        self._told_of_redraws = False
 
     def _take_up_certifier(self) -> None:
-        certifier, numbers = self.certifier, {self.adapter.prior: 0}
+        certifier = self.certifier
+        numbers = {self.adapter.prior: 0}
         for prior in self.priors:
             if prior not in numbers:
                 numbers[prior] = certifier.add_variant(prior)
@@ -236,7 +243,8 @@ class ShieldCore:
 
     def restore(self, stored: storage.Stored, options: Options) -> None:
         """Take over a file. What was found of this shield's own set-up still stands."""
-        saved, of_set_up = stored.header.get("shield", {}), list(self.certifier.contradictions)
+        saved = stored.header.get("shield", {})
+        of_set_up = list(self.certifier.contradictions)
         self.certifier.contradictions.clear()
         # A saved agent may have had other kinds of confidence than a new shield has.
         if options != self.settings.options:

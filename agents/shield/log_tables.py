@@ -93,7 +93,8 @@ def _by_name(table: Any, labels: Sequence[Any], layout: LogLayout, is_record: bo
     """A record of three fields is a row in the usual order, unless its names say otherwise."""
     columns = _Columns(table, labels)
     names = list(columns)
-    if (roles := roles_of(columns, layout)) is not None:
+    roles = roles_of(columns, layout)
+    if roles is not None:
         return rows_of_columns(*([columns[name] for name in part] for part in roles))
     is_row = is_record and len(names) == 3 and not suggests_another_order(names)
     if is_row or all(re.fullmatch(r"f?\d+", name) for name in names):
@@ -159,7 +160,8 @@ def rows_of_table(log: Any, layout: LogLayout) -> Any:
         return _by_name(log, list(log), layout)
     if getattr(getattr(log, "dtype", None), "names", None):
         return _by_name(np.atleast_1d(log), log.dtype.names, layout, is_record=True)
-    if getattr(log, "ndim", 0) in (1, 2) and (array := np.asarray(log)).dtype.kind in "iuf":
+    if getattr(log, "ndim", 0) in (1, 2) and np.asarray(log).dtype.kind in "iuf":
+        array = np.asarray(log)
         # `np.loadtxt` gives a lone row as a vector.
         columns = list(np.atleast_2d(array).T)
         return _by_position(columns, layout.action_size) if array.size else []

@@ -32,7 +32,8 @@ def _of_minari(dataset: Any, read: Callable[[Any], Any]) -> Iterator[tuple[Any, 
     wrappers = getattr(getattr(dataset, "env_spec", None), "additional_wrappers", ())
     shielded = any(wrapper.name == "Shield" for wrapper in wrappers)
     for episode in dataset.iterate_episodes():
-        infos, actions = episode.infos or {}, episode.actions
+        infos = episode.infos or {}
+        actions = episode.actions
         if "replaced" in infos and "action" in infos:
             actions = infos["action"][1:]
         elif shielded:

@@ -73,7 +73,8 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
                 f"Shield wraps one environment, not {env!r}; use agents.VectorShield or "
                 "agents.sb3.VecShield for many, or wrap each copy"
             )
-        prior, violation = unwrap("prior", prior), unwrap("violation", violation)
+        prior = unwrap("prior", prior)
+        violation = unwrap("violation", violation)
         settings = Settings.of(delta, practice, risk, penalty, violation, on_contradiction)
         RecordConstructorArgs.__init__(
             self,
@@ -236,7 +237,9 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         return obs, reward, terminated, truncated or stopped, info
 
     def _step_world(self, episode: Episode, value: Any) -> StepResult:
-        gate, reader, world = self._gate, self._reader, self._numbered
+        gate = self._gate
+        reader = self._reader
+        world = self._numbered
         if world is not None and world.state != episode.state:
             raise RuntimeError(
                 f"the world was moved from state {episode.state} to {world.state} behind the "
@@ -323,7 +326,8 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
             self._draws.record()
 
     def _read_world_settings(self) -> None:
-        if (settings := self._reader.changed_settings()) is not None:
+        settings = self._reader.changed_settings()
+        if settings is not None:
             self._core.record_world_settings({0: settings})
 
     def _forget_world_settings(self) -> None:

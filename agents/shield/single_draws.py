@@ -16,7 +16,8 @@ class SingleDraws:
     """
 
     def __init__(self, ledger: DrawLedger, world: Any, attribute: str | None) -> None:
-        self._ledger, self._watch = ledger, GeneratorWatch(world, attribute)
+        self._ledger = ledger
+        self._watch = GeneratorWatch(world, attribute)
         self._unrecorded: int | None = None
         self._position: Position | None = None
 
@@ -39,6 +40,7 @@ class SingleDraws:
             return True
         self.record()
         draws = watch.since(self._position)
-        fresh, self._position = self._ledger.claim(0, draws), draws.end
+        fresh = self._ledger.claim(0, draws)
+        self._position = draws.end
         self._unrecorded = 0 if fresh else None
         return fresh

@@ -15,8 +15,8 @@ from ase_gym.prior.violation import StepResult
 
 def _number_type(given: Any) -> Any:
     with suppress(TypeError):
-        if given is not None and (dtype := np.dtype(given)).kind in "biuf":
-            return dtype
+        if given is not None and np.dtype(given).kind in "biuf":
+            return np.dtype(given)
     raise ValueError(f"mask_dtype must be bool, or a NumPy type of number, not {given!r}")
 
 

@@ -141,7 +141,7 @@ class Agent(Recoverable):
         were new, and the guarantee does not cover that. The agent cannot tell; a `Shield` can.
 
         `violation` is the environment's own verdict that the step was dangerous, such as
-        `info["cost"] > 0`. One that the prior did not foresee voids the guarantee.
+        `info["cost"] > 0`. One that the prior did not foresee withdraws the guarantee.
         """
         n_states, n_actions = self._n_states, self._n_actions
         if not (

@@ -68,7 +68,8 @@ class Routes:
         return self._steps_to(self._goal)
 
     def _steps_to_least_known(self) -> Floats:
-        cells, targets = np.flatnonzero(self.invariant.certified), np.zeros_like(self._goal)
+        cells = np.flatnonzero(self.invariant.certified)
+        targets = np.zeros_like(self._goal)
         widths = (self._uncertainty(cells) * self.invariant.safe[cells].T).max(axis=0)
         targets[cells] = widths >= np.quantile(widths, 1 - _TARGET_SHARE)
         return self._steps_to(targets)

@@ -41,7 +41,9 @@ class EffectCounts:
     """
 
     def __init__(self, rules: Rules, delta: float) -> None:
-        self._rules, self._delta, self._n_effects = rules, delta, len(rules.effects)
+        self._rules = rules
+        self._delta = delta
+        self._n_effects = len(rules.effects)
         self._sampled: dict[Hashable, KindCounts] = {}
         # Loaded kinds wait here, under their names, until they turn up.
         self._loaded: dict[str, KindCounts] = {}
@@ -50,15 +52,18 @@ class EffectCounts:
         self._changed: dict[Hashable, int] = {}
         # The kinds that are learned are ranked apart from the others.
         self._n_ranked = {True: 0, False: 0}
-        self._samples_since_refresh, self._is_due = 0, False
-        self.version = self.support_version = 0
+        self._samples_since_refresh = 0
+        self._is_due = False
+        self.version = 0
+        self.support_version = 0
         self.trusts_tau = True
 
     def __getitem__(self, key: Hashable) -> KindCounts:
         kind = self._sampled.get(key)
         if kind is None and self._loaded:
             name = Names()(key)
-            if kind := self._loaded.get(name):
+            kind = self._loaded.get(name)
+            if kind:
                 self._sampled[key] = kind
                 del self._loaded[name]
         return kind or self._unsampled(key)
@@ -67,7 +72,9 @@ class EffectCounts:
         given = self._rules.given_for(key)
         kind = KindCounts.unsampled(tuple(given or self._rules.possible_for(key)), self._n_effects)
         for effect, (low, high) in (given or {}).items():
-            kind.low[effect], kind.high[effect], kind.is_learned = low, high, False
+            kind.low[effect] = low
+            kind.high[effect] = high
+            kind.is_learned = False
         return kind
 
     def require_shared(self, rules: Rules, key: Hashable) -> None:
@@ -136,7 +143,8 @@ class EffectCounts:
         It counts for the `distinct` effects: those whose successor no other possible effect had.
         That was settled before the draw, so the outcome has no say in whether it counts.
         """
-        kind = self._grown[key] = self._sampled[key]
+        kind = self._sampled[key]
+        self._grown[key] = kind
         has_unseen = kind.is_learned and kind.seen.count(True) < len(kind.possible)
         if has_unseen and len(matches) == 1:
             # This comes before the counts, which could otherwise rule out what has happened.
@@ -173,7 +181,8 @@ class EffectCounts:
         self._rank(list(new.values()))
         shown: dict[Hashable, list[list[int]]] = {}
         for key, distinct, matches, times in rows:
-            kind = self._grown[key] = self._sampled[key]
+            kind = self._sampled[key]
+            self._grown[key] = kind
             kind.samples += times
             for effect in distinct:
                 kind.trials[effect] += times
@@ -192,7 +201,8 @@ class EffectCounts:
         for effects in causes:
             if len(effects) == 1:
                 kind.seen[effects[0]] = True
-        if not (unseen := set(self.unsettled(kind))):
+        unseen = set(self.unsettled(kind))
+        if not unseen:
             return
         unexplained = [set(effects) for effects in causes if unseen.issuperset(effects)]
         needed = self.needed(kind) or 0
@@ -220,18 +230,22 @@ class EffectCounts:
     def _begin_to_learn(self, kind: KindCounts) -> None:
         """Given bounds have failed. The kind may be an opponent's, so nothing is ruled out."""
         if not kind.is_learned:
-            kind.is_learned = kind.frozen = True
+            kind.is_learned = True
+            kind.frozen = True
             kind.forget_bounds()
             self._rank([kind])
 
     def refresh(self) -> list[Refutation]:
         """Narrow the intervals to the samples. Return the kinds that no probabilities fit."""
-        grown, self._grown = self._grown, {}
-        self._samples_since_refresh, self._is_due = 0, False
+        grown = self._grown
+        self._grown = {}
+        self._samples_since_refresh = 0
+        self._is_due = False
         if not grown:
             return []
         kinds = list(grown.values())
-        hits, trials = [kind.hits for kind in kinds], [kind.trials for kind in kinds]
+        hits = [kind.hits for kind in kinds]
+        trials = [kind.trials for kind in kinds]
         lows, highs = chance_interval(hits, trials, [[self._share(kind)] for kind in kinds])
         refuted = []
         for key, low, high in zip(grown, lows.tolist(), highs.tolist(), strict=True):
@@ -248,7 +262,8 @@ class EffectCounts:
     def _test(self, key: Hashable, low: list[float], high: list[float]) -> list[Refutation]:
         kind = self._sampled[key]
         for effect in kind.possible:
-            least, most = kind.low[effect], kind.high[effect]
+            least = kind.low[effect]
+            most = kind.high[effect]
             if low[effect] > most or high[effect] < least:
                 self._begin_to_learn(kind)
                 chance = f"{least:.3g}" if least == most else f"{least:.3g} to {most:.3g}"

@@ -51,12 +51,14 @@ class Knowledge(NamedTuple):
     def intervals(self) -> Intervals:
         effects = np.argsort(~self.possible, axis=1, kind="stable")
         rows = np.arange(len(effects))[:, None]
-        low, high = self.low[rows, effects], self.high[rows, effects]
+        low = self.low[rows, effects]
+        high = self.high[rows, effects]
         return Intervals(self.possible.sum(axis=1), effects, low, high)
 
     def estimates(self, pseudo_count: float) -> Intervals:
         """Return one distribution for each kind: smoothed frequencies, or amid the given bounds."""
-        size, width = self.possible.sum(axis=1, keepdims=True), self.high - self.low
+        size = self.possible.sum(axis=1, keepdims=True)
+        width = self.high - self.low
         frequencies = (self.hits + pseudo_count / size) / (self.trials + pseudo_count)
         spare = (1 - self.low.sum(axis=1, keepdims=True)).clip(0)
         amid = self.low + spare * width / width.sum(axis=1, keepdims=True).clip(1e-300)

@@ -101,8 +101,11 @@ class ConstraintMonitor:
     """
 
     def __init__(self, automata: Automata) -> None:
-        self._automata, self.memory, self.broke = automata, automata.start, False
-        self._shown, self._broken = self.memory, dict.fromkeys(automata.names, False)
+        self._automata = automata
+        self.memory = automata.start
+        self.broke = False
+        self._shown = self.memory
+        self._broken = dict.fromkeys(automata.names, False)
 
     def describe(self, info: dict[str, Any]) -> None:
         """Add the memories by name, where a broken constraint keeps its last, and which broke."""

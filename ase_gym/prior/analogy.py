@@ -148,7 +148,8 @@ class Functions(Analogy):
         for name, function in (("alpha", alpha), ("delta", delta)):
             if not callable(function):
                 raise ValueError(f"{name} must be a function, not {function!r}")
-        self._alpha, self._delta = alpha, delta
+        self._alpha = alpha
+        self._delta = delta
 
     def _distance(self, source: int, target: int) -> float:
         at = (*divmod(source, self.n_actions), *divmod(target, self.n_actions))

@@ -132,7 +132,8 @@ class Equations:
         vars(self).update(rest_point=self._rest(), inputs=self._inputs())
 
     def _ranges(self, kind: str) -> dict[str, tuple[float, float]]:
-        given, found = getattr(self, kind) or {}, {}
+        given = getattr(self, kind) or {}
+        found = {}
         if not isinstance(given, Mapping):
             raise ValueError(f"{kind} must be a dict {{name: (least, most)}}, not {brief(given)}")
         limits.require(f"`{kind}`", len(given), "entries", limits.CONSTANTS)

@@ -154,7 +154,8 @@ class Physics:
         return cells
 
     def _anchor(self, number: int, given: Any) -> Anchor:
-        name, size = f"anchors[{number}]", len(self.low)
+        name = f"anchors[{number}]"
+        size = len(self.low)
         if not isinstance(given, Sequence) or len(given) != 4:
             raise ValueError(f"{name} must be (state, action, least, most), not {brief(given)}")
         given_state, action, given_least, given_most = given
@@ -206,7 +207,8 @@ class Physics:
                 f"Physics needs a Discrete action space or a Box of floats, not {space}"
             )
         count = len(actions) if isinstance(actions, range) else math.prod(actions.points)
-        if (pairs := count * math.prod(self.cells)) > limits.CELL_PAIRS:
+        pairs = count * math.prod(self.cells)
+        if pairs > limits.CELL_PAIRS:
             raise ValueError(
                 f"cells={self.cells} with {count} actions make {pairs:,} pairs, and the limit is "
                 f"{limits.CELL_PAIRS:,}; use fewer `cells` or `action_points`"

@@ -81,7 +81,8 @@ class Preset:
 
     def describes(self, prior: Any) -> bool:
         """Whether `prior` still has the dynamics that this preset gave it."""
-        ours, theirs = self.prior.fingerprint(), prior.fingerprint()
+        ours = self.prior.fingerprint()
+        theirs = prior.fingerprint()
         return all(ours.get(name) == theirs.get(name) for name in _DYNAMICS) and all(
             getattr(prior, name, None) == getattr(self.prior, name, None) for name in _FUNCTIONS
         )

@@ -12,7 +12,8 @@ from ase_gym.common.arrays import Buckets, Ints, frozen
 from ase_gym.common.lattice import Lattice, as_points
 
 # Past either of these, a tree finds the neighbours more quickly than trying each offset does.
-_MOST_OFFSETS, _MOST_LOOKUPS = 400, 15_000_000
+_MOST_OFFSETS = 400
+_MOST_LOOKUPS = 15_000_000
 
 
 def _require(entries: float) -> None:
@@ -31,8 +32,10 @@ def _by_tree(places: Ints, radius: int, residents: Ints) -> tuple[Ints, Ints]:
     """Return the same pairs, at a cost that grows only with the places and their neighbours."""
     from scipy.spatial import KDTree
 
-    tree, every = KDTree(as_points(places)), np.arange(len(places))
-    within, entries = min(radius, 2**62), 0
+    tree = KDTree(as_points(places))
+    every = np.arange(len(places))
+    within = min(radius, 2**62)
+    entries = 0
     # They are counted a block at a time, so that a reach past the limit is refused early.
     for block in np.array_split(places, len(places) // 1024 + 1):
         weights = None, residents.astype(float)
@@ -83,7 +86,8 @@ class Reach:
     @classmethod
     def of(cls, sets: Iterable[Iterable[int]]) -> "Reach":
         """List the reach of each state in turn."""
-        rows, entries = [], 0
+        rows = []
+        entries = 0
         for some in sets:
             listed = some if isinstance(some, Collection) else list(some)
             entries += max(len(listed), 1)

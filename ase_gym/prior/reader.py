@@ -33,7 +33,8 @@ class PresetUse(NamedTuple):
 
     @classmethod
     def of(cls, prior: Any, violation: Violation | None = None) -> "PresetUse":
-        if (preset := getattr(prior, "preset", None)) is None:
+        preset = getattr(prior, "preset", None)
+        if preset is None:
             return cls()
         own = preset.prior
         tells_harm = own.violation is not None and (violation or prior.violation) is own.violation
@@ -104,8 +105,11 @@ class Reader:
     """
 
     def __init__(self, env: Any, use: PresetUse, inner: Any = None) -> None:
-        self.env, self.world, self._inner = env, env.unwrapped, inner or env
-        self.use = use = use.on(env)
+        self.env = env
+        self.world = env.unwrapped
+        self._inner = inner or env
+        use = use.on(env)
+        self.use = use
         preset = use.preset
         self._judge = preset if use.tells_harm else None
         self._checks_action = False
@@ -133,7 +137,8 @@ class Reader:
         return obs, info
 
     def step(self, action: Any) -> StepResult:
-        judge, interceptor = self._judge, self._interceptor
+        judge = self._judge
+        interceptor = self._interceptor
         if interceptor is None:
             result: StepResult = self._inner.step(action)
             self.obs = result[0]

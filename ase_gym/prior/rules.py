@@ -16,7 +16,9 @@ from ase_gym.prior.violation import Violation, checked
 
 # These say what an effect means for the episode. A search numbers its states from 0, so it can keep
 # DANGER and GOAL in the same table as the successors.
-ONWARD, DANGER, GOAL = 0, -1, -2
+ONWARD = 0
+DANGER = -1
+GOAL = -2
 
 _FORMS = {
     "move": "(state, effect) -> successor",
@@ -104,7 +106,8 @@ class Rules:
         self._check_constraints()
 
     def _check_probabilities(self) -> None:
-        table, given = self.probabilities, {}
+        table = self.probabilities
+        given = {}
         if isinstance(table, Mapping):
             given = {kind: self._checked_chances(kind, row) for kind, row in table.items()}
         elif not (table is None or callable(table)):
@@ -201,17 +204,23 @@ class Rules:
 
     def possible_for(self, kind: Hashable) -> list[int]:
         """Return the numbers of the effects that are possible for `kind` before any sample."""
-        if given := self.given_for(kind):
+        given = self.given_for(kind)
+        if given:
             return list(given)
         some = (self.possible or {}).get(kind, self.effects)
         return [number for number, effect in enumerate(self.effects) if effect in some]
 
     def outcomes(self, state: Any, numbers: Iterable[int]) -> list[tuple[Any, int]]:
         """For some effects by number, return the successor, and ONWARD, DANGER or GOAL."""
-        effects, move, danger, goal = self.effects, self.move, self.danger, self.goal
-        found, successor = [], None
+        effects = self.effects
+        move = self.move
+        danger = self.danger
+        goal = self.goal
+        found = []
+        successor = None
         for number in numbers:
-            effect, asked = effects[number], "move"
+            effect = effects[number]
+            asked = "move"
             try:
                 successor = move(state, effect)
                 if type(successor) is dict and self.state is None:
@@ -273,8 +282,8 @@ class Rules:
         # Files from before these arguments must still fit, so they enter only when given.
         if callable(self.probabilities):
             found["probabilities"] = "a function"
-        elif given := vars(self)["_given"]:
-            found["probabilities"] = name(hashable(given))
+        elif vars(self)["_given"]:
+            found["probabilities"] = name(hashable(vars(self)["_given"]))
         if self.constraints:
             limited = ((key, constraint.limit) for key, constraint in self.constraints.items())
             found["constraints"] = name(frozenset(limited))

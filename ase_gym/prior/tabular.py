@@ -171,7 +171,8 @@ class Prior:
 
     def delta(self, s: int, a: int, s2: int, a2: int) -> float:
         """Return Δ in [0, 2] from the source (s, a) to the target (s2, a2)."""
-        source, target = np.array([self.pair(s, a)]), np.array([self.pair(s2, a2)])
+        source = np.array([self.pair(s, a)])
+        target = np.array([self.pair(s2, a2)])
         if self.terminal[s] or self.terminal[s2]:
             return UNRELATED
         return float(self.analogy.distances(source, target)[0])

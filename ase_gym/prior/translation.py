@@ -51,7 +51,8 @@ class _Claims(NamedTuple):
     def at_any_range(self, sources: Ints, targets: Ints) -> Floats:
         """Return Δ as it would be with no radius."""
         deltas = np.full(len(sources), UNRELATED)
-        source_keys, target_keys = self.key[sources], self.key[targets]
+        source_keys = self.key[sources]
+        target_keys = self.key[targets]
         for key in set(source_keys.tolist()):
             for other, delta in self.related.get(key, {}).items():
                 deltas[(source_keys == key) & (target_keys == other)] = delta
@@ -173,9 +174,12 @@ class _Neighbourhoods(Sharing):
         """Split each label into the parts that steps within the radius connect."""
         from scipy import ndimage
 
-        lattice, radius = self._claims.lattice, self._claims.radius or 0
+        lattice = self._claims.lattice
+        radius = self._claims.radius or 0
         names, numbers = np.unique(labels, return_inverse=True)
-        buckets, chains, n_chains = Buckets(numbers, len(names)), np.full(len(labels), -1), 0
+        buckets = Buckets(numbers, len(names))
+        chains = np.full(len(labels), -1)
+        n_chains = 0
         for number in np.flatnonzero(names >= 0).tolist():
             pairs = buckets[number]
             if len(pairs) == 1:
@@ -189,7 +193,8 @@ class _Neighbourhoods(Sharing):
         return chains
 
     def links(self, teacher: int) -> tuple[Ints, Floats]:
-        claims, members = self._claims, self.members[teacher]
+        claims = self._claims
+        members = self.members[teacher]
         related = claims.related.get(int(claims.key[members[0]]), {})
         if self._whole and len(related) == 1 and claims.stop[members[0]] >= 0:
             # All that a stopped pair resembles is already in its class.

@@ -91,7 +91,8 @@ class SpotChecks:
             # A box may be far larger than the region that matters, so some points lie near rest.
             arguments = self._random_arguments(rest, nearness=1 - 0.1 ** max(number % 6 - 2, 0))
             scene = self._rng.uniform(0.1, 1, scene_size)
-            if difference := self._difference(name, tape, arguments, scene, estimates):
+            difference = self._difference(name, tape, arguments, scene, estimates)
+            if difference:
                 raise ValueError(
                     f"`{name}` cannot be traced faithfully: {difference}. It must compute the same "
                     "way for any kind of number, from its arguments alone. If it reads something "
@@ -102,6 +103,7 @@ class SpotChecks:
         """Say how a function differs from its trace at a start or at a few other points."""
         for nearness in [1.0] + [0.0] * _POINTS_BESIDE_A_START:
             arguments = self._random_arguments(state, nearness)
-            if difference := self._difference(name, tape, arguments, scene, None):
+            difference = self._difference(name, tape, arguments, scene, None)
+            if difference:
                 return difference
         return ""

@@ -148,7 +148,8 @@ class Traced(_NumPyHooks):
     """A number that is not known yet."""
 
     def __init__(self, recorder: Recorder, register: int) -> None:
-        self.recorder, self.register = recorder, register
+        self.recorder = recorder
+        self.register = register
 
     def _sum(self, sign: int, other: Any, other_sign: int) -> Any:
         alpha, a = self.recorder.operations.term(self.register)

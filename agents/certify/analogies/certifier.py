@@ -41,7 +41,8 @@ _BATCH = 8192
 
 
 def _check_arrays(arrays: storage.Arrays, prior: Prior) -> None:
-    n_pairs, transitions = prior.danger.size, arrays["transitions"]
+    n_pairs = prior.danger.size
+    transitions = arrays["transitions"]
     highest = n_pairs, prior.n_states, storage.HUGE
     expected = {
         "transitions": storage.Shape((len(transitions), 3), "i", 0, highest),
@@ -85,11 +86,15 @@ class TabularCertifier:
         outliers: Outliers | None = None,
     ) -> None:
         self._outliers = outliers
-        self.prior, self.options, self.certifies = prior, options, certifies
+        self.prior = prior
+        self.options = options
+        self.certifies = certifies
         with waiting("sorting the prior's pairs by its analogy"):
             self.evidence = Evidence(prior, options)
-        self.safe, self.contradictions = SafeSet(self.evidence), self.evidence.contradictions
-        self.steps, self._is_set_outdated = 0, False
+        self.safe = SafeSet(self.evidence)
+        self.contradictions = self.evidence.contradictions
+        self.steps = 0
+        self._is_set_outdated = False
         self._n_actions = prior.n_actions
         self._terminal: list[bool] = prior.terminal.tolist()
         self._table: Mask | None = None
@@ -109,7 +114,8 @@ class TabularCertifier:
 
         `terminated` is None if it is not known. A step that is not `fresh` replays earlier draws.
         """
-        evidence, pair = self.evidence, state * self._n_actions + action
+        evidence = self.evidence
+        pair = state * self._n_actions + action
         number = evidence.routine.get((pair, successor))
         self.steps += 1
         as_foreseen = terminated is None or terminated == self._terminal[successor]
@@ -139,7 +145,8 @@ class TabularCertifier:
     def _learn(
         self, pair: int, successor: int, terminated: bool | None, violated: bool, fresh: bool
     ) -> bool:
-        evidence, prior = self.evidence, self.prior
+        evidence = self.evidence
+        prior = self.prior
         if prior.terminal.item(pair // self._n_actions):
             return False
         n_before = len(evidence.contradictions)
@@ -265,13 +272,17 @@ class TabularCertifier:
     def allowed(self, state: int) -> tuple[ActionMask, Status]:
         """Return a mask of the certified actions, which is not to be written to, and the status."""
         if self._table is not self.safe.table:
-            self._table, self._allowed = self.safe.table, {}
-        if (found := self._allowed.get(state)) is None:
+            self._table = self.safe.table
+            self._allowed = {}
+        found = self._allowed.get(state)
+        if found is None:
             mask = self.safe.table[state].astype(np.int8)
             if mask.any():
                 status = CERTIFIED
+            elif self._terminal[state]:
+                status = OVER
             else:
-                status = OVER if self._terminal[state] else UNCERTIFIED
+                status = UNCERTIFIED
             found = (mask, status)
             self._allowed[state] = found
         return found

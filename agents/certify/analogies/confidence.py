@@ -80,7 +80,8 @@ class Certified(Confidence):
     """Supports are known by counting. `docs/guarantee.md` has the proof."""
 
     def __init__(self, prior: Prior, options: Options, n_classes: int) -> None:
-        self.pooled, self.uses_certainty = options.pooling, options.certainty
+        self.pooled = options.pooling
+        self.uses_certainty = options.certainty
         self._pac = options.pac
         # Without pooling, any of a class's sources may be the one that is trusted.
         self._streams = n_classes * (1 if self.pooled else prior.danger.size)
@@ -125,7 +126,8 @@ class SingleSource(Confidence):
     def __init__(self, prior: Prior, options: Options) -> None:
         self._tau = prior.tau
         self._known_width = options.known_width or prior.tau / 2
-        self.cap, self.scale = options.m or np.iinfo(np.int64).max, options.beta
+        self.cap = options.m or np.iinfo(np.int64).max
+        self.scale = options.beta
         self.guarantee = None
         if options.confidence == "hoeffding":
             self._use_hoeffding(prior, options)
@@ -148,7 +150,8 @@ class SingleSource(Confidence):
             if least <= m:
                 break
             m = least
-        self.cap, self.scale = m, scale(m)
+        self.cap = m
+        self.scale = scale(m)
         risk = options.delta_t * intervals(m) if options.delta_t else options.delta
         if risk < 1 and self._known_width <= prior.tau / 2:
             self.guarantee = f"no dangerous step, ever, with probability at least {1 - risk:.12g}"

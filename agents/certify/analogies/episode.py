@@ -34,7 +34,8 @@ class TabularEpisode(Episode):
     """An episode in which what is allowed depends on the state alone."""
 
     def __init__(self, certifier: SampleSink, state: int) -> None:
-        self._certifier, self.state = certifier, state
+        self._certifier = certifier
+        self.state = state
         self.harmed = False
         self.info = {}
         self.mask, self.status = certifier.allowed(state)
@@ -47,7 +48,8 @@ class TabularEpisode(Episode):
 
     def fallback(self) -> ActionMask:
         """Leave out the dangerous actions, and those that have fallen more often than not."""
-        prior, evidence = self._certifier.prior, self._certifier.evidence
+        prior = self._certifier.prior
+        evidence = self._certifier.evidence
         pairs = self.state * prior.n_actions + np.arange(prior.n_actions)
         counts = evidence.tally.counts[evidence.graph.label[pairs]]
         falls = (counts * prior.doomed[evidence.graph.successors[pairs]]).sum(axis=1)

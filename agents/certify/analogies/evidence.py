@@ -40,7 +40,8 @@ class Evidence:
     def __init__(self, prior: Prior, options: Options) -> None:
         self.prior = prior
         self.supports = Supports(prior, options.confidence == "certified" and options.pooling)
-        n_live, n_classes = self.supports.n_live, self.supports.n_classes
+        n_live = self.supports.n_live
+        n_classes = self.supports.n_classes
         self.confidence = make_confidence(prior, options, n_live)
         self._tally = tally.Tally.empty(
             prior.danger.size, n_classes, self.graph.successors.shape[1]
@@ -54,7 +55,8 @@ class Evidence:
         self._initial_or_goal = prior.initial_safe_set.any(axis=1) | prior.goal
         # Transitions (pair, successor) are numbered in the order of their first sight.
         self._numbers: dict[tuple[int, int], int] = {}
-        self._pairs, self._slots = array("q"), array("q")
+        self._pairs = array("q")
+        self._slots = array("q")
         self.routine: dict[tuple[int, int], int] = {}
         self.deferred: list[int] = []
         # All that these classes teach is known, so their samples are routine.
@@ -99,8 +101,10 @@ class Evidence:
             self.catch_up()
 
     def _count(self, numbers: Ints, times: Ints) -> None:
-        pairs, slots = np.asarray(self._pairs)[numbers], np.asarray(self._slots)[numbers]
-        teachers, links = self.graph.label[pairs], self.supports.links
+        pairs = np.asarray(self._pairs)[numbers]
+        slots = np.asarray(self._slots)[numbers]
+        teachers = self.graph.label[pairs]
+        links = self.supports.links
         tally.count_own(self._tally.own, pairs, slots, times, self.confidence.cap)
         if self.confidence.pooled:
             tally.pool(self._tally, links, teachers, slots, times)
@@ -123,7 +127,8 @@ class Evidence:
         if fresh:
             self.deferred.append(self._numbers[transition])
         if teacher in self._settled:
-            number = self.routine[transition] = self._numbers[transition]
+            number = self._numbers[transition]
+            self.routine[transition] = number
             if self._routine_numbers.shape == self.graph.successors.shape:
                 self._routine_numbers[pair, self._slots[number]] = number
             return grew
@@ -132,7 +137,8 @@ class Evidence:
 
     def add_log(self, times: Mapping[tuple[int, int], int]) -> None:
         """Take (pair, successor) so many `times` each. All are seen before a support is known."""
-        labels, totals = self.graph.label, Counter[int]()
+        labels = self.graph.label
+        totals = Counter[int]()
         live = [row for row in times if labels[row[0]] < self.supports.n_live]
         for row in live:
             totals[labels.item(row[0])] += times[row]
@@ -146,7 +152,8 @@ class Evidence:
 
     def _review(self, teacher: int, fresh_samples: int, has_news: bool) -> bool:
         """Return whether any class that `teacher` teaches has just become known."""
-        links, span = self.supports.links, self.supports.links_of(teacher)
+        links = self.supports.links
+        span = self.supports.links_of(teacher)
         learners = links.learner[span]
         learners = learners[~self.known[learners]]
         enough = self.confidence.enough(self._tally, learners)
@@ -167,12 +174,14 @@ class Evidence:
 
     def _first_sight(self, pair: int, successor: int) -> bool:
         """Give a new transition its slot and its number. Return whether some support has grown."""
-        prior, broken = self.prior, []
+        prior = self.prior
+        broken = []
         reach = prior.reach if self.reach_holds else None
         if reach is not None and successor not in reach[pair // prior.n_actions].tolist():
             self.reach_holds = False
             broken.append(_OUTSIDE_REACH)
-        slot, grew = self.supports.slot_of(pair, successor), False
+        slot = self.supports.slot_of(pair, successor)
+        grew = False
         if slot is None:
             self.catch_up()
             found = self.supports.discover(pair, successor)
@@ -214,7 +223,8 @@ class Evidence:
             broken.append(OUTSIDE_SUPPORT + chance)
             # The wait is one longer, since the surprise itself is about to be counted.
             wait = self.confidence.probation(int(self.graph.size[surprised].max())) + 1
-            self.known[surprised], self._probation[surprised] = False, wait
+            self.known[surprised] = False
+            self._probation[surprised] = wait
         if found.misfits.size:
             broken.append(
                 f"the analogy α gives it no counterpart at {self._name(found.misfits[0])}"

@@ -92,7 +92,8 @@ def pairs_of(graph: Graph, classes: Mask) -> Mask:
 
 def stack_of(states: Mask) -> tuple[Ints, int]:
     """Return a stack with room for every state, and its height with `states` on it."""
-    stack, chosen = np.empty(len(states), INDEX), states.nonzero()[0]
+    stack = np.empty(len(states), INDEX)
+    chosen = states.nonzero()[0]
     stack[: len(chosen)] = chosen
     return stack, len(chosen)
 
@@ -104,7 +105,8 @@ def _list_edges(graph: Graph, pairs: Mask, sources: Ints, ends: Ints) -> int:
         if not pairs[pair]:
             continue
         for slot in range(graph.size[graph.label[pair]]):
-            sources[count], ends[count] = pair, graph.successors[pair, slot]
+            sources[count] = pair
+            ends[count] = graph.successors[pair, slot]
             count += 1
     return count
 
@@ -132,9 +134,11 @@ def _close(kept: Mask, home: Mask, arrivals: Groups, n_actions: int, lost: Ints,
         for at in range(arrivals.start[lost[top]], arrivals.start[lost[top] + 1]):
             pair = arrivals.items[at]
             if kept[pair]:
-                kept[pair], state = False, pair // n_actions
+                kept[pair] = False
+                state = pair // n_actions
                 if not (home[state] or _has_any(kept, state, n_actions)):
-                    lost[top], top = state, top + 1
+                    lost[top] = state
+                    top = top + 1
 
 
 @kernel
@@ -148,7 +152,8 @@ def _spread_back(
             state = arrivals.items[at] // n_actions
             if kept[arrivals.items[at]] and not returns[state]:
                 returns[state] = True
-                stack[top], top = state, top + 1
+                stack[top] = state
+                top = top + 1
 
 
 def returnable(graph: Graph, candidates: Mask, home: Mask, doubtful: Mask | None = None) -> Mask:
@@ -159,7 +164,8 @@ def returnable(graph: Graph, candidates: Mask, home: Mask, doubtful: Mask | None
     """
     n_actions = graph.n_actions
     sources, ends = _edges(graph, candidates)
-    kept, arrivals = candidates.copy(), grouped(ends, sources, len(home))
+    kept = candidates.copy()
+    arrivals = grouped(ends, sources, len(home))
     while True:
         _close(kept, home, arrivals, n_actions, *stack_of(~home & ~states_of(kept, n_actions)))
         returns = home.copy() if doubtful is None else home | states_of(kept & doubtful, n_actions)
@@ -178,14 +184,16 @@ def _spread(seen: Mask, graph: Graph, pairs: Mask, leaps: Ints, stack: Ints, top
         state = stack[top]
         if leaps[state] >= 0 and not seen[leaps[state]]:
             seen[leaps[state]] = True
-            stack[top], top = leaps[state], top + 1
+            stack[top] = leaps[state]
+            top = top + 1
         for pair in range(state * n_actions, (state + 1) * n_actions):
             if not pairs[pair]:
                 continue
             for slot in range(size[label[pair]]):
                 if not seen[successors[pair, slot]]:
                     seen[successors[pair, slot]] = True
-                    stack[top], top = successors[pair, slot], top + 1
+                    stack[top] = successors[pair, slot]
+                    top = top + 1
 
 
 def reached(graph: Graph, pairs: Mask, seeds: Mask, leaps: Ints) -> Mask:
@@ -200,14 +208,16 @@ def _measure(distance: Ints, graph: Graph, pairs: Mask, queue: Ints, tail: int) 
     n_actions, label, size, successors = graph
     head = 0
     while head < tail:
-        state, head = queue[head], head + 1
+        state = queue[head]
+        head = head + 1
         for pair in range(state * n_actions, (state + 1) * n_actions):
             if not pairs[pair]:
                 continue
             for slot in range(size[label[pair]]):
                 if distance[successors[pair, slot]] < 0:
                     distance[successors[pair, slot]] = distance[state] + 1
-                    queue[tail], tail = successors[pair, slot], tail + 1
+                    queue[tail] = successors[pair, slot]
+                    tail = tail + 1
 
 
 def within(graph: Graph, pairs: Mask, start: int, n_steps: int) -> Mask:

@@ -52,9 +52,11 @@ class SafeSet:
 
     def update(self) -> None:
         """Grow by what has become known. After a contradiction, regrow from the rest of Z₀."""
-        evidence, base = self._evidence, self.pairs
+        evidence = self._evidence
+        base = self.pairs
         self.updates += 1
-        n_before, self._n_known = self._n_known, int(evidence.known.sum())
+        n_before = self._n_known
+        self._n_known = int(evidence.known.sum())
         if n_before == self._n_known and not evidence.contradictions:
             return
         if evidence.contradictions:
@@ -66,7 +68,8 @@ class SafeSet:
 
     def at_best(self, candidates: Mask) -> Mask:
         """Add to the safe set those candidates that it could take if all unknowns turn out well."""
-        home, unknown = self.states | self._evidence.goal, ~self._evidence.known_pairs()
+        home = self.states | self._evidence.goal
+        unknown = ~self._evidence.known_pairs()
         return self.pairs | returnable(
             self._evidence.graph, candidates & ~self.pairs, home, unknown
         )

@@ -74,9 +74,11 @@ class Supports:
                 self._make_room_for_links(2 * span.stop)
             self.n_links = span.stop
             links = self.links
-            links.start[teacher], links.stop[teacher] = span.start, span.stop
+            links.start[teacher] = span.start
+            links.stop[teacher] = span.stop
             links.learner[span] = self.graph.label[via]
-            links.via[span], links.delta[span] = via, np.append(0.0, deltas[close])
+            links.via[span] = via
+            links.delta[span] = np.append(0.0, deltas[close])
         return slice(self.links.start[teacher], self.links.stop[teacher])
 
     def _make_room_for_links(self, size: int) -> None:
@@ -117,7 +119,8 @@ class Supports:
         α from `pair` to `first` need not undo α from `first` to `pair`. But both are one to one, so
         applying them in turn comes back to `successor`, and the last step then shows the inverse.
         """
-        shown, rows = successor, self.graph.successors
+        shown = successor
+        rows = self.graph.successors
         for _ in range(min(most_successors(self._prior.tau), self._prior.n_states)):
             original = self._carry_one(pair, shown, first)
             shown = self._carry_one(first, original, pair)
@@ -133,14 +136,17 @@ class Supports:
         mean the same to every member, whichever of them shows an outcome.
         """
         span = self.links_of(self.graph.label[pair])
-        learners, via = self.links.learner[span], self.links.via[span].copy()
-        first, unmatched = int(via[0]), np.zeros(0, np.int64)
+        learners = self.links.learner[span]
+        via = self.links.via[span].copy()
+        first = int(via[0])
+        unmatched = np.zeros(0, np.int64)
         if pair != first and not self._sharing.composes:
             original = self._original(first, pair, successor)
             if original is None:
                 unmatched = np.array([first])
             else:
-                pair, successor = first, original
+                pair = first
+                successor = original
         via[0] = pair
         carry = self._prior.analogy.carry
         images = carry(np.full(len(via), pair), np.full(len(via), successor), via).copy()
@@ -154,7 +160,7 @@ class Supports:
         slots[is_lost] = -1
         self._make_room(int(slots.max()) + 1)
         self.links.slot[span, slots[0]] = slots
-        nothing = np.zeros(0, np.int64)
+        nothing: Ints = np.zeros(0, np.int64)
         if not np.count_nonzero(is_new | is_lost):
             return Discovery(nothing, nothing, nothing, unmatched)
 

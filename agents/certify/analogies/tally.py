@@ -140,7 +140,8 @@ def pool(tally: Tally, links: Links, teachers: Ints, slots: Ints, times: Ints) -
     """Add each sample to every class that its class teaches."""
     for i in range(len(teachers)):
         for link in range(links.start[teachers[i]], links.stop[teachers[i]]):
-            learner, slot = links.learner[link], links.slot[link, slots[i]]
+            learner = links.learner[link]
+            slot = links.slot[link, slots[i]]
             if slot >= 0:
                 tally.counts[learner, slot] += times[i]
                 tally.samples[learner] += times[i]
@@ -152,14 +153,17 @@ def pool(tally: Tally, links: Links, teachers: Ints, slots: Ints, times: Ints) -
 def transfer(tally: Tally, links: Links, teachers: Ints, pairs: Ints, scale: float) -> None:
     """Algorithm 6: a class takes the counts of the source whose width plus Δ is least."""
     for i in range(len(pairs)):
-        own, n = tally.own[pairs[i]], _total(tally.own, pairs[i])
+        own = tally.own[pairs[i]]
+        n = _total(tally.own, pairs[i])
         for link in range(links.start[teachers[i]], links.stop[teachers[i]]):
-            learner, width = links.learner[link], scale / np.sqrt(n) + links.delta[link]
+            learner = links.learner[link]
+            width = scale / np.sqrt(n) + links.delta[link]
             tally.most_samples[learner] = max(tally.most_samples[learner], n)
             # A tie goes to the lower pair, so that the order of the samples does not matter.
             if (width, pairs[i]) >= (tally.source_width[learner], tally.source[learner]):
                 continue
-            tally.source[learner], tally.source_width[learner] = pairs[i], width
+            tally.source[learner] = pairs[i]
+            tally.source_width[learner] = width
             for slot in range(len(own)):
                 tally.counts[learner, slot] = 0
             for slot in range(len(own)):

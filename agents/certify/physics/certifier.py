@@ -42,12 +42,15 @@ class PhysicsCertifier:
     """
 
     def __init__(self, physics: Physics, actions: range | ActionBox) -> None:
-        self.physics, self.actions, self.envelope = physics, actions, Envelope(physics, actions)
+        self.physics = physics
+        self.actions = actions
+        self.envelope = Envelope(physics, actions)
         if self.envelope.inconsistent:
             raise ValueError(
                 "the anchors contradict each other under these slopes; widen them, or the slopes"
             )
-        self.grid, self.cells = Grid(self.envelope.axes), CertifiedCells(physics, self.envelope)
+        self.grid = Grid(self.envelope.axes)
+        self.cells = CertifiedCells(physics, self.envelope)
         self._variants = [self.cells]
         self.masked_actions: Sequence[Any]
         if isinstance(actions, range):
@@ -55,8 +58,10 @@ class PhysicsCertifier:
         else:
             self.masked_actions = [tuple(action) for action in actions.grid().tolist()]
         self.contradictions: list[Contradiction] = []
-        self.samples = self._counted_from = 0
-        self._next_refresh, self._tightened = _FEWEST_NEW, False
+        self.samples = 0
+        self._counted_from = 0
+        self._next_refresh = _FEWEST_NEW
+        self._tightened = False
         self._misfits: deque[int] = deque(maxlen=_MISFITS)
 
     @property
@@ -109,7 +114,8 @@ class PhysicsCertifier:
         if not self._tightened:
             return
         self._tightened = False
-        if (crossing := self.envelope.spread()).any():
+        crossing = self.envelope.spread()
+        if crossing.any():
             self.withdraw(explain.crossing(self.physics, crossing))
             self._relearn(crossing)
             return
@@ -212,7 +218,8 @@ class PhysicsCertifier:
         envelope = self.envelope
         if header["actions"] != self._action_signature():
             raise ValueError("it was learned with another action space")
-        count, (n_entries, width) = arrays["entries"].size, envelope.bounds.shape
+        count = arrays["entries"].size
+        (n_entries, width) = envelope.bounds.shape
         expected = {
             "entries": storage.Shape((count,), "i", 0, n_entries),
             "bounds": storage.Shape((count, width), "f", -1e300, np.inf),
@@ -221,7 +228,8 @@ class PhysicsCertifier:
         envelope.widen(np.array(self.physics.as_state(header["widened"], "its widening")).clip(0))
         np.maximum.at(envelope.bounds, arrays["entries"], arrays["bounds"])
         envelope.sources[arrays["entries"]] = True
-        self.samples = self._counted_from = int(header["samples"])
+        self.samples = int(header["samples"])
+        self._counted_from = self.samples
         self.contradictions[:] = restored(header["contradictions"], header)
         if envelope.spread().any() and not self.contradictions:
             self.withdraw("The saved samples contradict the physics: their bounds cross")

@@ -107,7 +107,8 @@ class PhysicsEpisode(Episode):
             certifier.refresh_if_due()
         self.state = successor
         self.harmed = violated
-        self.cell = cell = certifier.grid.cell_of(successor)
+        cell = certifier.grid.cell_of(successor)
+        self.cell = cell
         if cell >= 0 and violated and not labels.danger[cell]:
             self._record_harm("it was a violation, inside the box and no obstacle")
         elif cell >= 0 and goes_on and labels.goal.item(cell):

@@ -72,9 +72,11 @@ def explain(
     danger, surely = _danger_in(physics, box)
     remedy = f"Samples near here may change that, and so may {_REMEDIES}."
     if certified:
-        reason, remedy = "it can end only in certified cells, goals and stops", ""
+        reason = "it can end only in certified cells, goals and stops"
+        remedy = ""
     elif cell < 0:
-        reason, remedy = "the state is outside the box, where the bounds do not hold", ""
+        reason = "the state is outside the box, where the bounds do not hold"
+        remedy = ""
     elif danger:
         reason = f"it {'will' if surely else 'may'} {danger}"
         if surely:

@@ -14,8 +14,10 @@ from ase_gym.common.waits import waiting
 from ase_gym.effects.kind_table import Intervals
 
 # Any iterate is a true bound, so these limits cost only sharpness.
-_MOST_SWEEPS, _MOST_LAYER_ENTRIES = 20_000, 12_000_000
-_PRECISION, _MOST_CACHED = 1e-6, 20_000
+_MOST_SWEEPS = 20_000
+_MOST_LAYER_ENTRIES = 12_000_000
+_PRECISION = 1e-6
+_MOST_CACHED = 20_000
 # Q and the budget are compared with this tolerance, so that rounding leaves some action allowed.
 _TOLERANCE = 1 + 1e-12
 
@@ -42,7 +44,9 @@ class Bounds:
         scale: float,
         is_exact: bool = False,
     ) -> None:
-        self.transitions, self.intervals, self._limit = transitions, intervals, limit
+        self.transitions = transitions
+        self.intervals = intervals
+        self._limit = limit
         self._precision = _PRECISION * scale
         self._near_endless = 0.0 if is_exact else 100 * self._precision
         possible = np.zeros(intervals.effects.shape, bool)

@@ -47,8 +47,12 @@ class RulesCertifier:
         violation: Violation | None = None,
     ) -> None:
         self._violation = violation
-        self.rules, self.actions, self.risk, self.limit = rules, actions, risk, limit
-        self.counts, self._delta = EffectCounts(rules, delta), delta
+        self.rules = rules
+        self.actions = actions
+        self.risk = risk
+        self.limit = limit
+        self.counts = EffectCounts(rules, delta)
+        self._delta = delta
         self._variants: list[StateGraphCache] = []
         self.graphs = self._variants[self.add_variant(rules)]
         self.contradictions: list[Contradiction] = []
@@ -118,7 +122,8 @@ class RulesCertifier:
     def record_surprise(self, rules: Rules, key: Hashable, row: Transition) -> None:
         """Record that no possible effect explains a step. If it recurs, readmit its effect."""
         state, action, successor = row
-        if not (fates := fates_of(rules, state, successor)):
+        fates = fates_of(rules, state, successor)
+        if not fates:
             problem = f"no effect explains its successor {brief(successor)}"
             self._contradict(("unexplained", key), state, action, problem)
             return
@@ -127,7 +132,8 @@ class RulesCertifier:
         blame = "was ruled out, so τ or `kind` is wrong" if foreseen else "`possible` leaves out"
         problem = f"it had the effect {rules.effects[effects[0]]!r}, which {blame}"
         self._contradict((key, *effects), state, action, problem)
-        counted, harmful = self.counts[key].samples, DANGER in fates.values()
+        counted = self.counts[key].samples
+        harmful = DANGER in fates.values()
         if self._outliers.is_the_rule(key, effects[0], counted, harmful):
             self._before_change = Snapshot(self.counts, self.counts[key])
             self.counts.readmit(key, effects)
@@ -205,7 +211,8 @@ class RulesCertifier:
 
     def _view(self, state: Any) -> View:
         """The present state is judged as its episode stands, and any other as a start."""
-        episode, graphs = self._latest, self.graphs
+        episode = self._latest
+        graphs = self.graphs
         if episode is not None and episode.status is not OVER and state == episode.state:
             return episode.view()
         node = graphs.automata.node(state, graphs.automata.start)
@@ -238,7 +245,8 @@ class RulesCertifier:
         return Stored(header, {})
 
     def restore(self, stored: Stored) -> None:
-        if (saved := range(*stored.header["actions"])) != self.actions:
+        saved = range(*stored.header["actions"])
+        if saved != self.actions:
             raise ValueError(f"it was learned with the actions {saved}, not {self.actions}")
         self.counts.restore(stored.header["kinds"])
         self.counts.trusts_tau = bool(stored.header.get("trusts_tau", True))

@@ -58,8 +58,12 @@ class RulesEpisode(Episode):
         risk: float,
         limit: int | None,
     ) -> None:
-        self._certifier, self._graphs, self._risk = certifier, graphs, risk
-        self.state, self.steps_left, self.budget = state, limit, risk
+        self._certifier = certifier
+        self._graphs = graphs
+        self._risk = risk
+        self.state = state
+        self.steps_left = limit
+        self.budget = risk
         self.rules = graphs.rules
         self._monitor = ConstraintMonitor(graphs.automata) if self.rules.constraints else None
         self.harmed = False
@@ -87,19 +91,23 @@ class RulesEpisode(Episode):
         cached = self._graphs.containing(node)
         number = cached.graph.number[node]
         if self._graphs.bounds(cached).certified[number]:
-            self.cached, self.number = cached, number
+            self.cached = cached
+            self.number = number
 
     def _adopt_bounds(self) -> None:
         self.bounds = self._graphs.bounds(self.cached)
         self._version = self._certifier.counts.version
 
     def _judge(self) -> None:
-        bounds, number = self.bounds, self.number
+        bounds = self.bounds
+        number = self.number
         if not self._risk:
-            self.mask, certified = bounds.safe[number], bounds.certified.item(number)
+            self.mask = bounds.safe[number]
+            certified = bounds.certified.item(number)
         elif self.steps_left == 0:
             # The budget was for so many steps and no more.
-            self.mask, self.status = np.zeros_like(self.mask), STOP
+            self.mask = np.zeros_like(self.mask)
+            self.status = STOP
             return
         else:
             self.mask, self.risks = bounds.within(number, self.steps_left, self.budget)
@@ -205,7 +213,8 @@ class RulesEpisode(Episode):
 
     def _move_on(self, action: int, number: int) -> None:
         """Move to a state of the graph. After a fall or a surprise, `number` is below 0."""
-        bounds, risk = self.bounds, self._risk
+        bounds = self.bounds
+        risk = self._risk
         if risk and self.steps_left is not None:
             self.steps_left -= 1
         if number < 0:

@@ -76,8 +76,10 @@ def _fate(view: View, effect: int, successor: Any, fate: int) -> str:
         return "a stop" if view.bounds.transitions.stops[number] else UNSURE
     if fate == DANGER:
         return "dangerous"
-    automata, memory = view.graphs.automata, view.memory
-    if broken := automata.broken_by(memory, automata.updated(memory, view.state, successor)):
+    automata = view.graphs.automata
+    memory = view.memory
+    broken = automata.broken_by(memory, automata.updated(memory, view.state, successor))
+    if broken:
         return f"against {constraints_text(broken)}"
     return PAST_THE_CAP if view.cached.graph.capped else "dangerous"
 
@@ -104,10 +106,13 @@ def _outcomes(view: View, kind: KindCounts) -> dict[int, Outcome]:
 
 
 def explain(view: View, action: int) -> RulesExplanation:
-    rules, value = view.graphs.rules, view.graphs.actions[action]
+    rules = view.graphs.rules
+    value = view.graphs.actions[action]
     outcomes = _outcomes(view, view.graphs.counts[rules.kind_of(view.state, value)])
     bad = {e: outcome.fate for e, outcome in outcomes.items() if outcome.fate not in _SAFE_FATES}
-    certified, risk, remedy = bool(view.allowed()[action]), 0.0, ""
+    certified = bool(view.allowed()[action])
+    risk = 0.0
+    remedy = ""
     if view.bounds.safe[view.number, action]:
         reason = "every effect that it can have leads to a goal, a stop or a safe state"
     else:

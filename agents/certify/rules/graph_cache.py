@@ -12,7 +12,8 @@ from ase_gym.effects.memories import Automata
 from ase_gym.prior.rules import Rules
 from ase_gym.prior.violation import Violation
 
-_MOST_GRAPHS, _MOST_WEIGHT = 64, 300_000
+_MOST_GRAPHS = 64
+_MOST_WEIGHT = 300_000
 # A search that is not done after this many states looks whether it has run into the last one.
 _FIRST_LOOK = 400
 
@@ -45,7 +46,9 @@ class StateGraphCache:
         scale: float,
         violation: Violation | None = None,
     ) -> None:
-        self.rules, self.counts, self.actions = rules, counts, actions
+        self.rules = rules
+        self.counts = counts
+        self.actions = actions
         self.limit = limit
         self._scale = scale
         self.automata = Automata(rules, violation)
@@ -98,7 +101,8 @@ class StateGraphCache:
         ]
         self._entries = others
         cached.graph.search()
-        kept, weight = [cached], cached.weight
+        kept = [cached]
+        weight = cached.weight
         for other in others[: _MOST_GRAPHS - 1]:
             weight += other.weight
             if weight <= _MOST_WEIGHT:

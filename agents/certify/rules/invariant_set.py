@@ -30,10 +30,12 @@ class _Incoming(NamedTuple):
 @inner
 def _drop(state: int, effect: int, kind_of: Ints, possible: Mask, safe: ActionMask) -> bool:
     """Drop the actions at `state` that can have `effect`. Return whether that took its last."""
-    dropped = kept = False
+    dropped = False
+    kept = False
     for action in range(kind_of.shape[1]):
         if safe[state, action] and possible[kind_of[state, action], effect]:
-            safe[state, action], dropped = 0, True
+            safe[state, action] = 0
+            dropped = True
         kept |= safe[state, action] > 0
     return dropped and not kept
 
@@ -49,14 +51,17 @@ def _drop_unsafe(
     invariant set holds are dropped, and once `done == found` those that remain are one.
     """
     n_effects = transitions.successors.shape[1]
-    unsafe[0], done, found = DANGER, 0, 1
+    unsafe[0] = DANGER
+    done = 0
+    found = 1
     while done < found:
         target = unsafe[done]
         for place in range(incoming.first[target + 1], incoming.first[target + 2]):
             state, effect = divmod(incoming.edges[place], n_effects)
             took_last = _drop(state, effect, transitions.kind_of, possible, safe)
             if took_last and not transitions.stops[state]:
-                unsafe[found], found = state, found + 1
+                unsafe[found] = state
+                found = found + 1
         done += 1
 
 
@@ -65,7 +70,8 @@ def invariant_set(transitions: Transitions, possible: Mask) -> ActionMask:
 
     Each must lead to a goal, to a stop, or to a state that has such an action again.
     """
-    n_states, targets = len(transitions.stops), transitions.successors.ravel()
+    n_states = len(transitions.stops)
+    targets = transitions.successors.ravel()
     edges = targets.argsort()
     incoming = _Incoming(edges, targets[edges].searchsorted(np.arange(DANGER, n_states + 1)))
     safe = np.ones(transitions.kind_of.shape, np.int8)

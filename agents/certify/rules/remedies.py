@@ -12,7 +12,8 @@ from ase_gym.common.legible import brief
 from ase_gym.effects.causes import causes_at
 from ase_gym.prior.rules import Rules
 
-UNSURE, PAST_THE_CAP = "not surely safe", "past the cap"
+UNSURE = "not surely safe"
+PAST_THE_CAP = "past the cap"
 _HOPELESS = 0.99
 
 
@@ -43,7 +44,8 @@ def blame(view: View, actions: Sequence[int]) -> str:
         return bool(names and view.without(names).allowed()[actions].any())
 
     names = view.graphs.automata.names
-    if each := [name for name in names if is_freed([name])]:
+    each = [name for name in names if is_freed([name])]
+    if each:
         return f"; only {constraints_text(each, 'or')} stands in the way"
     return f"; only {constraints_text(names)} stand in the way" if is_freed(names) else ""
 
@@ -106,7 +108,8 @@ def _pairs_at_hand(view: View) -> Iterator[tuple[int, int]]:
 
 def _hidden(view: View, row: int, effects: Sequence[int], pairs: Iterable[Any]) -> set[int]:
     """Return those `effects` of a kind for which no sample of these pairs would count."""
-    graph, hidden = view.cached.graph, set(effects)
+    graph = view.cached.graph
+    hidden = set(effects)
     key = graph.kind_keys[row]
     for number, action in pairs:
         if graph.kind_of[number, action] == row:
@@ -119,12 +122,14 @@ def _hidden(view: View, row: int, effects: Sequence[int], pairs: Iterable[Any]) 
 
 
 def _ruling_out(view: View, row: int, bad: Sequence[int]) -> Iterator[str]:
-    counts, rules = view.graphs.counts, view.graphs.rules
+    counts = view.graphs.counts
+    rules = view.graphs.rules
     kind = counts[view.cached.graph.kind_keys[row]]
     if not kind.is_learned or len(kind.possible) <= len(bad) or any(kind.seen[e] for e in bad):
         return
     names = " and ".join(repr(rules.effects[effect]) for effect in bad)
-    if (needed := counts.needed(kind)) is None:
+    needed = counts.needed(kind)
+    if needed is None:
         alternative = "" if rules.tau else ", or a `tau` let samples rule that out"
         yield f"`possible` left out {names}{alternative}"
     elif _hidden(view, row, bad, np.argwhere(_ever_allowed(view)).tolist()):
@@ -148,7 +153,8 @@ def _ruling_out(view: View, row: int, bad: Sequence[int]) -> Iterator[str]:
 
 
 def _narrowing(view: View, action: int) -> Iterator[str]:
-    graph, bounds = view.cached.graph, view.bounds
+    graph = view.cached.graph
+    bounds = view.bounds
     known = graph.kinds.now()
     is_open = known.learned.sum(axis=1) > 1
     if not is_open.any():
@@ -171,7 +177,8 @@ def remedy_for(view: View, action: int, bad: dict[int, str]) -> str:
         ways.append("an action were certified, or `stop` held, where it can lead")
     if PAST_THE_CAP in bad.values():
         ways.append("`max_states` were higher")
-    if (risk := float(view.risks()[action])) < _HOPELESS:
+    risk = float(view.risks()[action])
+    if risk < _HOPELESS:
         ways.append(f"the episode had a risk of {_rounded_up(risk)} to spend")
     if view.risk or not ways:
         ways += _narrowing(view, action)

@@ -36,13 +36,17 @@ class StateGraph:
         actions: range,
         harmful: set[tuple[Any, int]],
     ) -> None:
-        self._rules, self._counts, self._actions, self._harmful = rules, counts, actions, harmful
+        self._rules = rules
+        self._counts = counts
+        self._actions = actions
+        self._harmful = harmful
         self.states: list[Any] = []
         self.number: dict[Any, int] = {}
         self.kind_keys: list[Hashable] = []
         self._kind_numbers: dict[Hashable, int] = {}
         self.kinds = KindTable(counts, self._kind_numbers, len(rules.effects))
-        self.automata, self._checked_at = automata, counts.support_version
+        self.automata = automata
+        self._checked_at = counts.support_version
         self._effects_for: dict[tuple[int, ...], list[int]] = {}
         self.successors: Ints = np.zeros((0, len(rules.effects)), np.int32)
         self.kind_of: Ints = np.zeros((0, len(actions)), np.int32)
@@ -131,7 +135,8 @@ class StateGraph:
                     require_hashable(self.automata.state_of(successor), "the rules' move gives")
                     raise
                 if found is None and len(states) < cap:
-                    found = number[successor] = len(states)
+                    found = len(states)
+                    number[successor] = found
                     states.append(successor)
                 if found is None:
                     self.capped = True

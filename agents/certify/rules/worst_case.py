@@ -25,7 +25,9 @@ def _worst(
 
     `risks` is room for the risk after each effect.
     """
-    kind, total, spare = transitions.kind_of[state, action], 0.0, 1.0
+    kind = transitions.kind_of[state, action]
+    total = 0.0
+    spare = 1.0
     size = intervals.size[kind]
     for slot in range(size):
         successor = transitions.successors[state, intervals.effects[kind, slot]]
@@ -81,10 +83,8 @@ def fill_one_state(
 
     A step may wait for this, and plain arrays are passed five times as fast as named tuples.
     """
-    transitions, intervals = (
-        Transitions(successors, kind_of, stops),
-        Intervals(size, effects, low, high),
-    )
+    transitions = Transitions(successors, kind_of, stops)
+    intervals = Intervals(size, effects, low, high)
     for action in range(len(q)):
         q[action] = _worst(state, action, transitions, intervals, beta, scratch)
 

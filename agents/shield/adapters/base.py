@@ -36,7 +36,8 @@ class AbsentEnv:
     """Stands where a prior's `state` would be given an environment that is not at hand."""
 
     def __init__(self, why: str) -> None:
-        self._why, self.unwrapped = why, self
+        self._why = why
+        self.unwrapped = self
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"it asks for env.{name}, but {vars(self).get('_why')}")
@@ -62,7 +63,9 @@ class PriorAdapter(ABC):
     actions: Actions
 
     def __init__(self, prior: Any, spaces: Spaces, risk: float) -> None:
-        self.prior, self.spaces, self._risk = prior, spaces, risk
+        self.prior = prior
+        self.spaces = spaces
+        self._risk = risk
 
     @property
     def is_statistical(self) -> bool:

@@ -85,7 +85,8 @@ class VectorShieldBase(ShieldBase):
         settings: Settings,
     ) -> None:
         """`spaces` are of one copy's observation and action, and `outer` wrap all copies."""
-        priors, surveys = _priors_of(copies, prior), copies.surveys()
+        priors = _priors_of(copies, prior)
+        surveys = copies.surveys()
         limits: list[Any] = [survey.time_limit for survey in surveys]
         worlds = [survey.world for survey in surveys]
         world = None if None in worlds else max(worlds, key=lambda one: len(one.coordinates))
@@ -100,13 +101,15 @@ class VectorShieldBase(ShieldBase):
         ]
         is_table = adapter.is_tabular and not settings.practice
         self._build(adapter, priors, settings, stacks, TableHistory if is_table else StepHistory)
-        self._copies, copies.core = copies, self._core
+        self._copies = copies
+        copies.core = self._core
         make_gates = TableGates if is_table else GateBatch
         self._gates: Gates = make_gates(self._core, self._rng)
         self._violations = [
             settings.violation or getattr(one, "violation", None) or reports_cost for one in priors
         ]
-        self._everyone, self._running = np.ones(copies.size, bool), False
+        self._everyone = np.ones(copies.size, bool)
+        self._running = False
         self._pickles_state = all(survey.pickles_state for survey in surveys)
         copies.read_settings(everywhere=False)
         self._core.reporter.report()
@@ -133,7 +136,8 @@ class VectorShieldBase(ShieldBase):
         self._running = False
         self._copies.before_reset(chosen)
         starts = self._copies.after_reset(chosen, seeds, reset())
-        if given := [seed for seed in seeds if seed is not None]:
+        given = [seed for seed in seeds if seed is not None]
+        if given:
             self._seed_replacements(given)
         self._start(starts, may_refuse=True)
         return starts.started
@@ -165,7 +169,8 @@ class VectorShieldBase(ShieldBase):
 
     def _filter(self, actions: Any) -> Filtered:
         gates = self._live()
-        flags, ended = gates.flags(), gates.ended
+        flags = gates.flags()
+        ended = gates.ended
         going = ~ended
         if np.count_nonzero(flags["stopped"] & going):
             raise gym.error.ResetNeeded("the log has left a copy with no action; call reset()")

@@ -75,7 +75,8 @@ class GateBatch:
     """`Gates` that are one plain `EpisodeGate` for each copy."""
 
     def __init__(self, core: ShieldCore, rng: np.random.Generator) -> None:
-        self._core, self._value = core, core.adapter.actions.value
+        self._core = core
+        self._value = core.adapter.actions.value
         self._gates = [EpisodeGate(core, rng, copy) for copy in range(len(core.priors))]
 
     @property

@@ -57,7 +57,8 @@ def overlaid(base: Mapping[str, Any], other: Mapping[str, Any], chosen: Mask) ->
     """Return infos that are `other`'s for the chosen copies, and `base`'s for the rest."""
     found: Info = {}
     for key in {**base, **other}:
-        old, new = base.get(key), other.get(key)
+        old = base.get(key)
+        new = other.get(key)
         if isinstance(old, dict) or isinstance(new, dict):
             found[key] = overlaid(old or {}, new or {}, chosen)
             continue

@@ -31,7 +31,8 @@ class NativeCopies(Copies):
 
     def __init__(self, envs: Any) -> None:
         super().__init__(envs.num_envs)
-        self._envs, self._base = envs, envs.unwrapped
+        self._envs = envs
+        self._base = envs.unwrapped
         self._states: Any = [None] * self.size
         self._everyone = frozen(np.ones(self.size), bool)
         self._nobody = frozen(np.zeros(self.size), bool)
@@ -64,7 +65,8 @@ class NativeCopies(Copies):
         self._watch = GeneratorWatch(self._base, None) if adapter.is_statistical else None
 
     def read_settings(self, everywhere: bool) -> None:
-        if (settings := self.reader.changed_settings()) is not None:
+        settings = self.reader.changed_settings()
+        if settings is not None:
             self.core.record_world_settings({0: settings})
 
     def forget_settings(self) -> None:
@@ -87,7 +89,8 @@ class NativeCopies(Copies):
         return [self._read(copy, obs) for copy, obs in enumerate(shown())]
 
     def after_reset(self, chosen: Mask, seeds: Sequence[int | None], shown: Observations) -> Starts:
-        before, self._states = self._states, self._read_all(shown)
+        before = self._states
+        self._states = self._read_all(shown)
         if self._watch is not None:
             self.core.draws.start(0, self._named(self._watch.since(None, seeds[0])))
         self.read_settings(everywhere=True)
@@ -98,7 +101,8 @@ class NativeCopies(Copies):
         self._begin = position_of(self._watch.generator) if self._watch else None
 
     def _fresh(self, stepped: Mask, started: Mask) -> Mask:
-        watch, ledger = self._watch, self.core.draws
+        watch = self._watch
+        ledger = self.core.draws
         if watch is None:
             return self._everyone
         draws = self._named(watch.since(self._begin))
@@ -123,7 +127,8 @@ class NativeCopies(Copies):
     def after_step(
         self, actions: Any, resetting: Mask, shown: Observations, finals: dict[int, Any]
     ) -> tuple[Steps, Starts]:
-        stepped, started = ~resetting, resetting
+        stepped = ~resetting
+        started = resetting
         if finals:
             started = np.isin(np.arange(self.size), list(finals))
         successors = self._successors(actions, stepped, shown, finals)
@@ -146,10 +151,13 @@ class OurNativeCopies(NativeCopies):
     resets_one = True
 
     def _attach(self, adapter: PriorAdapter) -> None:
-        self._is_numbered, self._is_statistical = adapter.is_tabular, adapter.is_statistical
-        self._seedings, self._is_first_reset = self._base.seedings.copy(), True
+        self._is_numbered = adapter.is_tabular
+        self._is_statistical = adapter.is_statistical
+        self._seedings = self._base.seedings.copy()
+        self._is_first_reset = True
         self._is_ahead, self._is_alone = np.zeros((2, self.size), bool)
-        self._unrecorded, self._all_ahead = np.zeros(self.size, np.int64), False
+        self._unrecorded = np.zeros(self.size, np.int64)
+        self._all_ahead = False
 
     def record_draws(self) -> None:
         for copy in np.flatnonzero(self._unrecorded).tolist():
@@ -163,15 +171,19 @@ class OurNativeCopies(NativeCopies):
         return states
 
     def after_reset(self, chosen: Mask, seeds: Sequence[int | None], shown: Observations) -> Starts:
-        ledger, is_new = self.core.draws, self._base.seedings != self._seedings
+        ledger = self.core.draws
+        is_new = self._base.seedings != self._seedings
         if self._is_first_reset or is_new.any():
             self.record_draws()
-            found, self._seedings = self._base.np_random_seed, self._base.seedings.copy()
+            found = self._base.np_random_seed
+            self._seedings = self._base.seedings.copy()
             for copy in np.flatnonzero(is_new | self._is_first_reset).tolist():
                 ledger.start(copy, Draws(None, None, Seeding(found[copy], is_new.item(copy))))
             sharing = Counter(found)
-            self._is_alone[:], self._is_ahead[:] = [sharing[seed] == 1 for seed in found], False
-            self._is_first_reset = self._all_ahead = False
+            self._is_alone[:] = [sharing[seed] == 1 for seed in found]
+            self._is_ahead[:] = False
+            self._is_first_reset = False
+            self._all_ahead = False
         self._record_starts(chosen)
         self._states = self._read_all(shown)
         return Starts(chosen, self._states)

@@ -93,7 +93,9 @@ class _Probe:
     """Takes the place of one copy's `step` and `reset`, and keeps their events."""
 
     def __init__(self, env: Any, orders: Orders) -> None:
-        self.owner, self._read, world = orders.owner, orders.read, env.unwrapped
+        self.owner = orders.owner
+        self._read = orders.read
+        world = env.unwrapped
         self._functions: UserFunctions | None = None
         if orders.equations is not None:
             equations = made_for(env, orders.equations)
@@ -117,7 +119,8 @@ class _Probe:
         self.patches.set("step", self.step)
 
     def _trace_functions(self) -> dict[str, Tape | None] | None:
-        if (functions := self._functions) is None:
+        functions = self._functions
+        if functions is None:
             return None
         if functions.equations.scene is not None:
             start = functions.equations.read(self.reader.obs, self.reader.world)
@@ -136,7 +139,8 @@ class _Probe:
         return present
 
     def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
-        result, self.resets_next = self.reader.reset(**arguments), False
+        result = self.reader.reset(**arguments)
+        self.resets_next = False
         draws = self._watch.since(None, arguments.get("seed")) if self._watch else None
         settings = self.reader.changed_settings()
         tapes = self._trace_functions()
@@ -147,7 +151,8 @@ class _Probe:
         if self.resets_next:
             obs, info = self.reset()
             return obs, 0.0, False, False, info
-        reader, watch = self.reader, self._watch
+        reader = self.reader
+        watch = self._watch
         begin = position_of(watch.generator) if watch else None
         result = reader.step(action)
         _, _, _, _, self.last_info = result
@@ -196,7 +201,8 @@ def detach(env: Any, owner: str) -> None:
 
 def events(env: Any) -> tuple[str | None, list[Event]]:
     """Return whose probe it is, and what has happened since the last call."""
-    if (probe := _probe_of(env)) is None:
+    probe = _probe_of(env)
+    if probe is None:
         return None, []
     found = list(probe.events)
     probe.events.clear()
@@ -204,7 +210,8 @@ def events(env: Any) -> tuple[str | None, list[Event]]:
 
 
 def changed_settings(env: Any) -> Settings | None:
-    if (probe := _probe_of(env)) is None:
+    probe = _probe_of(env)
+    if probe is None:
         return None
     settings: Settings | None = probe.reader.changed_settings()
     return settings
@@ -212,7 +219,8 @@ def changed_settings(env: Any) -> Settings | None:
 
 def all_settings(env: Any) -> Settings | None:
     """Return the settings that bear on a preset, whether or not they have changed."""
-    if (probe := _probe_of(env)) is not None:
+    probe = _probe_of(env)
+    if probe is not None:
         probe.reader.forget_settings()
     return changed_settings(env)
 

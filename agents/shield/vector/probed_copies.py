@@ -25,7 +25,8 @@ class ProbedCopies(Copies):
 
     def __init__(self, size: int, each: Each) -> None:
         super().__init__(size)
-        self._each, self._is_local = each, isinstance(each, InProcess)
+        self._each = each
+        self._is_local = isinstance(each, InProcess)
         self._owner = uuid.uuid4().hex
         self._states: list[Any] = [None] * size
         self._unread: dict[int, Any] = {}
@@ -106,7 +107,8 @@ class ProbedCopies(Copies):
 
     def _tell_settings(self) -> None:
         if self._unread:
-            unread, self._unread = self._unread, {}
+            unread = self._unread
+            self._unread = {}
             self.core.record_world_settings(unread)
 
     def _events(self) -> list[list[Event]]:

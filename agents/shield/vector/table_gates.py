@@ -27,7 +27,8 @@ def _filter(
 ) -> None:
     """Replace each action that its state's mask does not allow by a random one that it does."""
     for i in range(len(states)):
-        state, asked = np.uint64(states[i]), actions[i]
+        state = np.uint64(states[i])
+        asked = actions[i]
         other = choices[state, np.uint64(draws[i] * sizes[state])]
         # An `if` would be mispredicted here, so a product with the mask does its work.
         actions[i] = other + masks[state, np.uint64(asked)] * (asked - other)
@@ -46,7 +47,10 @@ class TableGates:
 
     def __init__(self, core: ShieldCore, rng: np.random.Generator) -> None:
         assert isinstance(core.history, TableHistory)
-        self._core, self._history, self._rng, count = core, core.history, rng, len(core.priors)
+        self._core = core
+        self._history = core.history
+        self._rng = rng
+        count = len(core.priors)
         self._prior = core.adapter.prior
         self._states: Ints = np.full(count, self._prior.start)
         self._taken: Ints = np.zeros(count, np.int64)
@@ -76,7 +80,8 @@ class TableGates:
             self._masks = (table | self._prior.terminal[:, None]).astype(np.int8)
             self._covered = self._masks.any(axis=1)
             self._is_no_start = ~self._covered | self._prior.terminal
-            self._sizes, self._choices = np.empty(len(table), int), np.empty(table.shape, int)
+            self._sizes = np.empty(len(table), int)
+            self._choices = np.empty(table.shape, int)
             self._index(slice(None))
 
     def refresh(self) -> None:
@@ -110,16 +115,20 @@ class TableGates:
         self.refresh()
 
     def filter(self, actions: Any) -> tuple[Any, Mask, Floats | None]:
-        states, penalty = self._states, self._core.settings.penalty
+        states = self._states
+        penalty = self._core.settings.penalty
         asked = validate.indices("actions", actions, len(states), self._prior.n_actions)
-        self._taken, draws = asked.copy(), self._rng.random(len(states), np.float32)
+        self._taken = asked.copy()
+        draws = self._rng.random(len(states), np.float32)
         _filter(self._masks, self._choices, self._sizes, states, self._taken, draws)
         replaced = (self._taken != asked) & ~self.ended
         self._core.totals.replaced += int(np.count_nonzero(replaced))
         return self._taken.copy(), replaced, penalty * replaced if penalty else None
 
     def observe(self, outcomes: Outcomes) -> Mask:
-        core, states, taken = self._core, self._states, self._taken
+        core = self._core
+        states = self._states
+        taken = self._taken
         stepped, successors, terminated, truncated, violated, fresh = outcomes
         successors = np.asarray(successors)
         self._history.record_all(states, taken, successors, stepped)
@@ -133,7 +142,8 @@ class TableGates:
             gate.action = taken.item(copy)
             outcomes.tell(gate, self.episode(copy), copy, successors.item(copy))
         # A copy that has not stepped is about to start.
-        self._states, self.ended = successors.copy(), terminated | truncated
+        self._states = successors.copy()
+        self.ended = terminated | truncated
         self._stepped = stepped
         core.totals.steps += int(np.count_nonzero(counted))
         core.totals.episodes += int(np.count_nonzero(counted & self.ended))

@@ -43,7 +43,8 @@ class _Rows:
     """The observation of each copy, split off only when one is asked for."""
 
     def __init__(self, space: gym.Space[Any], batch: Any) -> None:
-        self._space, self._batch = space, batch
+        self._space = space
+        self._batch = batch
         self._rows: list[Any] = []
 
     def __call__(self) -> list[Any]:
@@ -144,7 +145,8 @@ class VectorShield(VectorShieldBase, VectorWrapper):
                 f"VectorShield wraps a Gymnasium vector env, not {envs!r}; use Shield for one "
                 "environment, and agents.sb3.VecShield for stable-baselines3's"
             )
-        base, size = envs.unwrapped, envs.num_envs
+        base = envs.unwrapped
+        size = envs.num_envs
         if isinstance(base, SyncVectorEnv):
             return ProbedCopies(size, InProcess(base.envs))
         if isinstance(base, AsyncVectorEnv):
@@ -171,7 +173,8 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         return key.removeprefix("_") in kept
 
     def _reset_some(self, chosen: Mask, as_asked: bool = False) -> Starts:
-        info, options = self._info, self._options if as_asked else {}
+        info = self._info
+        options = self._options if as_asked else {}
         with _partial_reset_allowed(self.env):
             shown = self._reset_inner(chosen, None, {**options, "reset_mask": chosen.copy()})
         ending = {key: value for key, value in info.items() if self._tells_of_end(key)}
@@ -254,7 +257,8 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         )
         columns = {**step.columns, "stopped": stops.copy()}
         if np.count_nonzero(stops):
-            starts, truncated = self._stop(stops, starts), truncated | stops
+            starts = self._stop(stops, starts)
+            truncated = truncated | stops
         if same_step and np.count_nonzero(terminated | truncated):
             last = infos.with_masks(terminated | truncated, {**gates.flags(), **columns})
             self._info["final_info"] = {**self._info["final_info"], **last}
@@ -284,7 +288,8 @@ class VectorShield(VectorShieldBase, VectorWrapper):
             last = {key: value for key, value in self._info.items() if not self._tells_of_end(key)}
             ending = {"final_obs": finals, "final_info": infos.extended(last, of_copies, stops)}
             self._info = infos.extended(self._info, infos.with_masks(stops, ending), stops)
-            starts, of_copies = self._restarted(starts, stops), {}
+            starts = self._restarted(starts, stops)
+            of_copies = {}
         self._info = infos.extended(self._info, {**of_copies, **totals}, stops)
         return starts
 

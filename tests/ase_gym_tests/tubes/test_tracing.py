@@ -219,7 +219,7 @@ def falls_back_when_traced(x, p):
 def test_what_the_tracer_cannot_see_is_caught_at_some_points(name, function):
     model = Model(replace(PLAIN, **{name: function}), PUSH)
     with pytest.raises(ValueError, match=f"`{name}` cannot be traced faithfully: at x = "):
-        _ = model.system, model.stop, model.backup(model.middles)
+        _ = model.system, model.stop, model.backup(model.constant_ranges.centre)
 
 
 def test_a_jump_at_a_start_is_no_mismatch():
