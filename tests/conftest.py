@@ -2,6 +2,7 @@ import multiprocessing
 import os
 import sys
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.examples import EXAMPLES
@@ -23,3 +24,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def types_of_kernels_are_checked(monkeypatch):
+    monkeypatch.setattr("ase_gym.common.compiled.CHECKS_FIXED_TYPES", True)

@@ -63,6 +63,10 @@ class StepHistory:
         if len(self._new) >= KEPT_STEPS:
             self._file_new()
 
+    def compile_step(self) -> None:
+        """Compile or load the kernel that `record` needs now and then."""
+        self.total_of([(0, 0, 0)])
+
     @property
     def has_steps(self) -> bool:
         return bool(self._first or self._new)

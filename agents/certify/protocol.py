@@ -74,7 +74,10 @@ class Episode(Protocol):
         return self.safest()
 
     def safest(self) -> Any:
-        """Return the action with the least risk: its place in the mask, if there is one."""
+        """Return the action that has the least risk, as its place in the mask if there is one.
+
+        Where no action is certified, the estimates decide.
+        """
 
     def why_uncertified(self) -> str:
         """Say why no action is certified, and what would help."""
@@ -101,9 +104,21 @@ class Episode(Protocol):
 
 
 class Certifier(Protocol):
-    """Samples in, safe actions out."""
+    """Samples in, safe actions out.
+
+    Attributes:
+        defers: Whether a step only keeps its sample, and leaves the slow work to `catch_up`. What
+            was certified stays valid meanwhile, and a step that does not fit is noticed at once.
+    """
 
     contradictions: list[Contradiction]
+    defers: bool
+
+    def catch_up(self) -> None:
+        """Learn all that the samples so far can show. Running episodes then need a `refresh`."""
+
+    def compile_step(self, episode: Any) -> None:
+        """Compile or load each kernel that a step may need. Nothing that is known changes."""
 
     def add_variant(self, prior: Any) -> int:
         """Serve a prior with the same fingerprint too, such as another map's. Return its number."""

@@ -21,13 +21,21 @@ Parts = tuple[float, ...]
 Admitted = tuple[Any, Any, bool]
 
 
+class Randomness(Protocol):
+    """The source of the draws that choose among replacements."""
+
+    def random(self) -> float: ...
+
+
 class Gate(Protocol):
     """The episode gate, as far as its actions need it."""
 
     control: Control
-    mask: ActionMask
     advice: Any
-    rng: np.random.Generator
+    rng: Randomness
+
+    @property
+    def mask(self) -> ActionMask: ...
 
 
 class Actions(Protocol):
@@ -39,6 +47,12 @@ class Actions(Protocol):
 
     def read(self, action: Any) -> Any:
         """Check a value that was or might be taken, and return it as the certifier takes it."""
+
+    def proposed(self, action: Any) -> Any:
+        """Do the same for a proposal, which is clipped if it lies outside a `Box`."""
+
+    def is_in_space(self, action: Any) -> bool:
+        """Whether a proposal that has the right form needs no clipping."""
 
     def admit(self, gate: Gate, episode: Episode, action: Any) -> Admitted:
         """Return the proposed action if the gate allows it, and otherwise one that it does."""
@@ -63,6 +77,12 @@ class DiscreteActions:
         values = self.values
         return validate.index("action", action, len(values), values.start) - values.start
 
+    def proposed(self, action: Any) -> int:
+        return self.read(action)
+
+    def is_in_space(self, action: Any) -> bool:
+        return True
+
     def admit(self, gate: Gate, episode: Episode, action: Any) -> Admitted:
         # A plain int is looked up, which is quicker than to check it.
         number = self._numbers.get(action) if type(action) is int else None
@@ -79,6 +99,18 @@ class DiscreteActions:
 
     def value(self, action: int) -> int:
         return self.values[action]
+
+
+class JudgedDiscreteActions(DiscreteActions):
+    """`Discrete` actions whose mask is costly. A proposal that is allowed does without it."""
+
+    def admit(self, gate: Gate, episode: Episode, action: Any) -> Admitted:
+        number = self._numbers.get(action) if type(action) is int else None
+        if number is None:
+            number = self.read(action)
+        if gate.control is LEARNER and episode.allows(number):
+            return self.values[number], number, False
+        return super().admit(gate, episode, action)
 
 
 class _BoxReader:
@@ -111,6 +143,14 @@ class _BoxReader:
                 f"action {action!r} is outside {self._space}; give the one that was taken"
             )
         return tuple(clipped)
+
+    def proposed(self, action: Any) -> Parts:
+        _, parts, _ = self._proposal(action)
+        return parts
+
+    def is_in_space(self, action: Any) -> bool:
+        parts = self._parts(action)
+        return self._is_same_in_space(parts, self._clipped(parts))
 
     def _is_same_in_space(self, one: list[float], other: list[float]) -> bool:
         with np.errstate(over="ignore"):

@@ -5,23 +5,15 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
-import gymnasium as gym
 import numpy as np
 
 from agents.certify.history import StepHistory
-from agents.certify.protocol import Episode
 from agents.common import storage
-from agents.common.interrupts import REFUSALS, Recoverable, interruptible
 from agents.common.options import Options
 from agents.shield import inspection
 from agents.shield.adapters.base import PriorAdapter
 from agents.shield.core import Settings, ShieldCore
-from agents.shield.log_tables import rows_of_columns
-from agents.shield.logs import rows_of
-from agents.zoo.path_ase import PathASE
-from ase_gym.common import validate
-from ase_gym.common.compiled import Mask
-from ase_gym.common.legible import legible
+from agents.shield.front_end import FrontEnd, saved_options
 from ase_gym.prior.kinds import AnyPrior, PriorSource
 from ase_gym.prior.violation import Violation
 
@@ -29,21 +21,10 @@ Result = TypeVar("Result")
 NEEDS_RESET = "call reset() before step(), suggest() or action_masks()"
 
 
-def _saved_options(path: str | os.PathLike[str], stored: storage.Stored) -> Options:
-    name = stored.header.get("agent")
-    if name not in ("shield", PathASE.name):
-        raise ValueError(f"{path} holds the agent {name}, not a shield or path-ase")
-    with storage.loading(path):
-        options = Options.in_effect(stored.header["options"])
-        return Options.parse(name, PathASE.option_names, options)
+class ShieldBase(FrontEnd):
+    """A front end that wraps environments, and so sees their wrappers and their seeds."""
 
-
-class ShieldBase(Recoverable):
-    """The members that all front ends share. Each fills in how it reaches its episodes."""
-
-    prior: AnyPrior
     practice: bool
-    _refusals: tuple[type[BaseException], ...] = (*REFUSALS, gym.error.ResetNeeded)
     _always_resumes: ClassVar[bool] = False
     # The seed of a reset that is under way, or that was interrupted.
     _unfinished_seed: Any = None
@@ -53,51 +34,8 @@ class ShieldBase(Recoverable):
     def _prior_for(cls, env: Any, prior: PriorSource | None) -> AnyPrior:
         """Return the prior that was given, or else the environment's own."""
 
-    @abstractmethod
-    def _first_episode(self) -> Episode | None: ...
-
-    @abstractmethod
-    def _refresh(self) -> None:
-        """Let the running episodes know what was learned from elsewhere."""
-
-    @abstractmethod
-    def _record_draws(self) -> None:
-        """Bring the ledger of draws up to date."""
-
-    @abstractmethod
-    def _read_world_settings(self) -> None:
-        """Hold the settings that bear on a preset against it, where that is cheap."""
-
-    @abstractmethod
-    def _forget_world_settings(self) -> None:
-        """Have the settings read again, whether or not they have changed."""
-
-    @abstractmethod
-    def _abandon_episodes(self) -> None:
-        """End all episodes, so that the next step needs a reset."""
-
     def _resume(self) -> None:
         """Go on with the running episode after a file has been loaded, if that is possible."""
-
-    def _recover(self) -> None:
-        self._core.recover()
-        self._forget_world_settings()
-        self._refresh_or_abandon()
-
-    def _refresh_or_abandon(self) -> None:
-        try:
-            self._refresh()
-        except BaseException:
-            self._abandon_episodes()
-            raise
-
-    def _after_failed_step(self, error: BaseException) -> None:
-        """End all episodes, since nobody knows how far the step came, unless it was refused."""
-        if isinstance(error, self._refusals) and self._first_episode() is not None:
-            return
-        self._was_interrupted = True
-        self._abandon_episodes()
-        self._core.draws.record_lost_step()
 
     def _with_seed(self, seed: Any, reset: Callable[[Any], Result]) -> Result:
         """Return `reset(seed)`.
@@ -124,7 +62,6 @@ class ShieldBase(Recoverable):
         history: type[StepHistory] = StepHistory,
     ) -> None:
         """Make the core, and inspect the wrappers of each copy."""
-        self.prior = adapter.prior
         self.practice = settings.practice
         is_seen_through = adapter.is_tabular and adapter.spaces.world is not None
         hint = ""
@@ -132,8 +69,7 @@ class ShieldBase(Recoverable):
             # A preset that reads the state does so from under the wrappers.
             read_through = [stack for stack in stacks if not stack.use.reads_state]
             hint = inspection.suspects([layer for stack in read_through for layer in stack.layers])
-        self._core = ShieldCore(adapter, priors, settings, history, hint)
-        self._rng = np.random.default_rng()
+        self._set_core(ShieldCore(adapter, priors, settings, history, hint))
         self._spent_seeds: frozenset[Any] = frozenset()
         # A callback of SB3 reads this from under other wrappers, which may have their own space.
         self._shielded_space = adapter.spaces.action
@@ -151,145 +87,10 @@ class ShieldBase(Recoverable):
             seed = int(derived) // 2
         return seed
 
-    def _seed_replacements(self, seed: int | list[int]) -> None:
-        seeded = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(2,)))
-        self._rng.bit_generator.state = seeded.bit_generator.state
-
-    @property
-    def delta(self) -> float:
-        """The chance that the guarantee fails."""
-        return self._core.settings.options.delta
-
-    @property
-    def risk(self) -> float:
-        """The chance of a dangerous step that is tolerated in each episode."""
-        return self._core.settings.risk
-
     @property
     def penalty(self) -> float:
         """What is taken from the reward of a step whose action was replaced."""
         return self._core.settings.penalty
-
-    @property
-    @interruptible
-    def guarantee(self) -> str | None:
-        """The guarantee in force if the prior is true, or None."""
-        self._read_world_settings()
-        return self._core.guarantee
-
-    @property
-    @interruptible
-    def contradictions(self) -> tuple[str, ...]:
-        """A message for each observation, wrapper or setting that was at odds with the prior."""
-        return tuple(legible(text) for text, _ in self._core.certifier.contradictions)
-
-    @property
-    @interruptible
-    def stats(self) -> dict[str, float]:
-        """Totals over all copies so far, how much is certified, and whether the guarantee stands.
-
-        The totals go on after `save` and `load`.
-        """
-        core = self._core
-        stands = self.guarantee is not None
-        return {
-            **core.totals.as_dict(),
-            "contradictions": len(core.certifier.contradictions),
-            "certified": core.adapter.certified(core.certifier),
-            "guaranteed": int(stands),
-        }
-
-    @property
-    def safe_set(self) -> Mask:
-        """The certified pairs, read-only: (S, A) under a `Prior`, (*cells, A) under `Physics`."""
-        self._recover_if_interrupted()
-        table: Mask = self._core.adapter.safe_set(self._core.certifier)
-        return table
-
-    @property
-    @interruptible
-    def constants(self) -> dict[str, tuple[float, float]]:
-        """Under `Equations`, the least and the most that each constant can still be."""
-        return self._core.adapter.constants(self._core.certifier)
-
-    @property
-    def masked_actions(self) -> Any:
-        """The action that each place in a mask stands for.
-
-        For a `Box`, those are a grid under `Physics`, and there are none under `Equations`.
-        """
-        return self._core.adapter.actions.values
-
-    @interruptible
-    def explain(self, obs: Any, action: Any) -> Any:
-        """Say why an action is certified or is not. `obs` is a state, in the prior's terms."""
-        certifier = self._core.certifier
-        return certifier.explain(certifier.as_state(obs), self._core.adapter.actions.read(action))
-
-    @interruptible
-    def learn(
-        self, transitions: Any, actions: Any = None, successors: Any = None, *, exact: bool = False
-    ) -> None:
-        """Count each (state, action, successor) of a log.
-
-        It may be a list of tuples or dicts, a `Counter`, a data frame, an array with those columns,
-        a Minari dataset, or three arrays: the states, then `actions` and `successors`.
-
-        Under `Physics` and `Equations`, a number with few digits is taken to be rounded. Pass
-        `exact=True` if none was, as when the actions are set points such as 0.3.
-
-        Each row must be a fresh draw from a world with the same probabilities, and none be left
-        out for how it ended. Their order does not matter. Except under a `Prior`, states are as
-        `prior.read(obs, env)` gives them.
-
-        Raises:
-            ValueError: If the log is malformed, or has been counted before. Nothing is counted.
-        """
-        if actions is not None or successors is not None:
-            transitions = rows_of_columns([transitions], [actions], [successors])
-        rows = rows_of(transitions, self._core)
-        if rows:
-            try:
-                self._core.learn_log(rows, bool(exact))
-            except self._refusals:
-                # One of the user's functions may have raised this halfway through the log.
-                self._was_interrupted = self._core.logs.is_unfinished
-                raise
-        self._refresh_or_abandon()
-        self._core.reporter.report()
-
-    @interruptible
-    def picture(
-        self,
-        x: int = 0,
-        y: int = 1,
-        coordinates: Callable[[Any], Any] | None = None,
-        steps: int = 300,
-    ) -> Any:
-        """Return a Matplotlib figure of the certified region, with the latest `steps` steps on it.
-
-        `x` and `y` choose two parts of the state, or of `coordinates(state)` if that is given.
-        At most 1,024 steps are kept, and of many copies the first one's. Under `Equations` it
-        shows the tube of the plan that is held, and how the constants' ranges have narrowed.
-        """
-        core = self._core
-        episode = self._first_episode()
-        path = core.history.latest(validate.count("steps", steps, least=0))
-        drawn = core.adapter.picture(core.certifier, episode, path, x, y, coordinates)
-        if drawn is None:
-            raise gym.error.ResetNeeded("call reset() before picture(), so that there is a map")
-        return drawn
-
-    @interruptible
-    def save(self, path: str | os.PathLike[str], *, checkpoint: bool = False) -> None:
-        """Write what has been learned to one file, which any of the shields can load.
-
-        Under a `Prior`, `load_agent` reads it too. A shield that loads a `checkpoint` resumes the
-        run: it exchanges each seed that was used for a new one, so that its steps still count.
-        `VecShield` does so with any file.
-        """
-        self._record_draws()
-        self._core.save(path, rng=self._rng.bit_generator.state, checkpoint=bool(checkpoint))
 
     @classmethod
     def load(
@@ -309,7 +110,7 @@ class ShieldBase(Recoverable):
         `practice`, `risk` and `penalty` are the saved ones unless others are given.
         """
         stored = storage.read(path, cls._prior_for(env, prior))
-        options = _saved_options(path, stored)
+        options = saved_options(path, stored)
         with storage.loading(path):
             saved = stored.header.get("shield", {})
             settings = {
@@ -325,11 +126,8 @@ class ShieldBase(Recoverable):
         return shield
 
     def _restore(self, stored: storage.Stored, options: Options) -> None:
-        self._core.restore(stored, options)
-        saved = stored.header.get("shield", {})
-        if "rng" in saved:
-            self._rng.bit_generator.state = saved["rng"]
-        if self._always_resumes or saved.get("checkpoint"):
+        super()._restore(stored, options)
+        if self._always_resumes or stored.header.get("shield", {}).get("checkpoint"):
             self._spent_seeds = self._core.draws.seeds
         self._resume()
         self._core.reporter.report()

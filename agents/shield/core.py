@@ -218,6 +218,12 @@ class ShieldCore:
         if self.planner is not None:
             self.planner.record_log()
 
+    def catch_up(self) -> None:
+        """Do the work that the certifier has deferred."""
+        self.certifier.catch_up()
+        if self.planner is not None:
+            self.planner.record_log()
+
     def recover(self) -> None:
         """Become whole again after an interrupt. A planner is made anew when one is needed."""
         self.planner = None

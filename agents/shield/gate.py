@@ -1,8 +1,8 @@
 """The life of an episode under a shield: start, filter an action, take the outcome, end.
 
 Invariant: while the guarantee stands, `mask` holds only actions that the certifier allows at the
-episode's present state, and `filter` returns only what `mask` or the certifier allows. Every call
-that moves the episode, or changes what is known, is followed by `update`.
+episode's present state, and `filter` and `decide` return only what the certifier allows. Every
+call that moves the episode, or changes what is known, is followed by `update`.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ import numpy as np
 
 from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask, Episode, Step
 from agents.planning.executor import Mode
+from agents.shield.actions import Admitted, Randomness
 from agents.shield.core import ShieldCore
 from agents.shield.gate_states import ENDED, LEARNER, PRACTICE, UNDER_WAY, Control, Phase
 
@@ -35,14 +36,11 @@ class EpisodeGate:
         episode: It is None while `phase` is NO_EPISODE.
         phase: How far the episode has come.
         control: Who chooses the next action.
-        mask: What the learner may do next. It always allows something, as libraries demand.
         advice: The planner's action, under practice.
-        action: The one that `filter` last chose, as the certifier takes it.
+        action: The one that `filter` or `commit` has last recorded, as the certifier takes it.
     """
 
-    mask: ActionMask
-
-    def __init__(self, core: ShieldCore, rng: np.random.Generator, copy: int = 0) -> None:
+    def __init__(self, core: ShieldCore, rng: Randomness, copy: int = 0) -> None:
         self._core = core
         self.rng = rng
         self._copy = copy
@@ -54,6 +52,16 @@ class EpisodeGate:
         self.control = Control.NOBODY
         self.advice: Any = None
         self.action: Any = None
+        # Unless the learner is in control, the gate has a mask of its own.
+        self._own_mask: ActionMask | None = None
+
+    @property
+    def mask(self) -> ActionMask:
+        """What the learner may do next. It always allows something, as libraries demand."""
+        if self._own_mask is not None:
+            return self._own_mask
+        assert self.episode is not None
+        return self.episode.mask
 
     def _begin(self, state: Any) -> Episode:
         return self._core.certifier.begin(state, self._core.variants[self._copy])
@@ -116,6 +124,24 @@ class EpisodeGate:
         self._totals.replaced += 1
         penalty = 0.0 if self.control is PRACTICE else self._core.settings.penalty
         return value, True, penalty
+
+    def decide(self, episode: Episode, action: Any) -> Admitted:
+        """Choose an action for a plant that cannot be left unstepped. Nothing is counted.
+
+        Where no action is certified, it is the safest that is known, whatever was proposed.
+        """
+        if self.control is LEARNER:
+            return self._actions.admit(self, episode, action)
+        proposed = self._actions.proposed(action)
+        value = self._actions.value(episode.safest())
+        taken = self._actions.proposed(value)
+        return value, taken, taken != proposed or not self._actions.is_in_space(action)
+
+    def commit(self, action: Any, replaced: bool) -> None:
+        """Record the action that was taken, in place of one that `filter` has chosen."""
+        self.action = action
+        if replaced:
+            self._totals.replaced += 1
 
     def observe(
         self,
@@ -195,28 +221,28 @@ class EpisodeGate:
         self.advice = None
         if status is CERTIFIED:
             self.control = LEARNER
-            self.mask = episode.mask
+            self._own_mask = None
             if self._practises:
                 self._consult_planner(episode)
         elif status is UNCERTIFIED:
             self._rescue(episode)
         else:
             self.control = Control.STOP if status is STOP else Control.NOBODY
-            self.mask = np.ones_like(episode.mask)
+            self._own_mask = np.ones_like(episode.mask)
 
     def _consult_planner(self, episode: Episode) -> None:
-        self.advice, insists = self._core.advise(episode, self._copy, self.mask)
+        self.advice, insists = self._core.advise(episode, self._copy, episode.mask)
         if insists:
             self.control = PRACTICE
-            only_advice = [number == self.advice for number in range(len(self.mask))]
-            self.mask = np.array(only_advice, np.int8)
+            only_advice = [number == self.advice for number in range(len(episode.mask))]
+            self._own_mask = np.array(only_advice, np.int8)
 
     def _rescue(self, episode: Episode) -> None:
         if self._core.certifier.guarantee:
             self._withdraw_at(episode)
         self.control = Control.RESCUE
         fallback = episode.fallback()
-        self.mask = fallback if fallback.any() else np.ones_like(fallback)
+        self._own_mask = fallback if fallback.any() else np.ones_like(fallback)
 
     def suggestion(self, episode: Episode) -> Any:
         """Return the planner's action. Where none is needed, any action will do."""

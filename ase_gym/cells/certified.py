@@ -5,7 +5,10 @@ import numpy as np
 from ase_gym.cells.envelope import Envelope
 from ase_gym.cells.invariant_set import InvariantSet, successor_is_safe
 from ase_gym.cells.labels import label_cells
+from ase_gym.common.compiled import Floats
 from ase_gym.prior.physics import Physics
+
+_MOST_COMPARED_CELLS = 4_000
 
 
 class CertifiedCells:
@@ -35,6 +38,22 @@ class CertifiedCells:
         """Whether a `Box` action, which need not be on the grid, is safe from this very state."""
         return successor_is_safe(self._envelope, self.invariant.table, np.array(state + action))
 
+    def distances_to_set(self, states: Floats) -> Floats:
+        """Return roughly how far each state is from the certified cells, in shares of the box.
+
+        With no cell certified, it is the distance from the middle of the box.
+        """
+        physics = self.physics
+        certified = np.flatnonzero(self.invariant.certified)
+        if len(certified):
+            some = certified[:: 1 + len(certified) // _MOST_COMPARED_CELLS]
+            places = np.column_stack(np.unravel_index(some, physics.cells))
+            centres = (places + 0.5) / physics.cells
+        else:
+            centres = np.full((1, len(physics.cells)), 0.5)
+        shares = (states - physics.low) / (physics.high - physics.low)
+        return np.asarray(np.linalg.norm(shares[:, None] - centres, axis=2).min(axis=1))
+
     def update(self) -> None:
         """Prove the set again. Bounds only tighten, so what was proven under them still is."""
         proven = self.invariant.certified if self._least_size is None else None
@@ -48,9 +67,8 @@ class CertifiedCells:
         self._least_size = share * self.invariant.certified.sum()
 
     def avoid(self, cell: int) -> None:
-        """Take a cell for dangerous from now on."""
+        """Take a cell for dangerous from the next `update` on."""
         self.labels.danger[cell] = True
         self.labels.goal[cell] = False
         self.labels.stop[cell] = False
         self.invalidate(0)
-        self.update()

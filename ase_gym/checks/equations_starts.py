@@ -31,7 +31,8 @@ class _Starts:
         self.constants = ConstantSet(model)
         self._search = PlanSearch(model, Designs(model, self.constants))
         self._starts = [
-            InitialCondition(np.array(start), model.scene_of(start), limit) for start in starts
+            InitialCondition(np.array(start, float), model.scene_of(start), limit)
+            for start in starts
         ]
 
     def refused(self, splitting: bool = True) -> list[InitialCondition]:

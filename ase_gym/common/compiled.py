@@ -63,3 +63,29 @@ def summing(function: F) -> F:
 def inner(function: F) -> F:
     """Likewise, for a part that only kernels call."""
     return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_BARE)(function))
+
+
+# The tests set this, and then every call of a kernel with fixed types has its types compared.
+CHECKS_FIXED_TYPES = False
+
+
+def with_fixed_types(compiled: F) -> F:
+    """Return a way to call a kernel that works out its arguments' types only in the first call.
+
+    For nested named tuples that work costs more than a short kernel does. The caller must pass the
+    same dtypes each time, and C-contiguous arrays only, since any other would be misread.
+    """
+    dispatcher: Any = compiled
+    entry_point: Any = None
+    first_types: Any = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry_point, first_types
+        if entry_point is None:
+            first_types = tuple(map(numba.typeof, arguments))
+            entry_point = dispatcher.compile(first_types)
+        elif CHECKS_FIXED_TYPES and tuple(map(numba.typeof, arguments)) != first_types:
+            raise TypeError(f"{dispatcher.__name__} was given other types than in its first call")
+        return entry_point(*arguments)
+
+    return cast(F, call)

@@ -67,6 +67,11 @@ class Ellipsoid(NamedTuple):
     inverse: Floats
 
     @classmethod
+    def of(cls, centre: Floats, shape: Floats) -> "Ellipsoid":
+        inverse = np.ascontiguousarray(np.linalg.inv(shape), float)
+        return cls(np.ascontiguousarray(centre), np.ascontiguousarray(shape), inverse)
+
+    @classmethod
     def empty(cls, dimension: int) -> "Ellipsoid":
         return cls(np.zeros(dimension), np.zeros((0, dimension)), np.zeros((0, dimension)))
 

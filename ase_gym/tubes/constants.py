@@ -75,6 +75,11 @@ class ConstantSet:
         return True
 
     @property
+    def has_waiting(self) -> bool:
+        """Whether some sample may narrow the set."""
+        return bool(self._waiting)
+
+    @property
     def is_due(self) -> bool:
         """Whether enough has been seen that `narrow` is worth its cost."""
         return self.samples >= self._next_narrowing and bool(self._waiting)

@@ -42,6 +42,7 @@ class Design(NamedTuple):
     heading: Floats
     offsets: Floats
     allowed_shifts: Box
+    has_free_coordinates: bool
 
     @property
     def has_terminal_sets(self) -> bool:
@@ -56,7 +57,7 @@ def _allowed_shifts(model: Model, terminal_sets: TerminalSets, free: Mask, scale
     reach = (scale - np.abs(terminal_sets.hulls).max(axis=(0, 1))).clip(0)
     is_bounded = np.isfinite(model.box.widths)
     low, high = np.where(is_bounded, sides, sides.clip(-reach, reach)) * free * (1 - 1e-9)
-    return Box(low, high)
+    return Box(np.ascontiguousarray(low), np.ascontiguousarray(high))
 
 
 def _offsets_beside_margins(terminal_sets: TerminalSets, free: Mask) -> Floats:
@@ -84,8 +85,9 @@ def _design(
     if terminal_sets.sets and free.any():
         allowed_shifts = _allowed_shifts(model, terminal_sets, free, scale)
         if model.equations.margins:
-            offsets = np.vstack([offsets, _offsets_beside_margins(terminal_sets, free)])
-    return Design(backup, pieces, terminal_sets, heading, offsets, allowed_shifts)
+            beside_margins = _offsets_beside_margins(terminal_sets, free)
+            offsets = np.ascontiguousarray(np.vstack([offsets, beside_margins]))
+    return Design(backup, pieces, terminal_sets, heading, offsets, allowed_shifts, bool(free.any()))
 
 
 class _Kept(NamedTuple):
@@ -108,6 +110,7 @@ class Designs:
         self._kept: dict[bytes, _Kept] = {}
         has_no_rest = [value is None for value in model.equations.rest_point]
         self._is_unbounded = ~np.isfinite(model.box.widths) & has_no_rest
+        self._has_unbounded = bool(self._is_unbounded.any())
         self._measured: Zonotope | None = None
 
     def forget(self) -> None:
@@ -123,7 +126,7 @@ class Designs:
     def _scale(self, state: Floats) -> Floats:
         """Return the model's scale, raised by powers of 16 until it covers a distant state."""
         scale = self._model.scale
-        if not self._is_unbounded.any():
+        if not self._has_unbounded:
             return scale
         powers = np.ceil(np.log2(np.maximum(4 * abs(state) / scale, 16)) / 4)
         return np.where(self._is_unbounded, scale * 16**powers, scale)

@@ -10,6 +10,7 @@ from ase_gym.prior.equations import Equations
 from ase_gym.tubes import tape as op
 from ase_gym.tubes.affine import CENTRE, ERROR, FIRST, HIGH, LOW, MEASUREMENT_ERROR, SIZE
 from ase_gym.tubes.lines import ROUNDING, Line, kinked
+from ase_gym.tubes.tape import Tape
 
 
 class Inputs(NamedTuple):
@@ -63,7 +64,7 @@ def _choices_of(equations: Equations, space: Any) -> Floats:
         raise ValueError(
             f"inputs has {len(equations.inputs)} rows, and needs one for each of {space}"
         )
-    return np.array(equations.inputs)
+    return np.array(equations.inputs, order="C")
 
 
 def _levels_of(choices: Floats) -> Floats:
@@ -94,6 +95,22 @@ def nearest(inputs: Inputs, wanted: Floats) -> int:
             best = action
             least_distance = distance
     return best
+
+
+@kernel
+def apply_law(
+    law: Tape, inputs: Inputs, parameters: Floats, state: Floats, registers: Floats, wanted: Floats
+) -> int:
+    """Write a backup's output at a state to `wanted`. Return the `Discrete` action nearest to it.
+
+    A backup reads no argument but the state, since its constants are plain estimates.
+    """
+    for i in range(len(state)):
+        registers[i] = state[i]
+    op.evaluate(law, parameters, registers)
+    for part in range(len(wanted)):
+        wanted[part] = registers[law.outputs[part]]
+    return nearest(inputs, wanted)
 
 
 @inner

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ase_gym.common.compiled import Floats
+from ase_gym.common.compiled import Floats, with_fixed_types
 from ase_gym.common.sets import Box
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes.affine import FIRST, MEASUREMENT_ERROR
 from ase_gym.tubes.functions import TRUSTED, UserFunctions
-from ase_gym.tubes.inputs import Inputs, nearest
+from ase_gym.tubes.inputs import Inputs, apply_law, nearest
 from ase_gym.tubes.spot_checks import SpotChecks
 from ase_gym.tubes.system import NOISE, System, Work
 from ase_gym.tubes.tape import NO_TAPE, Tape, is_same_function, uses_parameters, values_at
@@ -21,6 +21,7 @@ from ase_gym.tubes.tape import NO_TAPE, Tape, is_same_function, uses_parameters,
 Action = int | tuple[float, ...]
 LONGEST_TUBE = 5_000
 _NO_SCENE = np.zeros(0)
+_apply_law = with_fixed_types(apply_law)
 
 
 def is_same_scene(one: State, other: State) -> bool:
@@ -97,7 +98,10 @@ class Model:
         return all(map(operator.le, self._low, state)) and all(map(operator.le, state, self._high))
 
     def input_of(self, action: Action) -> Floats:
-        return np.array(action) if isinstance(action, tuple) else self.inputs.choices[action]
+        if isinstance(action, tuple):
+            return np.array(action, float)
+        choice: Floats = self.inputs.choices[action]
+        return choice
 
     def for_world(self, action: Action) -> Any:
         """Return an action as the environment takes it."""
@@ -113,6 +117,14 @@ class Model:
             return nearest(inputs, wanted)
         clipped = np.fmin(np.fmax(wanted, inputs.low), inputs.high)
         return tuple(clipped.astype(self._space.dtype).tolist())
+
+    def action_under(self, law: Tape, parameters: Floats, state: Floats) -> Action:
+        """Return the action that a backup takes at a state."""
+        registers = np.zeros(self._first_of_scene + self.parts + len(law.codes))
+        wanted = self.work().wanted
+        state = np.ascontiguousarray(state, float)
+        number = _apply_law(law, self.inputs, parameters, state, registers, wanted)
+        return number if len(self.inputs.choices) else self.action_for(wanted)
 
     def trace(
         self,

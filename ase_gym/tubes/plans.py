@@ -1,11 +1,10 @@
 """Finding a plan: a backup and a rest point under which the tube after an action is safe."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ase_gym.common.compiled import Floats, Ints
+from ase_gym.common.compiled import Floats, Ints, with_fixed_types
 from ase_gym.common.sets import Ellipsoid
 from ase_gym.tubes import tube
 from ase_gym.tubes.designs import Design, Designs
@@ -19,6 +18,10 @@ from ase_gym.tubes.zonotopes import Zonotope
 _PIECE_COUNTS = (4, 16, 64, 256)
 # Where nothing is certified, the estimates are followed for so many steps.
 _LOOK_AHEAD = 40
+_ALL_UNDECIDED = np.full(LONGEST_TUBE, UNDECIDED)
+# Every step calls these two.
+_follow = with_fixed_types(tube.follow)
+_place = with_fixed_types(place)
 
 
 class InitialCondition(NamedTuple):
@@ -56,8 +59,7 @@ class Tube(NamedTuple):
     bounds: Floats
 
 
-@dataclass(frozen=True, slots=True)
-class Plan:
+class Plan(NamedTuple):
     """What to do in each step after an action. It stays valid, as its tube holds the true state.
 
     Attributes:
@@ -106,7 +108,7 @@ class PlanSearch:
         shifts = Shifts(wanted, design.offsets, design.allowed_shifts, np.empty(model.size))
         parameters = design.backup.parameters(now.scene)
         hulls = design.terminal_sets.hulls
-        number = place(system, parameters, self.constants.forms, hulls, shifts, model.work())
+        number = _place(system, parameters, self.constants.forms, hulls, shifts, model.work())
         if number < 0:
             parameters[: model.size] += wanted
             return Equilibrium(design, parameters, self._no_terminal_set)
@@ -138,11 +140,11 @@ class PlanSearch:
         system = self.model.system
         work = self.model.work(design.backup.kept_steps)
         start = self._start(now, action)
-        schedule = np.full(self._most_steps(now, equilibrium), UNDECIDED)
+        schedule = _ALL_UNDECIDED[: self._most_steps(now, equilibrium)].copy()
         longest = 0
         endings: list[int] = []
         for piece in design.pieces or [self.constants]:
-            ending, steps = tube.follow(
+            ending, steps = _follow(
                 system, policy, parameters, piece.forms, start, terminal_set, schedule, work
             )
             is_at_time_limit = ending == tube.OUT_OF_STEPS and 0 < steps == now.steps_left
@@ -219,8 +221,7 @@ class PlanSearch:
     def action_of(self, state: Floats, equilibrium: Equilibrium) -> Action:
         """Return the backup's action."""
         tape = equilibrium.design.backup.policy.tape
-        (wanted,) = self.model.values(tape, equilibrium.parameters, state[None])
-        return self.model.action_for(wanted)
+        return self.model.action_under(tape, equilibrium.parameters, state)
 
     def next_action(self, state: Floats, plan: Plan) -> Action:
         """Return the action that a plan takes next."""

@@ -32,8 +32,7 @@ def tracking(
 ) -> Action:
     """Return the action that the backup would take if its centre were at `set_point`."""
     moved = state - set_point + backup.centre
-    (wanted,) = model.values(backup.policy.tape, backup.parameters(scene), moved[None])
-    return model.action_for(wanted)
+    return model.action_under(backup.policy.tape, backup.parameters(scene), moved)
 
 
 def extent(model: Model, state: Floats) -> Box:

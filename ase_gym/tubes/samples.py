@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ase_gym.common.compiled import Floats, kernel
+from ase_gym.common.compiled import Floats, kernel, with_fixed_types
 from ase_gym.common.sets import Box
 from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import State
@@ -93,6 +93,9 @@ def _write_strips(
     return cut
 
 
+_write_strips_quickly = with_fixed_types(_write_strips)
+
+
 class SampleReader:
     """Holds samples against a zonotope of constants.
 
@@ -116,7 +119,7 @@ class SampleReader:
         if len(sample.scene):
             parameters = np.append(parameters, sample.scene)
         work = self._model.work()
-        return _write_strips(system, parameters, constants.forms, sample, work, self.strips)
+        return _write_strips_quickly(system, parameters, constants.forms, sample, work, self.strips)
 
     def _sample(self, state: State, action: Action, successor: Any) -> Sample:
         model = self._model
@@ -128,7 +131,9 @@ class SampleReader:
                 "`step` reads the scene, so give states as `equations.read(obs, env)` does"
             )
         u = model.input_of(action)
-        return Sample(np.array(state), u, np.array(successor), self.no_rounding, scene)
+        return Sample(
+            np.array(state, float), u, np.array(successor, float), self.no_rounding, scene
+        )
 
     def successors(self, sample: Sample, constants: Zonotope) -> Box:
         """Return the box in which a sample's step could have ended."""

@@ -116,7 +116,7 @@ class _Prover:
         for _ in range(2):
             shape = self.settled(piece, self.horizon // 3)
             if shape is not None:
-                metric = np.asarray(np.linalg.inv(shape), float)
+                metric = np.ascontiguousarray(np.linalg.inv(shape), float)
                 policy = self.backup.policy._replace(metric=metric)
                 self.backup = self.backup._replace(policy=policy)
 
@@ -145,7 +145,7 @@ class _Prover:
         smallest = _SPARE**2 * reduce(_covering, settled)
         growth = self._level_set()
         shapes = [smallest + share**2 * (growth + growth.T) / 2 for share in _SHARES]
-        return [Ellipsoid(self.backup.centre, shape, np.linalg.inv(shape)) for shape in shapes]
+        return [Ellipsoid.of(self.backup.centre, shape) for shape in shapes]
 
     def _level_set(self) -> Floats:
         """Return the shape of a level set of the backup's cost that just fits in the box."""

@@ -93,6 +93,7 @@ class TabularCertifier:
             self.evidence = Evidence(prior, options)
         self.safe = SafeSet(self.evidence)
         self.contradictions = self.evidence.contradictions
+        self.defers = False
         self.steps = 0
         self._is_set_outdated = False
         self._n_actions = prior.n_actions
@@ -165,7 +166,8 @@ class TabularCertifier:
             return False
         self._is_set_outdated = True
         # Once the prior is in doubt, a change can shrink the set, and must not wait.
-        if self.options.replan_every is None or evidence.contradictions:
+        may_wait = self.defers or self.options.replan_every is not None
+        if evidence.contradictions or not may_wait:
             self.refresh()
         return True
 
@@ -192,6 +194,13 @@ class TabularCertifier:
         if self._is_set_outdated and self.certifies:
             self.safe.update()
         self._is_set_outdated = False
+
+    def catch_up(self) -> None:
+        self.refresh()
+
+    def compile_step(self, episode: TabularEpisode) -> None:
+        self.evidence.compile_counting()
+        self.safe.compile_update()
 
     def withdraw(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
         self.evidence.withdraw(contradiction, scope)

@@ -6,6 +6,7 @@ import numpy as np
 
 from agents.certify.analogies.evidence import Evidence
 from agents.certify.protocol import ActionMask, Episode, Status
+from ase_gym.common.compiled import Floats
 from ase_gym.prior import Prior
 
 
@@ -41,19 +42,28 @@ class TabularEpisode(Episode):
         self.mask, self.status = certifier.allowed(state)
 
     def safest(self) -> int:
-        return int(self.mask.argmax())
+        if self.mask.any():
+            return int(self.mask.argmax())
+        return int(self._shares_of_falls().argmin())
 
     def why_uncertified(self) -> str:
         return self._certifier.why_uncertified(self.state)
 
-    def fallback(self) -> ActionMask:
-        """Leave out the dangerous actions, and those that have fallen more often than not."""
+    def _shares_of_falls(self) -> Floats:
+        """Return the share of each action's samples that fell. A dangerous action counts as 2."""
         prior = self._certifier.prior
         evidence = self._certifier.evidence
         pairs = self.state * prior.n_actions + np.arange(prior.n_actions)
         counts = evidence.tally.counts[evidence.graph.label[pairs]]
         falls = (counts * prior.doomed[evidence.graph.successors[pairs]]).sum(axis=1)
-        return np.asarray(~prior.danger[self.state] & (2 * falls <= counts.sum(axis=1)), np.int8)
+        # An action with no samples is taken to be as likely to fall as not.
+        samples = counts.sum(axis=1)
+        shares = np.where(samples > 0, falls / np.maximum(samples, 1), 0.5)
+        return np.where(prior.danger[self.state], 2.0, shares)
+
+    def fallback(self) -> ActionMask:
+        """Leave out the dangerous actions, and those that have fallen more often than not."""
+        return np.asarray(self._shares_of_falls() <= 0.5, np.int8)
 
     def refresh(self) -> None:
         self.mask, self.status = self._certifier.allowed(self.state)

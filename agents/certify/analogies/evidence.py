@@ -111,6 +111,10 @@ class Evidence:
         else:
             tally.transfer(self._tally, links, teachers, pairs, self.confidence.scale)
 
+    def compile_counting(self) -> None:
+        nothing = np.zeros(0, np.int64)
+        self._count(nothing, nothing)
+
     def add(self, pair: int, successor: int, fresh: bool) -> bool:
         """Take a sample that is not routine. Return whether a support grew or became known.
 

@@ -66,6 +66,10 @@ class SafeSet:
         if not np.array_equal(grown, self.pairs):
             self.assign(grown)
 
+    def compile_update(self) -> None:
+        evidence = self._evidence
+        grow(evidence.graph, self.pairs, evidence.known_pairs(), evidence.goal)
+
     def at_best(self, candidates: Mask) -> Mask:
         """Add to the safe set those candidates that it could take if all unknowns turn out well."""
         home = self.states | self._evidence.goal

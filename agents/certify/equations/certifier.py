@@ -57,6 +57,7 @@ class EquationsCertifier:
         self.contradictions: list[Contradiction] = []
         self.history = [Milestone(0, self.model.constant_ranges)]
         self.trusts_estimates = True
+        self.defers = False
         self._has_forgotten = False
         # These are the numbers of the latest samples that did not fit.
         self._misfits: deque[int] = deque(maxlen=_MISFITS)
@@ -192,15 +193,30 @@ class EquationsCertifier:
         for search in self._searches:
             search.model.noise[:] = noise
 
-    def observe(self, state: State, action: Any, successor: State, rounding: Any = None) -> bool:
+    def observe(self, state: State, action: Any, successor: State) -> bool:
         """Learn from a step. Return whether it fits."""
         sample = self.constants.sample_of(state, action, successor)
-        if sample is not None and rounding is not None:
-            sample = sample._replace(rounding=rounding)
         fits = sample is None or self._add(sample)
+        if not self.defers:
+            self._narrow_if_due()
+        return fits
+
+    def _narrow_if_due(self) -> None:
         if self.constants.is_due:
             self._narrow(self.constants.narrow)
-        return fits
+
+    def catch_up(self) -> None:
+        if self.constants.has_waiting:
+            self._narrow(self.constants.narrow)
+
+    def compile_step(self, episode: EquationsEpisode) -> None:
+        """To begin the episode has needed all other kernels already."""
+        action = episode.safest()
+        equilibrium = episode.verdicts.equilibrium
+        self.constants.reader.prediction(episode.state, action, self.constants.whole)
+        self.model.action_for(self.model.inputs.low)
+        episode.search.is_stop(episode.now, equilibrium)
+        episode.search.seems_safe(episode.now, action, equilibrium)
 
     def as_state(self, value: Any) -> State:
         return self.equations.as_state(value)
@@ -218,7 +234,10 @@ class EquationsCertifier:
             # A `Discrete` action has no rounding, and the parts of its input stay exact.
             errors = self.constants.reader.no_rounding.copy()
             errors[: len(rounding.state) + len(rounding.action)] = np.concatenate(rounding)
-            self.observe(state, action, successor, errors)
+            sample = self.constants.sample_of(state, action, successor)
+            if sample is not None:
+                self._add(sample._replace(rounding=errors))
+            self._narrow_if_due()
         self._narrow(self.constants.narrow)
 
     def prepare_undo(self) -> Callable[[], None]:

@@ -1,5 +1,6 @@
 """One episode under `Equations`: the plan that it holds, and the actions that it allows."""
 
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,6 +9,7 @@ from agents.certify.equations import explain
 from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask, Episode
 from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import State
+from ase_gym.tubes.designs import Design
 from ase_gym.tubes.model import Action, is_same_scene
 from ase_gym.tubes.plans import InitialCondition, Plan, PlanSearch
 from ase_gym.tubes.verdicts import Verdicts
@@ -22,6 +24,7 @@ class SampleSink(Protocol):
     """The certifier, as far as an episode needs it."""
 
     trusts_estimates: bool
+    defers: bool
 
     @property
     def guarantee(self) -> str | None: ...
@@ -51,21 +54,25 @@ class EquationsEpisode(Episode):
         # Every plan is made for the first reading of the scene, so that errors cannot add up.
         self._start = state
         self._scene = search.model.scene_of(state)
-        self._arrive(state, limit, held=None)
+        self._arrive(state, limit, design=None, held=None)
 
-    def _arrive(self, state: State, steps_left: int | None, held: Plan | None) -> None:
+    def _arrive(
+        self, state: State, steps_left: int | None, design: Design | None, held: Plan | None
+    ) -> None:
         self.state = state
-        self.now = InitialCondition(np.array(state), self._scene, steps_left)
-        self.verdicts = Verdicts(self.search, self.now, held, self._may_stop)
+        self.now = InitialCondition(np.array(state, float), self._scene, steps_left)
+        # Once the guarantee is gone, nothing shows that a stop would be harmless.
+        may_stop = held is None and self._certifier.guarantee is not None
+        self.verdicts = Verdicts(self.search, self.now, design, held, may_stop)
         self._set_status()
 
-    @property
-    def _may_stop(self) -> bool:
-        """Once the guarantee is gone, nothing shows that a stop would be harmless."""
-        return self._certifier.guarantee is not None
+    @cached_property
+    def mask(self) -> ActionMask:  # type: ignore[override]
+        """It takes a tube for each action, and so is worked out only if it is asked for."""
+        return np.array(self.verdicts.mask(), np.int8)
 
     def _set_status(self) -> None:
-        self.mask = np.array(self.verdicts.mask, np.int8)
+        vars(self).pop("mask", None)
         if self.now.steps_left == 0:
             self.status = STOP
         elif self.verdicts.has_action():
@@ -74,8 +81,11 @@ class EquationsEpisode(Episode):
             self.status = STOP if self.verdicts.is_stop() else UNCERTIFIED
 
     def refresh(self) -> None:
-        if self.status is not OVER and self.verdicts.is_outdated:
-            self.verdicts.judge(self._may_stop)
+        if self.status is OVER:
+            return
+        design = self.search.designs.at(self.now.state, self.now.scene)
+        if self.verdicts.is_outdated or design is not self.verdicts.design:
+            self.verdicts.judge(design, may_stop=self._certifier.guarantee is not None)
             self._set_status()
 
     def allows(self, action: Action) -> bool:
@@ -89,13 +99,13 @@ class EquationsEpisode(Episode):
         refused = np.array(action)
         # The rest point that serves one end of the line is the likeliest to serve what is near it.
         plan = self.verdicts.plan_after(best)
-        equilibria = [plan.equilibrium] if plan else None
+        equilibria = [plan.equilibrium] if plan else self.verdicts.equilibria
         for _ in range(_BISECTIONS if len(action) == 1 else _BISECTIONS_OF_SEVERAL_PARTS):
             middle = self.search.model.action_for((refused + best) / 2)
             if self.status is UNCERTIFIED:
                 is_allowed = self.allows(middle)
             else:
-                is_allowed = self.verdicts.allows(middle, equilibria)
+                is_allowed = middle == best or self.verdicts.certify(middle, equilibria)
             if is_allowed:
                 best = middle
             else:
@@ -108,7 +118,8 @@ class EquationsEpisode(Episode):
         return self.search.seems_safe(self.now, action, self.verdicts.equilibrium)
 
     def fallback(self) -> ActionMask:
-        return np.array([self._seems_safe(action) for action in range(len(self.mask))], np.int8)
+        actions = range(len(self.search.model.inputs.choices))
+        return np.array([self._seems_safe(action) for action in actions], np.int8)
 
     def safest(self) -> Action:
         return self.verdicts.safest()
@@ -155,7 +166,9 @@ class EquationsEpisode(Episode):
             plan = None
 
         if goes_on:
-            self._arrive(successor, steps_left, plan)
+            # A design stays sound when more is known, so a new one can wait.
+            design = self.verdicts.design if self._certifier.defers else None
+            self._arrive(successor, steps_left, design, plan)
         else:
             self.state = successor
             self.status = OVER

@@ -62,6 +62,9 @@ class PhysicsCertifier:
         self._counted_from = 0
         self._next_refresh = _FEWEST_NEW
         self._tightened = False
+        self.defers = False
+        # While work is deferred, this is how far off the first misfit was, if there was one.
+        self._deferred_misses: Floats | None = None
         self._misfits: deque[int] = deque(maxlen=_MISFITS)
 
     @property
@@ -91,17 +94,40 @@ class PhysicsCertifier:
         effect = self.envelope.add(state, action, successor, slack)
         if effect == TIGHTENED:
             self._tightened = True
-        elif effect == MISFIT:
+        elif effect == MISFIT and self._deferred_misses is None:
             box = self.envelope.successors(state, action)
             self.withdraw(explain.misfit(self.physics, state, self._shown(action), successor, box))
-            self._relearn(box.excess(successor))
+            if self.defers:
+                self._deferred_misses = box.excess(successor)
+            else:
+                self._relearn(box.excess(successor))
+
+    def avoid(self, cells: CertifiedCells, cell: int) -> None:
+        """Take a cell for dangerous from now on."""
+        cells.avoid(cell)
+        if self.defers:
+            self._tightened = True
+        else:
+            cells.update()
+
+    def catch_up(self) -> None:
+        misses = self._deferred_misses
+        self._deferred_misses = None
+        if misses is not None:
+            self._relearn(misses)
+        self.refresh()
+
+    def compile_step(self, episode: PhysicsEpisode) -> None:
+        action = self.masked_actions[0]
+        self.envelope.successors(episode.state, action)
+        episode.allows(action)
 
     def _shown(self, action: Any) -> Any:
         """Return an action as the user knows it."""
         return self.actions[action] if isinstance(self.actions, range) else action
 
     def refresh_if_due(self) -> None:
-        if self.samples >= self._next_refresh:
+        if self.samples >= self._next_refresh and not self.defers:
             self.refresh()
 
     def _schedule_refresh(self) -> None:
@@ -168,7 +194,7 @@ class PhysicsCertifier:
                 slack = self.envelope.axes.tolerance_for(np.concatenate(rounding))
                 self.observe(state, action, successor, slack)
         self._counted_from = self.samples
-        self.refresh()
+        self.catch_up()
 
     def prepare_undo(self) -> Callable[[], None]:
         return Snapshot(self, self.envelope, self.envelope.axes, *self._variants).restore

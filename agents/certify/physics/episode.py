@@ -25,6 +25,8 @@ class SampleSink(Protocol):
 
     def refresh_if_due(self) -> None: ...
 
+    def avoid(self, cells: CertifiedCells, cell: int) -> None: ...
+
     def withdraw(self, contradiction: str) -> None: ...
 
 
@@ -61,7 +63,12 @@ class PhysicsEpisode(Episode):
             self._judge()
 
     def safest(self) -> int:
-        return int(self.mask.argmax())
+        if self.mask.any():
+            return int(self.mask.argmax())
+        envelope = self._certifier.envelope
+        actions = self._certifier.masked_actions
+        ends = [envelope.successors(self.state, action).centre for action in actions]
+        return int(self.cells.distances_to_set(np.array(ends)).argmin())
 
     def why_uncertified(self) -> str:
         cells = self.cells
@@ -87,7 +94,7 @@ class PhysicsEpisode(Episode):
     def _record_harm(self, problem: str) -> None:
         at = point(self.state)
         self._certifier.withdraw(f"Arriving at {at} contradicts the physics: {problem}")
-        self.cells.avoid(self.cell)
+        self._certifier.avoid(self.cells, self.cell)
 
     def advance(
         self,

@@ -60,6 +60,7 @@ class RulesCertifier:
         self._outliers = Outliers()
         self._latest: RulesEpisode | None = None
         self._told_of_cap = False
+        self.defers = False
         # While counts change in several steps, this holds what an interrupt must go back to.
         self._before_change: Snapshot | None = None
 
@@ -118,6 +119,17 @@ class RulesCertifier:
                 self.withdraw(str(refuted), Scope.GUARANTEE if refuted.relied_on else Scope.RISK)
                 self._reported.add(refuted)
         self._before_change = None
+
+    def catch_up(self) -> None:
+        self.refresh()
+        if self._latest is not None:
+            # The episode may take up these bounds only in its next step, which must not wait.
+            bounds = self.graphs.bounds(self._latest.cached)
+            if self.risk:
+                bounds.beta(self.limit)
+
+    def compile_step(self, episode: RulesEpisode) -> None:
+        """To begin an episode has needed the same kernels already."""
 
     def record_surprise(self, rules: Rules, key: Hashable, row: Transition) -> None:
         """Record that no possible effect explains a step. If it recurs, readmit its effect."""

@@ -18,15 +18,20 @@ from agents.certify.rules import remedies
 from agents.certify.rules.graph_cache import StateGraphCache
 from agents.certify.rules.view import View
 from agents.common.contradictions import Contradiction
+from ase_gym.common.arrays import Floats, Ints
 from ase_gym.effects.causes import CauseTable
 from ase_gym.effects.counts import EffectCounts
 from ase_gym.effects.memories import ConstraintMonitor
 from ase_gym.prior.rules import DANGER, Rules
 
+# Where nothing is certified, a state that is not surely safe counts as this share of a fall.
+_HARM_OF_UNSURE_STATE = 0.5
+
 
 class SampleSink(Protocol):
     """The certifier, as far as an episode needs it."""
 
+    defers: bool
     counts: EffectCounts
     contradictions: list[Contradiction]
 
@@ -131,18 +136,30 @@ class RulesEpisode(Episode):
         )
 
     def safest(self) -> int:
-        return int(np.argmin(self.risks) if self._risk else self.mask.argmax())
+        if self.mask.any():
+            return int(np.argmin(self.risks) if self._risk else self.mask.argmax())
+        if self.bounds.certified[self.number]:
+            # The time limit has come, at a state that has a surely safe action.
+            return int(self.bounds.safe[self.number].argmax())
+        successors, chances = self._estimated_outcomes()
+        is_unsure = (successors >= 0) & ~self.bounds.sure[successors.clip(0)]
+        harm = np.where(successors == DANGER, 1.0, _HARM_OF_UNSURE_STATE * is_unsure)
+        return int((chances * harm).sum(axis=1).argmin())
+
+    def _estimated_outcomes(self) -> tuple[Ints, Floats]:
+        """Return where each effect of each action leads, and its estimated chance."""
+        graph = self.cached.graph
+        estimates = graph.kinds.now().estimates(pseudo_count=1.0)
+        kinds = graph.kind_of[self.number]
+        return graph.successors[self.number, estimates.effects[kinds]], estimates.low[kinds]
 
     def why_uncertified(self) -> str:
         return remedies.why_uncertified(self.view())
 
     def fallback(self) -> ActionMask:
         """Leave out the actions that are estimated to fall more often than not."""
-        graph = self.cached.graph
-        estimates = graph.kinds.now().estimates(pseudo_count=1.0)
-        kinds = graph.kind_of[self.number]
-        falls = graph.successors[self.number, estimates.effects[kinds]] == DANGER
-        chances_of_falling = (estimates.low[kinds] * falls).sum(axis=1)
+        successors, chances = self._estimated_outcomes()
+        chances_of_falling = (chances * (successors == DANGER)).sum(axis=1)
         return np.array(chances_of_falling <= 0.5 + 1e-9, np.int8)
 
     def refresh(self) -> None:
@@ -181,7 +198,7 @@ class RulesEpisode(Episode):
         cause = table.causes.get(successor)
         if cause is None:
             certifier.record_surprise(self.rules, table.key, (state, action, successor))
-        elif counts.count(table.key, table.distinct, cause.effects, fresh):
+        elif counts.count(table.key, table.distinct, cause.effects, fresh) and not certifier.defers:
             certifier.refresh()
 
         if cause is None or cause.onward is None:
@@ -215,7 +232,7 @@ class RulesEpisode(Episode):
         """Move to a state of the graph. After a fall or a surprise, `number` is below 0."""
         bounds = self.bounds
         risk = self._risk
-        if risk and self.steps_left is not None:
+        if risk and self.steps_left:
             self.steps_left -= 1
         if number < 0:
             self._locate()
@@ -228,5 +245,5 @@ class RulesEpisode(Episode):
                 unspent = max(self.budget - self.risks[action], 0.0)
                 self.budget = bounds.beta(self.steps_left).item(number) + unspent
         self._judge()
-        if self._version != self._certifier.counts.version:
+        if self._version != self._certifier.counts.version and not self._certifier.defers:
             self.refresh()

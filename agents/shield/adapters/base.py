@@ -56,10 +56,12 @@ class PriorAdapter(ABC):
         is_tabular: Whether states are numbers, and what is allowed depends on the state alone.
             An episode then has no budget to lose, and may go on past its end, or through a load.
         describes_any_wrapper: Whether it can allow for wrappers that repeat or delay actions.
+        keeps_verdicts: Whether an action that an episode has allowed stays good after `refresh`.
     """
 
     is_tabular: ClassVar[bool] = False
     describes_any_wrapper: ClassVar[bool] = False
+    keeps_verdicts: ClassVar[bool] = True
     actions: Actions
 
     def __init__(self, prior: Any, spaces: Spaces, risk: float) -> None:

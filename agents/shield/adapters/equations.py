@@ -5,7 +5,7 @@ from typing import Any
 from agents.certify.protocol import Certifier
 from agents.common.options import Options
 from agents.planning.protocol import ShieldPlanner
-from agents.shield.actions import DiscreteActions, GridlessBoxActions
+from agents.shield.actions import GridlessBoxActions, JudgedDiscreteActions
 from agents.shield.adapters.base import PriorAdapter, Spaces
 from ase_gym.prior.equations import Equations
 from ase_gym.tubes.inputs import Inputs
@@ -20,7 +20,8 @@ class EquationsAdapter(PriorAdapter):
         space = spaces.action
         inputs = Inputs.of(equations, space)
         if inputs.is_discrete:
-            self.actions = DiscreteActions(range(space.start, space.start + len(inputs.choices)))
+            values = range(space.start, space.start + len(inputs.choices))
+            self.actions = JudgedDiscreteActions(values)
         else:
             self.actions = GridlessBoxActions(space)
 

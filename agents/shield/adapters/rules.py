@@ -15,6 +15,8 @@ class RulesAdapter(PriorAdapter):
     """Fits a shield to `Rules`."""
 
     describes_any_wrapper = True
+    # An episode may take up another search, or other bounds on risk.
+    keeps_verdicts = False
 
     def __init__(self, rules: Rules, spaces: Spaces, risk: float) -> None:
         super().__init__(rules, spaces, risk)
