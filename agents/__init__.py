@@ -8,9 +8,11 @@ from agents.common.contradictions import PriorContradiction
 from agents.planning.executor import Mode
 from agents.planning.planner import PlanningWarning
 from agents.shield import (
+    Decision,
     MaskInObservation,
     RepeatedSeed,
     ReportState,
+    SafetyFilter,
     Shield,
     StartRedrawn,
     VectorShield,
@@ -25,6 +27,7 @@ __all__ = [
     "ASE",
     "MBIE",
     "Agent",
+    "Decision",
     "EpsilonGreedy",
     "EquationsExplanation",
     "Explanation",
@@ -41,6 +44,7 @@ __all__ = [
     "SafeEpsilonGreedy",
     "SafeMBIE",
     "SafeRMax",
+    "SafetyFilter",
     "Shield",
     "StartRedrawn",
     "UndirectedASE",
