@@ -28,6 +28,7 @@ nav:
   - Tutorial: tutorial.md
   - Shield a learner:
       - The shield: shield.md
+      - Any control loop: filter.md
       - Rules: rules.md
       - Physics: physics.md
       - Equations: equations.md

@@ -198,6 +198,7 @@ GROUPS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "rules": speed_rules.rules,
     "physics": speed_physics.physics,
     "equations": speed_equations.equations,
+    "filter": speed_equations.safety_filter,
     "start-up": speed_start.start_up,
     "first-step": speed_start.first_step,
     "far-goal": far_goal,

@@ -2,7 +2,8 @@
 
 import gc
 import statistics
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -11,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 import psutil
 
-from agents import Shield
+from agents import SafetyFilter, Shield
 from ase_gym import Equations, presets
 from benchmarks.cli.timing import Figure, in_yardsticks, python_seconds, step_seconds
 
@@ -24,7 +25,10 @@ env = Shield(env, prior=presets.cart_pole_on_track(env))
 env.reset(seed=0)
 env.step(0)
 """
-_LOOP, _SETTLING_STEPS, _LONG_RUN = 2_000, 10_000, 100_000
+_LOOP = 2_000
+_SETTLING_STEPS = 10_000
+_JITTER_STEPS = 30_000
+_LONG_RUN = 100_000
 
 
 def _quadrotor_step(x: Any, u: Any, p: Any) -> Any:
@@ -109,3 +113,54 @@ def equations(rounds: int) -> Iterator[Figure]:
     yield Figure(f"memory added in those {_LONG_RUN:,} steps", _megabytes() - before, "MB", 5)
     seconds = statistics.median(python_seconds("-c", _FIRST_STEP) for _ in range(rounds))
     yield Figure("a new process's first step on it, once compiled", seconds, "s", 3)
+
+
+class _ControlLoop:
+    """CartPole under a real-time filter, with random proposals and an `update` between episodes."""
+
+    def __init__(self) -> None:
+        self._env = gym.make("CartPole-v1")
+        prior = presets.cart_pole_on_track(self._env)
+        self._safety = SafetyFilter(prior, self._env.action_space, 500, realtime=True, seed=0)
+        self._rng = np.random.default_rng(0)
+        obs, _ = self._env.reset(seed=0)
+        self._safety.reset(obs)
+
+    def _restart(self) -> None:
+        self._safety.update()
+        obs, _ = self._env.reset()
+        self._safety.reset(obs)
+
+    def seconds(self, steps: int, clock: Callable[[], float]) -> list[float]:
+        """Return the time that `filter` and `observe` take together, for each step."""
+        safety = self._safety
+        times: list[float] = []
+        while len(times) < steps:
+            proposal = int(self._rng.integers(2))
+            before_filter = clock()
+            decision = safety.filter(proposal)
+            after_filter = clock()
+            if decision.stop:
+                self._restart()
+                continue
+            obs, _, terminated, truncated, _ = self._env.step(decision.action)
+            before_observe = clock()
+            safety.observe(obs, terminated, truncated, violation=terminated)
+            times.append(clock() - before_observe + after_filter - before_filter)
+            if terminated or truncated:
+                self._restart()
+        return times
+
+
+def safety_filter(rounds: int) -> Iterator[Figure]:
+    """The slowest steps are taken from the very start, while the constants are still learned."""
+    loop = _ControlLoop()
+    times = sorted(loop.seconds(_JITTER_STEPS, time.thread_time))
+
+    def mean_seconds() -> float:
+        return statistics.mean(loop.seconds(_LOOP, time.perf_counter))
+
+    name = "filter + observe of a real-time SafetyFilter on CartPole with its track"
+    yield Figure(name, in_yardsticks(mean_seconds, rounds), "yardsticks", 12)
+    name = f"the third slowest of its first {_JITTER_STEPS:,} steps, against the median"
+    yield Figure(name, times[-3] / statistics.median(times), "times", 20)

@@ -11,7 +11,7 @@ from mkdocs.structure.files import File
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("ase_gym", "ase_gym.presets", "agents", "agents.sb3", "benchmarks")
 FIRST = [
-    *("Shield", "VectorShield", "make_agent", "load_agent", "Agent"),
+    *("Shield", "SafetyFilter", "VectorShield", "make_agent", "load_agent", "Agent"),
     *("Rules", "Physics", "Equations", "Prior", "check", "run", "load"),
 ]
 NO_MEMBERS = "{members: false, inherited_members: false}"

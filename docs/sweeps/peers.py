@@ -1,8 +1,10 @@
-"""The shield beside two other safety filters on CartPole-v1 with its track, at random.
+"""`SafetyFilter` beside two other safety filters on CartPole-v1 with its track, at random.
 
 The peers are no dependency: `pip install cbfpy hj_reachability` first. Each is tuned on the true
 model, with other seeds, for the fewest actions replaced with no fall. It keeps that setting for the
 model that is off, whose push is 20% too strong and whose gravity is 20% too weak.
+
+The filters take turns in blocks of steps, so that a machine whose speed drifts treats all alike.
 """
 
 import time
@@ -19,12 +21,15 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solve_continuous_are
 
-from agents import Shield
+from agents import SafetyFilter
 from ase_gym import presets
 
 TRUE = {"gravity": 9.8, "push": 10 / 1.1, "share": 0.1 / 1.1, "length": 0.5}
 OFF = {**TRUE, "push": 1.2 * TRUE["push"], "gravity": 0.8 * TRUE["gravity"]}
-LIMITS, SECONDS, STEPS = np.array([2.4, 4, 0.2094, 4]), 0.02, 30_000
+LIMITS = np.array([2.4, 4, 0.2094, 4])
+SECONDS = 0.02
+STEPS = 30_000
+BLOCK = 500
 
 
 def rate(x, u, gravity, push, share, length):
@@ -111,20 +116,83 @@ def barrier(model, effort, gain):
     return choose
 
 
-def run(env, choose, steps, seed):
-    """Return the falls, the share of actions replaced, and a step's milliseconds."""
-    obs, falls, replaced, began = env.reset(seed=seed)[0], 0, 0, time.perf_counter()
-    for action in np.random.default_rng(seed).integers(2, size=steps).tolist():
-        obs, _, lost, truncated, info = env.step(taken := choose(obs, action))
-        falls, replaced = falls + lost, replaced + (info.get("action", taken) != action)
-        obs = env.reset()[0] if lost or truncated else obs
-    return falls, replaced / steps, (time.perf_counter() - began) / steps * 1e3
+class Peer:
+    """A filter that keeps no state, and is a function of the observation and the proposal."""
+
+    def __init__(self, choose):
+        self.choose = choose
+
+    def reset(self, obs):
+        pass
+
+    def observe(self, obs, lost, truncated):
+        pass
+
+
+class Ours:
+    """It learns within its calls, so its time includes all learning and every new design."""
+
+    def __init__(self, constants):
+        env = gym.make("CartPole-v1")
+        prior = replace(presets.cart_pole_on_track(env), constants=constants)
+        self.safety = SafetyFilter(prior, env.action_space, time_limit=500, seed=0)
+        self.reset = self.safety.reset
+        self.reset(np.zeros(4))
+
+    def choose(self, obs, action):
+        """Return None where the episode must stop."""
+        decision = self.safety.filter(action)
+        return None if decision.stop else decision.action
+
+    def observe(self, obs, lost, truncated):
+        self.safety.observe(obs, lost, truncated, violation=lost)
+
+
+class Run:
+    """One filter under random proposals. `seconds` leaves out the environment's own time."""
+
+    def __init__(self, controller, seed):
+        self.controller = controller
+        self.env = gym.make("CartPole-v1")
+        self.rng = np.random.default_rng(seed)
+        self.obs, _ = self.env.reset(seed=seed)
+        controller.reset(self.obs)
+        self.falls = 0
+        self.replaced = 0
+        self.seconds = 0.0
+
+    def timed(self, call, *arguments):
+        began = time.perf_counter()
+        result = call(*arguments)
+        self.seconds += time.perf_counter() - began
+        return result
+
+    def restart(self):
+        self.obs, _ = self.env.reset()
+        self.timed(self.controller.reset, self.obs)
+
+    def go_on(self, steps):
+        controller = self.controller
+        for action in self.rng.integers(2, size=steps).tolist():
+            taken = self.timed(controller.choose, self.obs, action)
+            while taken is None:
+                self.restart()
+                taken = self.timed(controller.choose, self.obs, action)
+            self.obs, _, lost, truncated, _ = self.env.step(taken)
+            self.timed(controller.observe, self.obs, lost, truncated)
+            self.falls += lost
+            self.replaced += taken != action
+            if lost or truncated:
+                self.restart()
 
 
 def tuned(filters):
-    return min(
-        filters, key=lambda key: run(gym.make("CartPole-v1"), filters[key], STEPS // 3, 1)[:2]
-    )
+    def falls_and_replacements(key):
+        run = Run(Peer(filters[key]), seed=1)
+        run.go_on(STEPS // 3)
+        return run.falls, run.replaced
+
+    return min(filters, key=falls_and_replacements)
 
 
 def timed(build):
@@ -132,34 +200,37 @@ def timed(build):
     return build(), time.perf_counter() - began
 
 
-def row(name, seconds, env, choose):
-    falls, replaced, cost = run(env, choose, STEPS, 0)
-    print(f"| {name} | {falls} | {replaced:.0%} | {seconds:.2g} s | {cost:.2g} ms |", flush=True)
-
-
-def shielded(constants):
-    env = gym.make("CartPole-v1")
-    shield = Shield(env, prior=replace(presets.cart_pole_on_track(env), constants=constants))
-    shield.reset(seed=2)
-    shield.step(0)
-    return shield
+def controllers():
+    """Yield the name of each row, its controller, and the seconds that it took to set up."""
+    # This one is thrown away. It leaves our kernels compiled.
+    Run(Ours(TRUE), seed=2).go_on(BLOCK)
+    ranges = {name: (0.7 * value, 1.3 * value) for name, value in OFF.items()}
+    for name, told in (("true", TRUE), ("off, ±30%", ranges), ("off, as if exact", OFF)):
+        yield f"ours: {name}", *timed(partial(Ours, told))
+    setting = tuned({pair: barrier(TRUE, *pair) for pair in product((0.1, 1, 10), (2, 10, 30))})
+    margin = None
+    for name, model in (("true", TRUE), ("off", OFF)):
+        choose, seconds = timed(partial(barrier, model, *setting))
+        yield f"cbfpy {setting}: {name}", Peer(choose), seconds
+        filters, seconds = timed(partial(reachability, model))
+        if margin is None:
+            margin = tuned(filters)
+        yield f"hj_reachability ({margin}): {name}", Peer(filters[margin]), seconds
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print("| filter, and what it is told | falls | replaced | set-up | a step |")
-    ranges = {name: (0.7 * value, 1.3 * value) for name, value in OFF.items()}
-    for name, told in (("true", TRUE), ("off, ±30%", ranges), ("off, as if exact", OFF)):
-        shield, seconds = timed(partial(shielded, told))
-        row(f"ours: {name}", seconds, shield, lambda obs, action: action)
-        print(f"  guarantee: {shield.guarantee}")
-    margin = None
-    setting = tuned({pair: barrier(TRUE, *pair) for pair in product((0.1, 1, 10), (2, 10, 30))})
-    for name, model in (("true", TRUE), ("off", OFF)):
-        choose, seconds = timed(partial(barrier, model, *setting))
-        row(f"cbfpy {setting}: {name}", seconds, gym.make("CartPole-v1"), choose)
-        filters, seconds = timed(partial(reachability, model))
-        margin = tuned(filters) if margin is None else margin
-        row(
-            f"hj_reachability ({margin}): {name}", seconds, gym.make("CartPole-v1"), filters[margin]
-        )
+    rows = [(name, Run(one, seed=0), seconds) for name, one, seconds in controllers()]
+    for _ in range(STEPS // BLOCK):
+        for _, run, _ in rows:
+            run.go_on(BLOCK)
+    print("| filter, and what it is told | falls | replaced | set-up | a step | relative |")
+    _, first, _ = rows[0]
+    for name, run, seconds in rows:
+        counts = f"{run.falls} | {run.replaced / STEPS:.0%} | {seconds:.2g} s"
+        cost = f"{run.seconds / STEPS * 1e3:.2g} ms | {run.seconds / first.seconds:.2f}"
+        print(f"| {name} | {counts} | {cost} |")
+    for name, run, _ in rows:
+        if isinstance(run.controller, Ours):
+            stats = run.controller.safety.stats
+            print(f"{name}: {stats['stops']} stops; guarantee: {run.controller.safety.guarantee}")
