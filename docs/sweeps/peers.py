@@ -4,6 +4,11 @@ The peers are no dependency: `pip install cbfpy hj_reachability` first. Each is 
 model, with other seeds, for the fewest actions replaced with no fall. It keeps that setting for the
 model that is off, whose push is 20% too strong and whose gravity is 20% too weak.
 
+cbfpy asks for some settings on a CPU, so run this with them:
+
+    export JAX_PLATFORMS=cpu JAX_ENABLE_X64=1 OPENBLAS_NUM_THREADS=1
+    export XLA_FLAGS=--xla_cpu_multi_thread_eigen=false
+
 The filters take turns in blocks of steps, so that a machine whose speed drifts treats all alike.
 """
 
@@ -122,6 +127,9 @@ class Peer:
     def __init__(self, choose):
         self.choose = choose
 
+    def between_episodes(self):
+        pass
+
     def reset(self, obs):
         pass
 
@@ -130,14 +138,22 @@ class Peer:
 
 
 class Ours:
-    """It learns within its calls, so its time includes all learning and every new design."""
+    """It learns within its calls, or with `realtime` in an `update` before each episode."""
 
-    def __init__(self, constants):
+    def __init__(self, constants, realtime=False):
         env = gym.make("CartPole-v1")
         prior = replace(presets.cart_pole_on_track(env), constants=constants)
-        self.safety = SafetyFilter(prior, env.action_space, time_limit=500, seed=0)
+        self.safety = SafetyFilter(
+            prior, env.action_space, time_limit=500, realtime=realtime, seed=0
+        )
         self.reset = self.safety.reset
         self.reset(np.zeros(4))
+        self.update_seconds = 0.0
+
+    def between_episodes(self):
+        if self.safety.realtime:
+            _, seconds = timed(self.safety.update)
+            self.update_seconds += seconds
 
     def choose(self, obs, action):
         """Return None where the episode must stop."""
@@ -168,6 +184,7 @@ class Run:
         return result
 
     def restart(self):
+        self.controller.between_episodes()
         self.obs, _ = self.env.reset()
         self.timed(self.controller.reset, self.obs)
 
@@ -207,6 +224,7 @@ def controllers():
     ranges = {name: (0.7 * value, 1.3 * value) for name, value in OFF.items()}
     for name, told in (("true", TRUE), ("off, ±30%", ranges), ("off, as if exact", OFF)):
         yield f"ours: {name}", *timed(partial(Ours, told))
+    yield "ours: off, ±30%, realtime", *timed(partial(Ours, ranges, realtime=True))
     setting = tuned({pair: barrier(TRUE, *pair) for pair in product((0.1, 1, 10), (2, 10, 30))})
     margin = None
     for name, model in (("true", TRUE), ("off", OFF)):
@@ -234,3 +252,4 @@ if __name__ == "__main__":
         if isinstance(run.controller, Ours):
             stats = run.controller.safety.stats
             print(f"{name}: {stats['stops']} stops; guarantee: {run.controller.safety.guarantee}")
+            print(f"{name}: {run.controller.update_seconds:.2g} s in `update`")
