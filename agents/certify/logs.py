@@ -82,7 +82,9 @@ class Logs:
                 "itself nor been shown, and do not record them with a repeated seed"
             )
         self._unfinished = self._certifier.prepare_undo(), self._counted
-        self._certifier.learn([rows[place] for place in codes.argsort().tolist()], exact)
+        self._certifier.learn(
+            [rows[place] for place in codes.argsort(kind="stable").tolist()], exact
+        )
         self._counted = np.union1d(self._counted, np.append(windows.kept, total))
         self._unfinished = None
 

@@ -52,8 +52,8 @@ def make_regions(prior: Prior, use_reach: bool) -> Regions:
         np.searchsorted(owner, np.arange(n_regions + needs_part.sum() + 1)),
         states,
         np.append(0, np.bincount(states, minlength=n_states).cumsum()),
-        # The order of ties depends on the processor. A stable sort would change seeded results.
-        owner[np.argsort(states)],
+        # Any other sort would order ties by the vector instructions that the processor has.
+        owner[np.argsort(states, kind="stable")],
     )
     return Regions(*(table.astype(INDEX) for table in tables))
 

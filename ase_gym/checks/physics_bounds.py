@@ -62,7 +62,8 @@ def _clashes(
     fit = np.linalg.lstsq(np.c_[samples.points, np.ones(count)], samples.changes[:, i], rcond=None)[
         0
     ]
-    odd = np.argsort(-abs(samples.changes[:, i] - samples.points @ fit[:-1] - fit[-1]))[:50]
+    residuals = samples.changes[:, i] - samples.points @ fit[:-1] - fit[-1]
+    odd = np.argsort(-abs(residuals), kind="stable")[:50]
     chosen = np.union1d(chosen, np.append(odd, np.flatnonzero(samples.misfits)[:50]))
     for block in np.array_split(chosen, max(1, len(chosen) * count // _BLOCK_ENTRIES)):
         least, most = _rise(samples.points - samples.points[block, None], slopes)

@@ -27,7 +27,7 @@ class Lattice:
         self.high: Ints = self.points.max(axis=0)
         self.shape: tuple[int, ...] = tuple((self.high - self.low + 1).tolist())
         codes = self._code(self.points)
-        self._states = np.argsort(codes)
+        self._states = np.argsort(codes, kind="stable")
         self._codes = codes[self._states]
         twins = np.flatnonzero(np.diff(self._codes) == 0)
         if twins.size:

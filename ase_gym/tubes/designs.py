@@ -68,7 +68,7 @@ def _offsets_beside_margins(terminal_sets: TerminalSets, free: Mask) -> Floats:
     directions = np.cos(angles * (1 + pair) - place_in_pair * np.pi / 2) * free
     directions /= abs(directions).max(axis=1, keepdims=True).clip(1e-9)
     directions = np.unique(directions.round(3), axis=0)
-    directions = directions[np.linalg.norm(directions, axis=1).argsort()]
+    directions = directions[np.linalg.norm(directions, axis=1).argsort(kind="stable")]
     widths = terminal_sets.hull(0).widths
     return np.vstack([distance * widths * directions for distance in _DISTANCES])
 

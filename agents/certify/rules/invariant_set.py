@@ -72,7 +72,7 @@ def invariant_set(transitions: Transitions, possible: Mask) -> ActionMask:
     """
     n_states = len(transitions.stops)
     targets = transitions.successors.ravel()
-    edges = targets.argsort()
+    edges = targets.argsort(kind="stable")
     incoming = _Incoming(edges, targets[edges].searchsorted(np.arange(DANGER, n_states + 1)))
     safe = np.ones(transitions.kind_of.shape, np.int8)
     _drop_unsafe(transitions, incoming, possible, safe, np.empty(n_states + 1, np.int64))
