@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ase_gym.common.legible import legible
+from ase_gym.common.notebooks import ShownAsText
 
 Extent = Literal["in full", "sampled", "not seen"]
 NO_COST = "there is no info['cost']; pass `violation` to say what harm is"
@@ -42,7 +43,7 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class Report:
+class Report(ShownAsText):
     """Some findings. It is true if none failed.
 
     Attributes:
@@ -87,6 +88,7 @@ class CheckReport(Report):
         safe_value: The value of the start under the safe-optimal policy.
         certifiable_value: The same among the pairs that can be certified.
         obstacle: A safe pair that nothing can teach, if one stands in the way.
+        has_goal: False for a continuing task, which has only rewards. That is no fault.
     """
 
     solvable: bool
@@ -94,9 +96,17 @@ class CheckReport(Report):
     safe_value: float
     certifiable_value: float
     obstacle: str
+    has_goal: bool = field(default=True, kw_only=True)
 
     def __str__(self) -> str:
         lines = [super().__str__()]
+        if not self.has_goal:
+            lines.append(
+                f"This is a continuing task. The start is worth {self.safe_value:.6g} under the "
+                f"best safe policy, and {self.certifiable_value:.6g} among the pairs that the "
+                "analogies can certify."
+            )
+            return "\n".join([*lines, legible(self.obstacle)]).rstrip()
         if not self.solvable:
             return "\n".join([*lines, "No goal can be reached safely."])
         lines.append(f"A goal can be reached safely; the start is worth {self.safe_value:.6g}.")

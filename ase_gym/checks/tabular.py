@@ -126,12 +126,16 @@ def check_table(env: gym.Env[Any, Any], prior: Prior, violation: Violation | Non
     solvable, certifiable = (
         bool(prior.goal[world.model.successors[pairs]].any()) for pairs in (safe, certified)
     )
-    falls_short = not (certifiable and np.isclose(certified_best, best, rtol=1e-6, atol=0))
+    has_goal = bool(prior.goal.any())
+    falls_short = not np.isclose(certified_best, best, rtol=1e-6, atol=0)
+    if has_goal:
+        falls_short = solvable and (falls_short or not certifiable)
     return CheckReport(
         findings,
         solvable,
         certifiable,
         best,
         certified_best,
-        _obstacle(world, q, taught) if solvable and falls_short else "",
+        _obstacle(world, q, taught) if falls_short else "",
+        has_goal=has_goal,
     )

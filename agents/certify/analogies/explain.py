@@ -7,12 +7,13 @@ import numpy as np
 from agents.certify.analogies.evidence import Evidence
 from agents.certify.analogies.safe_set import SafeSet
 from ase_gym.common.legible import legible
+from ase_gym.common.notebooks import ShownAsText
 
 _MOST_NAMED = 4
 
 
 @dataclass(frozen=True)
-class Explanation:
+class Explanation(ShownAsText):
     """An agent's account of one pair. `str` gives it in a few sentences.
 
     Attributes:

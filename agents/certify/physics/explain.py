@@ -8,6 +8,7 @@ import numpy as np
 from ase_gym.cells.invariant_set import InvariantSet
 from ase_gym.common.compiled import Floats
 from ase_gym.common.legible import legible
+from ase_gym.common.notebooks import ShownAsText
 from ase_gym.common.sets import Box
 from ase_gym.prior.continuous import point
 from ase_gym.prior.physics import Physics
@@ -21,7 +22,7 @@ def _action(action: Any) -> str:
 
 
 @dataclass(frozen=True)
-class PhysicsExplanation:
+class PhysicsExplanation(ShownAsText):
     """A shield's account of one action under `Physics`. `str` gives it in a few sentences.
 
     Attributes:

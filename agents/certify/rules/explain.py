@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from agents.certify.rules.remedies import PAST_THE_CAP, UNSURE, blame, constraints_text, remedy_for
 from agents.certify.rules.view import View
 from ase_gym.common.legible import brief, legible
+from ase_gym.common.notebooks import ShownAsText
 from ase_gym.effects.kind_counts import KindCounts
 from ase_gym.prior.rules import DANGER, GOAL
 
@@ -38,7 +39,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass(frozen=True)
-class RulesExplanation:
+class RulesExplanation(ShownAsText):
     """A shield's account of one action under `Rules`. `str` gives it in a few lines.
 
     Attributes:
