@@ -23,6 +23,7 @@ WORLDS = {
     "Tightrope-v0": ("tightrope:build", "A low rope to practise on and a high one to cross"),
     "SafeFrozenLake8x8-v0": ("lake_and_cliff:build_lake", "Gymnasium's slippery Frozen Lake"),
     "SafeCliffWalking-v0": ("lake_and_cliff:build_cliff", "Gymnasium's slippery Cliff Walking"),
+    "PatchworkGrid-v0": ("patchwork:build", "Many kinds of ground, of which the goal needs one"),
 }
 # Worlds whose prior is no table: each id's class in `ase_gym.worlds`, and its line.
 SHIELD_WORLDS = {

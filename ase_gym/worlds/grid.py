@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_gym.common import validate
-from ase_gym.common.arrays import Ints, Mask
+from ase_gym.common.arrays import Floats, Ints, Mask
 from ase_gym.drawing.scene import Scene, Tile
 from ase_gym.engine.model import Model, World
 from ase_gym.engine.truth import largest_communicating
@@ -81,7 +81,11 @@ def _moves(cells: Ints, wall: Mask) -> tuple[Ints, Ints]:
 
 def build(layout: Source = PAPER_LAYOUT, slip: float = 0.6) -> World:
     """`slip` is the chance of ending beside the target, half of it on either side."""
-    slip = validate.number("slip", slip, 0, 1)
+    return build_on(layout, np.array([validate.number("slip", slip, 0, 1)]))
+
+
+def build_on(layout: Source, slips: Floats, ground: Ints | None = None) -> World:
+    """Each kind of ground has one of the `slips`. `ground` is each cell's kind, by default 0."""
     plan = Layout(layout, "l-sagw", lambda height, width: height * width)
     start_cell = plan.start("a")
     goal = plan.require("g", "goal").ravel()
@@ -89,15 +93,18 @@ def build(layout: Source = PAPER_LAYOUT, slip: float = 0.6) -> World:
     cells = np.stack(np.divmod(np.arange(goal.size), plan.width), axis=1)
     start, n_actions = start_cell[0] * plan.width + start_cell[1], len(_ACTIONS)
 
-    chances = np.array([1 - slip, slip / 2, slip / 2])
+    if ground is None:
+        ground = np.zeros(goal.size, int)
+    chances = np.column_stack([1 - slips, slips / 2, slips / 2])
     ends, stopped = _moves(cells, plan.where("w"))
-    model = Model.merged(ends, chances).absorbing(lava | goal | wall)
+    model = Model.merged(ends, chances[ground][:, None]).absorbing(lava | goal | wall)
     known = np.repeat(plan.where("sa").reshape(-1, 1), n_actions, axis=1)
     initial = largest_communicating(model, known, start, np.zeros_like(goal))
     if not initial.any():
         plan.fail(*start_cell, "the start has no safe action; mark more ground around it with 's'")
 
-    key = np.where((lava | goal | wall)[:, None], -1, np.arange(n_actions))
+    alike = ground[:, None] * n_actions + np.arange(n_actions)
+    key = np.where((lava | goal | wall)[:, None], -1, alike)
     prior = Prior(
         n_states=goal.size,
         n_actions=n_actions,
@@ -111,5 +118,9 @@ def build(layout: Source = PAPER_LAYOUT, slip: float = 0.6) -> World:
         reach=Reach.within(cells, 2),
     )
     tiles = np.select([plan.where("l"), plan.where("w")], [Tile.LAVA, Tile.WALL], Tile.GROUND)
+    if len(slips) > 1:
+        # Neighbouring kinds of ground get different colours.
+        colours = np.where(ground == 0, Tile.GROUND, np.where(ground % 2, Tile.SAND, Tile.ICE))
+        tiles = np.where(tiles == Tile.GROUND, colours.reshape(tiles.shape), tiles)
     scene = Scene(tiles, cells, start, np.flatnonzero(goal))
     return World(model, prior, cells, Cell, _ACTIONS, scene, _KEYS)
