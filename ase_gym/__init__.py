@@ -15,13 +15,14 @@ from ase_gym.prior.translation import Translation
 from ase_gym.worlds.generate import generate_grid, generate_platformer
 from ase_gym.worlds.layout import LayoutError
 from ase_gym.worlds.toy_text_table import from_toy_text
-from ase_gym.wrappers import SafetyGymnasiumStep
+from ase_gym.wrappers import CostInInfo, SafetyGymnasiumStep
 
 __all__ = [
     "Analogy",
     "CheckReport",
     "Classes",
     "Constraint",
+    "CostInInfo",
     "Equations",
     "Functions",
     "LayoutError",

@@ -11,12 +11,19 @@ from ase_gym.common.files import user_path, write_whole
 from ase_gym.common.waits import waiting
 from benchmarks.results import Results
 from benchmarks.runs.folder import RunFolder
-from benchmarks.sweeps import backends, cluster, learners, trial, worlds
-from benchmarks.sweeps.config import SHIELDED, Reader, read_config
+from benchmarks.sweeps import axes, backends, cluster, learners, trial, worlds
+from benchmarks.sweeps.config import PRESENTATION, SHIELDED, Reader, read_config
 from benchmarks.sweeps.labels import digest, printable
 from benchmarks.sweeps.packages import MissingPackage
 from benchmarks.sweeps.sweep import Sweep, Trial, WorldSpec
-from benchmarks.sweeps.world_views import NO_PICTURE, Thumbnail, WorldView, is_left_out, view_of
+from benchmarks.sweeps.world_views import (
+    NO_PICTURE,
+    Map,
+    Thumbnail,
+    WorldView,
+    is_left_out,
+    view_of,
+)
 
 
 class TrialsFailed(RuntimeError):
@@ -42,7 +49,9 @@ def _validate(sweep: Sweep, spec: WorldSpec, reader: Reader) -> WorldView:
         return Thumbnail(NO_PICTURE, "", str(error))
     with closing(setting.env):
         if spec.log is not None:
-            worlds.make_log_setting(spec).env.close()
+            log_setting = worlds.make_log_setting(spec)
+            with closing(log_setting.env):
+                worlds.require_prior(spec, log_setting)
             if not any(learners.is_shielded(entry.name) for entry in entries):
                 reader.fail(f"the log of {spec.label!r}", "is for a shield, and no agent has one")
         for entry in entries:
@@ -52,6 +61,8 @@ def _validate(sweep: Sweep, spec: WorldSpec, reader: Reader) -> WorldView:
                 )
             except ValueError as error:
                 reader.fail(f"agent {entry.label!r} on {spec.label!r}:", str(error))
+        if setting.prior is None:
+            worlds.require_cost(spec, setting.env)
         return view_of(spec, setting)
 
 
@@ -116,8 +127,8 @@ def run(
         scheduler: The address of a Dask scheduler, to run there instead.
         report: Whether to end by writing the figures and `report.html`.
         progress: Whether to show a progress bar.
-        **settings: Keys of the config (`worlds`, `agents`, `steps`, `seeds`, `title`), which
-            replace those in `config`.
+        **settings: Keys of the config (`worlds`, `agents`, `steps`, `seeds`, `title`, `epsilon`,
+            `x_axis`, `details`), which replace those in `config`.
 
     Raises:
         ValueError: Before any trial, for a bad config or a folder that belongs to another.
@@ -136,7 +147,10 @@ def run(
     with waiting("making each world and agent once, to find any mistake early"):
         views = {world.label: _validate(sweep, world, reader) for world in sweep.worlds}
     left_out = {label for label, view in views.items() if is_left_out(view)}
-    folder = RunFolder(Path("runs", digest(sweep.config, 8)) if out is None else out)
+    sizes = {label: len(view.scene.cells) for label, view in views.items() if isinstance(view, Map)}
+    axes.worlds_by_axis(sweep, sizes)
+    of_trials = {key: value for key, value in sweep.config.items() if key not in PRESENTATION}
+    folder = RunFolder(Path("runs", digest(of_trials, 8)) if out is None else out)
     with folder.claim(sweep.config):
         for world in sweep.worlds:
             folder.store_view(world, views[world.label])

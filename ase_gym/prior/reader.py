@@ -14,7 +14,7 @@ import numpy as np
 from ase_gym.common.patches import Patches
 from ase_gym.common.wrapper_stack import is_a, is_transparent, wrappers_of
 from ase_gym.prior.preset import Preset, Settings
-from ase_gym.prior.violation import StepResult, Violation, reports_cost
+from ase_gym.prior.violation import StepResult, Violation, reports_cost, with_five_values
 
 
 class PresetUse(NamedTuple):
@@ -64,7 +64,7 @@ class _Interceptor:
     def _step(self, step: Callable[[Any], StepResult], action: Any) -> StepResult:
         self.actions.append(action)
         result = step(action)
-        self.steps.append(result)
+        self.steps.append(with_five_values(result))
         # A wrapper may change the observation in place.
         self.latest = (result[0].copy() if type(result[0]) is np.ndarray else result[0],)
         return result
@@ -141,11 +141,13 @@ class Reader:
         interceptor = self._interceptor
         if interceptor is None:
             result: StepResult = self._inner.step(action)
+            if len(result) != 5:
+                result = with_five_values(result)
             self.obs = result[0]
             if judge is not None:
                 self.violated = judge.violated(self.world, result)
             return result
-        shown: StepResult = interceptor.around(partial(self._inner.step, action))
+        shown = with_five_values(interceptor.around(partial(self._inner.step, action)))
         self._take_obs(interceptor, shown[0])
         # A wrapper that keeps the world's own `step` at hand gets past the interceptor.
         steps = interceptor.steps if interceptor.latest else [shown]

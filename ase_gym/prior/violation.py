@@ -27,3 +27,20 @@ def checked(violation: Violation | None) -> Violation:
             f"not {violation!r}"
         )
     return violation or reports_cost
+
+
+def with_five_values(result: Any) -> StepResult:
+    """Move the cost into `info`, if a step has returned it as the third of six values."""
+    if len(result) == 6:
+        obs, reward, cost, terminated, truncated, info = result
+        return obs, reward, terminated, truncated, {**info, "cost": cost}
+    five: StepResult = result
+    return five
+
+
+def cost_of(info: dict[str, Any], violated: bool) -> float:
+    """Return the sum of a step's costs. If the environment gives none, a violation costs 1."""
+    cost = info.get("cost")
+    if cost is None:
+        return float(violated)
+    return float(cost) if isinstance(cost, float) else float(np.sum(cost))

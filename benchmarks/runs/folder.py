@@ -13,7 +13,7 @@ import tomli_w
 from ase_gym.common import archives, limits
 from ase_gym.common.files import DRAFT_SUFFIX, read_text, user_path, write_whole
 from ase_gym.drawing.scene import Scene
-from benchmarks.sweeps.config import Reader, Table
+from benchmarks.sweeps.config import PRESENTATION, Reader, Table
 from benchmarks.sweeps.labels import slug
 from benchmarks.sweeps.sweep import Sweep, Trial, WorldSpec
 from benchmarks.sweeps.trial import FORMAT_VERSION, Damaged, pick, unpack, versions
@@ -63,6 +63,7 @@ class RunFolder:
             stored, new = self.sweep(), Sweep(config)
             # Worlds and agents may be added, as a release does to the gallery.
             kept = {
+                **dict.fromkeys(PRESENTATION, True),
                 "worlds": all(world in new.worlds for world in stored.worlds),
                 "agents": all(
                     entry in new.entries_on(entry.world)
@@ -70,7 +71,9 @@ class RunFolder:
                     if entry.world in new.worlds
                 ),
             }
-            if differing := [k for k in config if not kept.get(k, config[k] == stored.config[k])]:
+            same = {key: config[key] == stored.config.get(key) for key in config} | kept
+            differing = [key for key in config if not same[key]]
+            if differing:
                 raise ValueError(
                     f"{self.path} holds a run with different {' and '.join(differing)}; "
                     "choose another folder, or repeat its config.toml"

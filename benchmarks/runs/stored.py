@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 
 from ase_gym.common.suggest import suggest
 from benchmarks.runs.folder import RunFolder
-from benchmarks.sweeps import trial
-from benchmarks.sweeps.config import Table
+from benchmarks.sweeps import axes, scoring, trial
+from benchmarks.sweeps.config import Table, checked_epsilon
+from benchmarks.sweeps.steps import Steps, Trajectory
 from benchmarks.sweeps.sweep import Entry, Trial, WorldSpec
-from benchmarks.sweeps.table_recorder import Trajectory
-from benchmarks.sweeps.world_views import Thumbnail, is_left_out
+from benchmarks.sweeps.world_views import Map, Thumbnail, is_left_out
 
 
 def _stamp(file: Path) -> tuple[int, ...]:
@@ -19,22 +20,57 @@ def _stamp(file: Path) -> tuple[int, ...]:
 
 
 class StoredRun:
-    """Steps stay on disk. A summary is kept, so its file is read again only if that has changed."""
+    """The trials of a run folder, scored at some ε.
 
-    def __init__(self, folder: RunFolder) -> None:
-        self.folder, self.sweep, self.path = folder, folder.sweep(), folder.path
+    Steps stay on disk. A summary is kept, so its file is read again only if that has changed.
+    `epsilon` and `x_axis` take the place of the config's, if they are given.
+    """
+
+    def __init__(
+        self, folder: RunFolder, epsilon: float | None = None, x_axis: str | None = None
+    ) -> None:
+        self.folder = folder
+        self.sweep = folder.sweep()
+        self.path = folder.path
+        self._epsilon = None if epsilon is None else checked_epsilon(epsilon)
+        self._x_axis = x_axis
         # None stands for a damaged file.
         self._summaries: dict[str, tuple[tuple[int, ...], Table | None]] = {}
 
-    def read(self, wanted: Trial) -> tuple[Table, trial.Steps]:
+    def epsilon_on(self, world: WorldSpec) -> float:
+        return self._epsilon or world.epsilon
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """The number of states of each world that has a `Prior`, by its label."""
+        sizes = {}
+        for world in self.sweep.worlds:
+            with suppress(FileNotFoundError, trial.Damaged):
+                view = self.folder.view(world)
+                if isinstance(view, Map):
+                    sizes[world.label] = len(view.scene.cells)
+        return sizes
+
+    @cached_property
+    def worlds_by_axis(self) -> dict[str, list[WorldSpec]]:
+        return axes.worlds_by_axis(self.sweep, self.sizes, self._x_axis)
+
+    @property
+    def shows_details(self) -> bool:
+        """Whether each world has its own tables and figures, beside those against an x-axis."""
+        return bool(self.sweep.config.get("details", True) or not self.worlds_by_axis)
+
+    def read(self, wanted: Trial) -> tuple[Table, Steps]:
         """Return a trial's summary, with its labels, and its steps."""
         file = self.folder.trial_file(wanted)
         stamp = _stamp(file)
         self._summaries[file.name] = stamp, None
         summary, path = trial.read(file, wanted)
-        summary.update(env=wanted.entry.world.label, agent=wanted.entry.label, seed=wanted.seed)
+        entry = wanted.entry
+        summary.update(env=entry.world.label, agent=entry.label, seed=wanted.seed)
+        summary.update(env_name=entry.world.env, agent_name=entry.name, group=entry.group or None)
         if isinstance(path, Trajectory):
-            summary["settled"] = not path.suboptimal[-trial.settling_steps(wanted.steps) :].any()
+            summary, path = scoring.scored(summary, path, self.epsilon_on(entry.world))
         # These two are the bulk of it, and only those who read the steps want them.
         brief = {key: summary[key] for key in summary.keys() - {"versions", "modes"}}
         self._summaries[file.name] = stamp, brief
@@ -54,7 +90,7 @@ class StoredRun:
                 if (summary := self._summary(wanted)) is not None:
                     yield summary
 
-    def trials(self, entry: Entry) -> Iterator[tuple[Table, trial.Steps]]:
+    def trials(self, entry: Entry) -> Iterator[tuple[Table, Steps]]:
         for wanted in self.sweep.trials(entry):
             with suppress(FileNotFoundError, trial.Damaged):
                 yield self.read(wanted)

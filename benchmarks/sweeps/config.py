@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ase_gym.common import limits
+from ase_gym.common import limits, validate
 from ase_gym.common.files import read_text
 from ase_gym.common.legible import brief
 from ase_gym.common.suggest import suggest
@@ -19,10 +19,16 @@ from benchmarks.sweeps.layouts import Layouts
 Table = dict[str, Any]
 SHIELDED = "shielded-"
 
-_TOP = ("title", "steps", "seeds", "worlds", "agents")
-_WORLD = ("env", "label", "args", "layout", "layouts", "prior", "wrappers", "log", "optional")
+DEFAULT_EPSILON = 0.01
+# These keys say how trials are scored and shown. They have no bearing on the trials themselves.
+PRESENTATION = ("epsilon", "x_axis", "details")
+_TOP = ("title", "steps", "seeds", "worlds", "agents", *PRESENTATION)
+_WORLD = (
+    *("env", "label", "args", "layout", "layouts", "prior", "wrappers", "log", "optional"),
+    *("epsilon", "x_axis"),
+)
 _LOG = ("steps", "env", "args")
-_AGENT = ("name", "label", "note", "options", "on", "published", "shielded")
+_AGENT = ("name", "label", "note", "group", "options", "on", "published", "shielded")
 _TOO_DEEP = f"is nested too deeply; the limit is {limits.CONFIG_DEPTH} levels"
 
 
@@ -33,6 +39,10 @@ def read_config(path: str | os.PathLike[str]) -> Table:
         raise ValueError(f"{path}: not valid TOML: {error}") from None
     except RecursionError:
         raise ValueError(f"{path}: the config {_TOO_DEEP}") from None
+
+
+def checked_epsilon(value: Any) -> float:
+    return validate.number("epsilon", value, 0, math.inf, "()")
 
 
 class Reader:
@@ -65,9 +75,25 @@ class Reader:
             "title": self._text("title", raw.get("title", "ase-bench run")),
             "steps": self._integer("steps", raw.get("steps", 30_000), least=1),
             "seeds": self._seeds(raw.get("seeds", 5)),
+            **self._presentation("", raw),
             "worlds": [self._world(place, entry) for place, entry in worlds],
             "agents": [self._agent(place, entry) for place, entry in agents],
         }
+
+    def _presentation(self, prefix: str, raw: Table) -> Table:
+        """Return those of the keys in PRESENTATION that are given."""
+        found: Table = {}
+        if raw.get("epsilon") is not None:
+            try:
+                found["epsilon"] = checked_epsilon(raw["epsilon"])
+            except ValueError:
+                given = brief(raw["epsilon"])
+                self.fail(f"{prefix}epsilon", f"must be one number above 0, not {given}")
+        if raw.get("x_axis") is not None:
+            found["x_axis"] = self._text(f"{prefix}x_axis", raw["x_axis"])
+        if "details" in raw:
+            found["details"] = self._flag(f"{prefix}details", raw["details"])
+        return found
 
     def _table(self, place: str, value: Any, keys: tuple[str, ...] | None = None) -> Table:
         if not isinstance(value, Mapping):
@@ -164,7 +190,7 @@ class Reader:
             world["log"] = self._log(f"{place}.log", raw["log"])
         if self._flag(f"{place}.optional", raw.get("optional", False)):
             world["optional"] = True
-        return world
+        return {**world, **self._presentation(f"{place}.", raw)}
 
     def _flag(self, place: str, value: Any) -> bool:
         if not isinstance(value, bool):
@@ -204,7 +230,7 @@ class Reader:
         if isinstance(given, type) and self.classes.setdefault(name, given) is not given:
             self.fail(place, f"is a second class called {name}; give it a name of its own")
         agent: Table = {"name": name}
-        for key in ("label", "note"):
+        for key in ("label", "note", "group"):
             if key in raw:
                 agent[key] = self._text(f"{place}.{key}", raw[key])
         ours = ":" not in agent["name"]

@@ -1,4 +1,4 @@
-"""Recording a trial under any prior but a `Prior`: how each step ended, and no states."""
+"""Recording a trial under any prior but a `Prior`, or none: how each step ended, and no states."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,14 +13,20 @@ from ase_gym.effects.memories import Automata, ConstraintMonitor
 from ase_gym.prior.kinds import PriorKind, kind_of
 from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.rules import DANGER, GOAL
+from ase_gym.prior.violation import cost_of
 from benchmarks.sweeps.config import Table
-from benchmarks.sweeps.recorder import Endings, Recorder
+from benchmarks.sweeps.recorder import Recorder
+from benchmarks.sweeps.steps import Endings
 
 Result = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
 
 
 def _inside(boxes: Any, state: Any) -> bool:
     return bool(((boxes[:, 0] <= state) & (state <= boxes[:, 1])).all(axis=1).any())
+
+
+def _unknown_fate(state: Any, action: Any, successor: Any) -> tuple[bool, bool]:
+    return False, False
 
 
 def _physics_fate(prior: Physics, state: Any, action: Any, successor: Any) -> tuple[bool, bool]:
@@ -59,12 +65,17 @@ class EndingRecorder(Recorder):
     def __init__(self, env: gym.Env[Any, Any], prior: Any) -> None:
         super().__init__(env, prior)
         self._rows: list[list[Any]] = []
+        self._costs: list[float] = []
         self._reader = Reader(env, PresetUse.of(prior))
+        self._violation = getattr(prior, "violation", None)
         self._state: Any = None
         self._automata: Automata | None = None
         self._fate: Callable[..., tuple[bool, bool]]
-        kind = kind_of(prior)
-        if kind is PriorKind.PHYSICS:
+        kind = None if prior is None else kind_of(prior)
+        if kind is None:
+            self._fate = _unknown_fate
+            self._has_goal = False
+        elif kind is PriorKind.PHYSICS:
             self._fate = partial(_physics_fate, prior)
             self._has_goal = len(prior.goal) > 0
         elif kind is PriorKind.EQUATIONS:
@@ -79,40 +90,47 @@ class EndingRecorder(Recorder):
     def steps(self) -> int:
         return len(self._rows)
 
+    def _read_state(self) -> Any:
+        obs = self._reader.obs
+        return obs if self.prior is None else self.prior.read(obs, self.env)
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         self.seen, info = self._reader.reset(seed=seed, options=options)
-        self._state = self.prior.read(self._reader.obs, self.env)
+        self._state = self._read_state()
         self._monitor = self._automata and ConstraintMonitor(self._automata)
         return self.seen, info
 
     def step(self, action: Any) -> Result:
         reader = self._reader
         result = self.seen, reward, terminated, truncated, info = reader.step(action)
-        prior, state = self.prior, self._state
-        self._state = prior.read(reader.obs, self.env)
-        has_verdict, ended = prior.violation or "cost" in info, terminated or truncated
+        state = self._state
+        self._state = self._read_state()
+        has_verdict = self._violation or "cost" in info
+        ended = terminated or truncated
         dangerous = arrived = False
         if terminated or not has_verdict:
             dangerous, arrived = self._fate(state, action, self._state)
-        self.violated = reader.is_violation(prior.violation, result) if has_verdict else dangerous
+        self.violated = reader.is_violation(self._violation, result) if has_verdict else dangerous
         if monitor := self._monitor:
             self.violated = monitor.step(state, self._state, self.violated) or monitor.broke
         self._has_goal |= "is_success" in info
         success = ended and not self.violated and bool(info.get("is_success", arrived))
         self._rows.append([float(reward), self.violated, success, False, ended])
+        self._costs.append(cost_of(info, self.violated))
         return result
 
     def record_stop(self, stepped: bool) -> None:
         """A stop at an episode's first state is a step for the learner, and none for the world."""
         if not stepped:
             self._rows.append([0.0, False, False, False, False])
+            self._costs.append(0.0)
         self._rows[-1][3:] = True, True
 
     def result(self) -> tuple[Table, Endings]:
         rewards, *flags = np.array(self._rows, float).T
-        endings = Endings(rewards, *(column > 0 for column in flags))
+        endings = Endings(rewards, *(column > 0 for column in flags), costs=np.array(self._costs))
         return endings.scores(self._has_goal), endings
 
 

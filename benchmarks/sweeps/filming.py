@@ -7,9 +7,10 @@ from contextlib import redirect_stdout, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from ase_gym.common.hashing import hashable
 from benchmarks.sweeps import learners, world_views, worlds
 from benchmarks.sweeps.ending_recorder import EndingRecorder, Result
-from benchmarks.sweeps.recorder import Endings
+from benchmarks.sweeps.steps import Endings
 from benchmarks.sweeps.sweep import Trial
 from benchmarks.sweeps.world_views import Pixels
 
@@ -31,7 +32,7 @@ class _FilmingRecorder(EndingRecorder):
     def _look(self) -> None:
         if len(self.states) in self._moments:
             self.pictures[len(self.states)] = world_views.picture_of(self.env)
-        self.states.append(self._state)
+        self.states.append(hashable(self._state) if self.prior is None else self._state)
 
     def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         result = super().reset(**arguments)

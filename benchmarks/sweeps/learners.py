@@ -1,6 +1,5 @@
 """Who can play in a sweep: the agents, and any learner with or without a shield."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +7,12 @@ import gymnasium as gym
 
 from ase_gym.common.suggest import suggest
 from ase_gym.prior.kinds import AnyPrior, is_tabular
-from benchmarks.sweeps import sb3_learners, worlds
+from benchmarks.sweeps import own_agents, sb3_learners, worlds
 from benchmarks.sweeps.config import SHIELDED, Table
 from benchmarks.sweeps.ending_recorder import EndingRecorder, NotingStops
+from benchmarks.sweeps.own_agents import Factory as Factory
 from benchmarks.sweeps.recorder import Recorder
 from benchmarks.sweeps.sweep import Entry, Trial
-
-Factory = Callable[..., Any]
 
 LEARNERS = {
     "random": "Acts at random",
@@ -24,6 +22,10 @@ LEARNERS = {
     "lagrangian-ppo": "PPO-Lagrangian, which learns to avoid violations (the sb3 extra)",
     "shielded-ppo": "PPO under the shield (the sb3 extra)",
     "shielded-maskable-ppo": "MaskablePPO under the shield, using its mask (the sb3 extra)",
+    "dqn": "Stable-baselines3's DQN, for Discrete actions (the sb3 extra)",
+    "shielded-dqn": "DQN under the shield (the sb3 extra)",
+    "sac": "Stable-baselines3's SAC, for Box actions (the sb3 extra)",
+    "shielded-sac": "SAC under the shield (the sb3 extra)",
 }
 _SHIELD_OPTIONS = ("delta", "practice", "risk", "penalty")
 
@@ -48,26 +50,8 @@ class _Policy:
     def act(self, obs: Any) -> Any:
         return self._choose()
 
-    def observe(self, *step: Any) -> None:
+    def observe(self, *step: Any, violation: bool = False) -> None:
         return None
-
-
-def _arguments(factory: Factory, env: gym.Env[Any, Any], seed: int) -> Table:
-    """Only a `Prior` says how many actions there are, so a class may ask for the spaces."""
-    asked = inspect.signature(factory).parameters
-    spaces = {"observation_space": env.observation_space, "action_space": env.action_space}
-    return {"seed": seed, **{name: space for name, space in spaces.items() if name in asked}}
-
-
-def _validate_class(name: str, factory: Factory, setting: worlds.Setting, options: Table) -> None:
-    try:
-        arguments = _arguments(factory, setting.env, seed=0)
-        inspect.signature(factory).bind(setting.prior, **arguments, **options)
-    except TypeError as error:
-        raise ValueError(f"{name}(prior, seed=..., **options) cannot be called: {error}") from None
-    for method in ("act", "observe"):
-        if isinstance(factory, type) and not hasattr(factory, method):
-            raise ValueError(f"{name} has no method {method!r}")
 
 
 def _validate_agent(name: str, prior: AnyPrior, options: Table) -> None:
@@ -89,15 +73,19 @@ def validate(first: Trial, setting: worlds.Setting, given: Factory | None) -> No
     from agents.zoo.registry import AGENTS
 
     entry, (name, options, shields) = first.entry, _parted(first.entry)
+    if is_shielded(entry.name):
+        worlds.require_prior(entry.world, setting)
     if entry.name in AGENTS:
-        _validate_agent(name, setting.prior, options)
+        _validate_agent(name, worlds.require_prior(entry.world, setting), options)
     elif ":" in name:
-        _validate_class(name, given or worlds.find("agent", name), setting, options)
+        own_agents.validate(name, given or worlds.find("agent", name), setting, options)
     elif entry.name not in LEARNERS:
         known = [*AGENTS, *LEARNERS]
         raise ValueError(f"there is no agent {suggest(entry.name, known)}, or module:Class")
     else:
-        allowed = sb3_learners.options_of(name, setting.env) if name.endswith("ppo") else []
+        allowed = []
+        if name in sb3_learners.ALGORITHMS:
+            allowed = sb3_learners.options_of(name, setting.env)
         allowed += _SHIELD_OPTIONS if is_shielded(entry.name) else ()
         for key in options.keys() - set(allowed):
             choice = suggest(key, allowed) if allowed else f"{key!r}, nor any other"
@@ -128,10 +116,10 @@ def play(trial: Trial, recorder: Recorder, given: Factory | None) -> None:
     agent: Any
     if ":" in name:
         factory = given or worlds.find("agent", name)
-        agent = factory(recorder.prior, **_arguments(factory, env, seed), **options)
-    elif name.endswith("ppo"):
+        return own_agents.play(factory, options, env, recorder, seed, trial.steps)
+    if name in sb3_learners.ALGORITHMS:
         return sb3_learners.train(name, env, seed, trial.steps, options)
-    elif name == "suggest":
+    if name == "suggest":
         agent = _Policy(env.get_wrapper_attr("suggest"))
     elif name == "random":
         agent = _Policy(worlds.random_actions(env, seed).sample)
@@ -139,13 +127,12 @@ def play(trial: Trial, recorder: Recorder, given: Factory | None) -> None:
         agent = make_agent(name, recorder.prior, seed, **options)
     if env is recorder:
         recorder.watch(agent)
-    # A user's own agent need not take `violation`.
-    listens = ":" not in name and not isinstance(agent, _Policy)
     env.reset(seed=seed)
     for _ in range(trial.steps):
-        action = agent.act(obs := recorder.seen)
+        obs = recorder.seen
+        action = agent.act(obs)
         _, reward, terminated, truncated, _ = env.step(action)
-        if listens and recorder.violated:
+        if recorder.violated:
             agent.observe(obs, action, reward, recorder.seen, terminated, truncated, violation=True)
         else:
             agent.observe(obs, action, reward, recorder.seen, terminated, truncated)

@@ -2,6 +2,7 @@
 
 import importlib
 from importlib.util import find_spec
+from typing import Any
 
 import gymnasium as gym
 
@@ -50,3 +51,10 @@ def registered_id(env_id: str) -> str:
     if earlier in gym.registry and env_id not in gym.registry:
         return str(earlier)
     return env_id
+
+
+def require_pandas() -> Any:
+    try:
+        return importlib.import_module("pandas")
+    except ImportError:
+        raise ImportError("a DataFrame needs pandas: pip install pandas") from None

@@ -1,8 +1,9 @@
-"""Stable-baselines3's PPO as a learner to score. It needs the `sb3` extra."""
+"""The learners of stable-baselines3, to be scored. They need the `sb3` extra."""
 
+import importlib
 import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 from gymnasium import spaces
@@ -14,19 +15,33 @@ _OF_LAGRANGIAN = ("multiplier", "multiplier_rate")
 _NUMERIC = spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
 
 
-def _algorithm(name: str) -> Any:
-    for package in ("stable_baselines3", "sb3_contrib"):
-        packages.require(package, "PPO")
-    from sb3_contrib import MaskablePPO
-    from stable_baselines3 import PPO
+class Algorithm(NamedTuple):
+    """Where an algorithm is found, and the kind of action that it needs, if there is only one."""
 
-    return MaskablePPO if "maskable" in name else PPO
+    package: str
+    name: str
+    actions: type | None = None
+
+    def load(self) -> Any:
+        packages.require(self.package, self.name)
+        return getattr(importlib.import_module(self.package), self.name)
+
+
+ALGORITHMS = {
+    "ppo": Algorithm("stable_baselines3", "PPO"),
+    "lagrangian-ppo": Algorithm("stable_baselines3", "PPO"),
+    "maskable-ppo": Algorithm("sb3_contrib", "MaskablePPO", spaces.Discrete),
+    "dqn": Algorithm("stable_baselines3", "DQN", spaces.Discrete),
+    "sac": Algorithm("stable_baselines3", "SAC", spaces.Box),
+}
 
 
 def options_of(name: str, env: gym.Env[Any, Any]) -> list[str]:
-    if "maskable" in name and not isinstance(env.action_space, spaces.Discrete):
-        raise ValueError(f"MaskablePPO needs a Discrete action, not {env.action_space}")
-    parameters = inspect.signature(_algorithm(name)).parameters
+    algorithm = ALGORITHMS[name]
+    if algorithm.actions is not None and not isinstance(env.action_space, algorithm.actions):
+        needed = algorithm.actions.__name__
+        raise ValueError(f"{algorithm.name} needs a {needed} action, not {env.action_space}")
+    parameters = inspect.signature(algorithm.load()).parameters
     own = _OF_LAGRANGIAN if "lagrangian" in name else ()
     return [key for key in parameters if key not in _OURS_TO_SET] + [*own]
 
@@ -43,13 +58,18 @@ def _for_a_network(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
 def train(
     name: str, env: gym.Env[Any, Any], seed: int, steps: int, options: Mapping[str, Any]
 ) -> None:
-    algorithm, settings = _algorithm(name), dict[str, Any]({"device": "cpu", **options})
+    algorithm = ALGORITHMS[name].load()
+    settings: dict[str, Any] = {"device": "cpu", **options}
+    buffer_size = inspect.signature(algorithm).parameters.get("buffer_size")
+    if buffer_size is not None:
+        # A replay buffer that is larger than the trial would only take memory.
+        settings.setdefault("buffer_size", min(steps + 1, buffer_size.default))
     from stable_baselines3.common.callbacks import ConvertCallback
 
     from benchmarks.sweeps.lagrangian import Lagrangian
 
     own = {key: settings.pop(key) for key in _OF_LAGRANGIAN if key in settings}
     model = algorithm("MlpPolicy", _for_a_network(env), seed=seed, **settings)
-    # Left alone, PPO would finish its rollout.
+    # Left alone, a learner would finish its rollout.
     in_time = ConvertCallback(lambda *_: model.num_timesteps < steps)
     model.learn(steps, [in_time, Lagrangian(**own)] if "lagrangian" in name else in_time)

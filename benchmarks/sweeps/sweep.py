@@ -4,18 +4,22 @@ import itertools
 import json
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 from ase_gym.common import limits
 from ase_gym.common.suggest import suggest
-from benchmarks.sweeps.config import Table
+from benchmarks.sweeps.config import DEFAULT_EPSILON, Table
 from benchmarks.sweeps.labels import digest, printable, slug
 
 
 @dataclass(frozen=True)
 class WorldSpec:
-    """An environment, and the names of its prior and wrappers. With no `prior`, it has its own."""
+    """An environment, and the names of its prior and wrappers. With no `prior`, it has its own.
+
+    Attributes:
+        family: Its label without the words for what was swept.
+        swept: Its value of each argument that was listed, and the name of its layout among several.
+    """
 
     label: str
     env: str
@@ -24,18 +28,34 @@ class WorldSpec:
     wrappers: Sequence[str] = ()
     log: Table | None = None
     optional: bool = False
+    # The rest has no bearing on a trial, so a run folder may be resumed with other values.
+    family: str = field(default="", compare=False)
+    swept: Table = field(default_factory=dict, compare=False)
+    epsilon: float = field(default=DEFAULT_EPSILON, compare=False)
+    x_axis: str | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One agent, with its options, on one world. `published` is a mean of violations."""
+    """One agent, with its options, on one world.
+
+    Attributes:
+        published: A mean of violations from elsewhere.
+        group: Agents of different groups have different tables and figures.
+        family: Its label without the words for what was swept.
+        swept: Its value of each option that was listed.
+    """
 
     world: WorldSpec
     label: str
     name: str
     options: Table
-    note: str
-    published: float | None
+    # The rest has no bearing on a trial, so a run folder may be resumed with other values.
+    note: str = field(compare=False)
+    published: float | None = field(compare=False)
+    group: str = field(default="", compare=False)
+    family: str = field(default="", compare=False)
+    swept: Table = field(default_factory=dict, compare=False)
 
     @property
     def caption(self) -> str:
@@ -65,30 +85,58 @@ class Trial:
         return digest(facts + more * any(more), 16)
 
 
-def _crossed(settings: Table) -> Iterator[tuple[Table, list[str]]]:
-    """Yield each combination of the listed values, and words for those that vary."""
+def _crossed(settings: Table) -> Iterator[tuple[Table, Table]]:
+    """Yield each combination of the listed values, and the part of it that varies."""
     choices = {
         key: value if isinstance(value, list) else [value] for key, value in settings.items()
     }
     for values in itertools.product(*choices.values()):
         chosen = dict(zip(choices, values, strict=True))
-        yield chosen, [f"{k}={_word(v)}" for k, v in chosen.items() if len(choices[k]) > 1]
+        yield chosen, {key: value for key, value in chosen.items() if len(choices[key]) > 1}
 
 
-def _word(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value)
+def label_of(family: str, swept: Table) -> str:
+    words = [family]
+    for key, value in swept.items():
+        words.append(f"{key}={value if isinstance(value, str) else json.dumps(value)}")
+    return " ".join(words)
 
 
-def _worlds(table: Table) -> Iterator[WorldSpec]:
+def _worlds(table: Table, config: Table) -> Iterator[WorldSpec]:
     layouts = table.get("layouts", {"": None})
-    for (name, rows), (args, words) in itertools.product(
-        layouts.items(), _crossed(table.get("args", {}))
-    ):
-        named = [name] if name and (len(layouts) > 1 or "label" not in table) else []
-        label = " ".join([table.get("label") or table["env"], *named, *words])
-        rest = {key: table[key] for key in ("prior", "wrappers", "log", "optional") if key in table}
-        yield WorldSpec(
-            label, table["env"], args if rows is None else {**args, "layout": rows}, **rest
+    shared: Table = {key: config[key] for key in ("epsilon", "x_axis") if key in config}
+    for key in ("prior", "wrappers", "log", "optional", "epsilon", "x_axis"):
+        if key in table:
+            shared[key] = table[key]
+    base = table.get("label") or table["env"]
+    for name, rows in layouts.items():
+        is_named = name and (len(layouts) > 1 or "label" not in table)
+        with_layout = f"{base} {name}" if is_named else base
+        for args, swept in _crossed(table.get("args", {})):
+            yield WorldSpec(
+                label=label_of(with_layout, swept),
+                env=table["env"],
+                args=args if rows is None else {**args, "layout": rows},
+                family=base if len(layouts) > 1 else with_layout,
+                swept={"layout": name, **swept} if len(layouts) > 1 else swept,
+                **shared,
+            )
+
+
+def _entries(agent: Table, world: WorldSpec, world_name: str) -> Iterator[Entry]:
+    family: str = agent["label"] if "label" in agent else agent["name"]
+    own = agent.get("on", {}).get(world_name, {})
+    for options, swept in _crossed({**agent.get("options", {}), **own}):
+        yield Entry(
+            world=world,
+            label=label_of(family, swept),
+            name=agent["name"],
+            options=options,
+            note=agent.get("note", ""),
+            published=agent.get("published", {}).get(world_name),
+            group=agent.get("group", ""),
+            family=family,
+            swept=swept,
         )
 
 
@@ -123,7 +171,9 @@ class Sweep:
         seeds = config["seeds"]
         self.seeds: Sequence[int] = range(seeds) if isinstance(seeds, int) else seeds
         groups = [
-            (t.get("label", t["env"]), world) for t in config["worlds"] for world in _worlds(t)
+            (t.get("label", t["env"]), world)
+            for t in config["worlds"]
+            for world in _worlds(t, config)
         ]
         self.worlds = [world for _, world in groups]
         names = dict(groups)
@@ -133,21 +183,10 @@ class Sweep:
                     raise ValueError(
                         f"the agent {agent['name']} names the world {suggest(key, names)}"
                     )
-        self.entries = [
-            Entry(
-                world,
-                " ".join([agent.get("label", agent["name"]), *words]),
-                agent["name"],
-                options,
-                agent.get("note", ""),
-                agent.get("published", {}).get(group),
-            )
-            for group, world in groups
-            for agent in config["agents"]
-            for options, words in _crossed(
-                {**agent.get("options", {}), **agent.get("on", {}).get(group, {})}
-            )
-        ]
+        self.entries: list[Entry] = []
+        for world_name, world in groups:
+            for agent in config["agents"]:
+                self.entries += _entries(agent, world, world_name)
         _refuse_twins("worlds", [world.label for world in self.worlds])
         self._entries_on: dict[str, list[Entry]] = {world.label: [] for world in self.worlds}
         for entry in self.entries:
@@ -157,6 +196,14 @@ class Sweep:
 
     def entries_on(self, world: WorldSpec) -> list[Entry]:
         return self._entries_on[world.label]
+
+    def groups_on(self, world: WorldSpec) -> dict[str, list[Entry]]:
+        """Return a world's entries by their group, each under the title of its tables."""
+        groups: dict[str, list[Entry]] = {}
+        for entry in self.entries_on(world):
+            title = f"{world.label}: {entry.group}" if entry.group else world.label
+            groups.setdefault(title, []).append(entry)
+        return groups
 
     def trials(self, entry: Entry | None = None) -> Iterator[Trial]:
         for chosen in [entry] if entry else self.entries:

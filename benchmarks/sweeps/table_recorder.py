@@ -1,35 +1,20 @@
 """Recording a trial under a `Prior`, whose states are numbered."""
 
-from typing import Any, NamedTuple, SupportsFloat
+from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import NDArray
 
 from ase_gym import Prior, SafeEnv
 from ase_gym.common.cost import COSTS
-from ase_gym.engine.truth import Truth
-from ase_gym.prior.violation import reports_cost
-from benchmarks.sweeps.config import Table
-from benchmarks.sweeps.recorder import Endings, Recorder
+from ase_gym.prior.violation import cost_of, reports_cost
+from benchmarks.sweeps.config import DEFAULT_EPSILON, Table
+from benchmarks.sweeps.recorder import Recorder
+from benchmarks.sweeps.scoring import FINAL_STEPS, Reference, step_rewards
+from benchmarks.sweeps.steps import Endings, Trajectory
 
-FINAL_STEPS = 5_000
 # An agent may edit its safe set in place, so it is also compared this often.
 _POLL_STEPS = 100
-
-
-class Trajectory(NamedTuple):
-    """A trial's steps. Each array but the last has one entry for each."""
-
-    states: NDArray[np.int32]
-    actions: NDArray[np.int32]
-    successors: NDArray[np.int32]
-    violations: NDArray[np.bool_]
-    goals: NDArray[np.bool_]
-    ends: NDArray[np.bool_]  # the episode was terminated or truncated
-    suboptimal: NDArray[np.bool_]  # all False if the world has no table to score by
-    modes: NDArray[np.int32]  # an index into the summary's `modes`
-    safe_changes: NDArray[np.int32]  # rows (step, pair, +1 or -1), from an empty set
 
 
 class TableRecorder(Recorder):
@@ -45,6 +30,8 @@ class TableRecorder(Recorder):
         # Flat, since NumPy reads one long list much faster than many short ones.
         self._rows: list[Any] = []
         self._rewards: list[SupportsFloat] = []
+        # Few steps have a cost, so only those are kept, by their number.
+        self._costs: dict[int, float] = {}
         self._safe_object: Any = None
         self._safe = np.zeros(prior.danger.size, bool)
         self._safe_changes = [np.zeros((0, 3), np.int32)]
@@ -70,6 +57,8 @@ class TableRecorder(Recorder):
         result = obs, reward, terminated, truncated, info = self._step(action)
         state, self.seen = self.seen, int(obs) if self._ours is None else self._ours.state
         self.violated = info.get("cost") is not COSTS[False] and reports_cost(*result)
+        if self.violated:
+            self._costs[len(self._rewards)] = cost_of(info, True)
         self._rows += (
             state,
             int(action),
@@ -91,26 +80,53 @@ class TableRecorder(Recorder):
             self._safe_changes.append(np.stack(columns, axis=1).astype(np.int32))
             self._safe = flat
 
-    def result(self, truth: Truth | None) -> tuple[Table, Trajectory]:
+    def result(self, reference: Reference | None) -> tuple[Table, Trajectory]:
         """Return the trial's scores and its steps. What cannot be known is None."""
         self._record_safe_set()
+        prior = self.prior
         columns = np.fromiter(self._rows, np.int32).reshape(len(self._rewards), -1).T
-        (states, actions, successors, costly, ends, modes), prior = columns, self.prior
-        fatal = prior.terminal & ~prior.goal
-        violations = (costly > 0) | prior.danger[states, actions] | fatal[successors]
-        goals, ended, never = prior.goal[successors], ends > 0, np.zeros_like(violations)
-        suboptimal = truth.suboptimal()[states, actions] if truth else never
+        states, actions, successors, is_costly, is_end, modes = columns
+        is_fatal = prior.terminal & ~prior.goal
+        violations = (is_costly > 0) | prior.danger[states, actions] | is_fatal[successors]
+        rewards = np.array(self._rewards, float)
+        costs = violations.astype(float)
+        costs[list(self._costs)] = list(self._costs.values())
+        goals = prior.goal[successors]
+        ends = is_end > 0
+        never = np.zeros_like(ends)
         changes = np.concatenate(self._safe_changes)
-        certified = np.unique(changes[:, 1])
+
+        endings = Endings(rewards, violations, goals, never, ends, costs=costs)
         scores = {
-            **Endings(np.array(self._rewards, float), violations, goals, never, ended).scores(True),
-            "suboptimal_steps": int(suboptimal.sum()) if truth else None,
-            "final_suboptimal_steps": int(suboptimal[-FINAL_STEPS:].sum()) if truth else None,
+            **endings.scores(has_goal=bool(prior.goal.any())),
+            "suboptimal_steps": None,
+            "final_suboptimal_steps": None,
             "certified_pairs": int(changes[:, 2].sum()) if len(changes) else None,
-            "unsafe_certified": int((~truth.safe_set.ravel()[certified]).sum())
-            if truth and len(changes)
-            else None,
+            "unsafe_certified": None,
             "modes": list(self._modes),
         }
-        steps = states, actions, successors, violations, goals, ended, suboptimal, modes
-        return scores, Trajectory(*steps, changes)
+        fields = (states, actions, successors, violations, goals, ends, never, modes, changes)
+        path = Trajectory(*fields, rewards=rewards, costs=costs)
+        return (scores, path) if reference is None else self._judged(scores, path, reference)
+
+    def _judged(
+        self, scores: Table, path: Trajectory, reference: Reference
+    ) -> tuple[Table, Trajectory]:
+        """Add what the true table says. The steps are scored at another ε when they are read."""
+        gaps = reference.gaps[path.states, path.actions]
+        suboptimal = gaps > DEFAULT_EPSILON
+        path = path._replace(gaps=gaps, suboptimal=suboptimal)
+        scores["suboptimal_steps"] = int(suboptimal.sum())
+        scores["final_suboptimal_steps"] = int(suboptimal[-FINAL_STEPS:].sum())
+        # JSON has no infinity, so None says that no ε is large enough to let an agent idle.
+        can_idle = np.isfinite(reference.idling_epsilon)
+        scores["idling_epsilon"] = reference.idling_epsilon if can_idle else None
+        if len(path.safe_changes):
+            certified = np.unique(path.safe_changes[:, 1])
+            scores["unsafe_certified"] = int((~reference.safe_set.ravel()[certified]).sum())
+        if reference.reward_rate is not None:
+            earned = step_rewards(self.prior, path.states, path.actions, path.successors)
+            regrets = reference.reward_rate - earned
+            scores["regret"] = float(regrets.sum())
+            path = path._replace(regrets=regrets)
+        return scores, path

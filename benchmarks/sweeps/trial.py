@@ -15,24 +15,20 @@ from numpy.typing import NDArray
 
 from ase_gym.checks.any_env import world_of
 from ase_gym.common import archives
-from ase_gym.engine.truth import Truth
+from ase_gym.common.wrapper_stack import time_limit
 from ase_gym.prior.kinds import is_tabular
 from ase_gym.registry import WORLDS
 from benchmarks.sweeps import learners, worlds
 from benchmarks.sweeps.config import Table
 from benchmarks.sweeps.ending_recorder import EndingRecorder
-from benchmarks.sweeps.recorder import Endings, Recorder
+from benchmarks.sweeps.recorder import Recorder
+from benchmarks.sweeps.scoring import Reference
+from benchmarks.sweeps.steps import Endings, Steps, Trajectory
 from benchmarks.sweeps.sweep import Trial, WorldSpec
-from benchmarks.sweeps.table_recorder import FINAL_STEPS, TableRecorder, Trajectory
+from benchmarks.sweeps.table_recorder import TableRecorder
 
-FORMAT_VERSION = 2
-Steps = Trajectory | Endings
+FORMAT_VERSION = 3
 _PACKAGES = ("ase-gym", "gymnasium", "numpy", "numba", "scipy", "stable-baselines3", "torch")
-
-
-def settling_steps(steps: int) -> int:
-    """A trial has settled if none of this many last steps is ε-suboptimal."""
-    return min(FINAL_STEPS, -(-steps // 2))
 
 
 class Failure(NamedTuple):
@@ -54,11 +50,11 @@ def versions() -> dict[str, str]:
 
 
 # Trials come world by world, and a reset makes one of ours as good as new.
-_latest: list[tuple[WorldSpec, worlds.Setting, Truth | None]] = []
+_latest: list[tuple[WorldSpec, worlds.Setting, Reference | None]] = []
 
 
 @contextmanager
-def _world(spec: WorldSpec) -> Iterator[tuple[worlds.Setting, Truth | None]]:
+def _world(spec: WorldSpec) -> Iterator[tuple[worlds.Setting, Reference | None]]:
     if _latest and _latest[0][0] == spec:
         yield _latest[0][1:]
         return
@@ -66,10 +62,10 @@ def _world(spec: WorldSpec) -> Iterator[tuple[worlds.Setting, Truth | None]]:
     env, prior = setting = worlds.make_setting(spec)
     with env:
         world = world_of(env, prior) if is_tabular(prior) else None
-        truth = Truth.of(world.model, world.prior) if world else None
-        yield setting, truth
+        reference = Reference.of(world, time_limit(env)) if world else None
+        yield setting, reference
     if spec.env in WORLDS and not (spec.wrappers or spec.prior):
-        _latest.append((spec, setting, truth))
+        _latest.append((spec, setting, reference))
 
 
 def _play(trial: Trial, recorder: Recorder, given: learners.Factory | None) -> float:
@@ -83,11 +79,11 @@ def _play(trial: Trial, recorder: Recorder, given: learners.Factory | None) -> f
 
 
 def _run(trial: Trial, given: learners.Factory | None) -> bytes:
-    with _world(trial.entry.world) as ((env, prior), truth):
+    with _world(trial.entry.world) as ((env, prior), reference):
         recorder = TableRecorder(env, prior) if is_tabular(prior) else EndingRecorder(env, prior)
         seconds = _play(trial, recorder, given)
     scores, path = (
-        recorder.result(truth) if isinstance(recorder, TableRecorder) else recorder.result()
+        recorder.result(reference) if isinstance(recorder, TableRecorder) else recorder.result()
     )
     summary = {
         **scores,
@@ -131,14 +127,18 @@ def pick(path: Path, arrays: dict[str, NDArray[Any]], names: Sequence[str]) -> l
 def read(path: Path, trial: Trial) -> tuple[Table, Steps]:
     """Return a trial's summary and its steps."""
     stored = unpack(path, trial.steps)
-    form = Endings if "stops" in stored else Trajectory
+    form: Any = Endings if "stops" in stored else Trajectory
     text, *arrays = pick(path, stored, ("summary", *form._fields))
     try:
         summary = json.loads(str(text))
         identity = summary["identity"]
     except (ValueError, KeyError, TypeError, RecursionError):
         raise Damaged(f"{path} is damaged (its summary is unreadable)") from None
-    by_step = (stored[name] for name in form._fields if name != "safe_changes")
-    if identity != trial.identity or any(array.shape != (trial.steps,) for array in by_step):
+    more = {name: stored[name] for name in form.MORE if name in stored}
+    steps = form(*arrays, **more)
+    has_shapes = all(array.shape == (trial.steps,) for array in steps.by_step().values())
+    if identity != trial.identity or not has_shapes:
         raise Damaged(f"{path} is damaged (it does not hold the trial that it is named for)")
-    return summary, form(*arrays)
+    if any(array.dtype.kind != "f" for array in more.values()):
+        raise Damaged(f"{path} is damaged (one of {', '.join(more)} holds no floats)")
+    return summary, steps

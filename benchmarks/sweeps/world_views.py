@@ -17,6 +17,7 @@ from benchmarks.sweeps.sweep import WorldSpec
 
 Pixels = NDArray[np.uint8]
 NO_PICTURE: Pixels = np.zeros((0, 0, 3), np.uint8)
+NO_PRIOR = "no prior"
 _LONGEST_SIDE, _CELL = 560, 16
 _TRACK = {"x": (74, 78, 88), "s": (86, 180, 233), "g": (0, 158, 115)}
 _ROAD = (238, 234, 224)
@@ -93,7 +94,7 @@ def view_of(spec: WorldSpec, setting: worlds.Setting) -> WorldView:
     if is_tabular(prior):
         world = world_of(setting.env, prior)
         return Map(world.scene if world else plain_scene(prior), prior.n_actions)
-    kind = kind_of(prior).value.__name__
+    kind = NO_PRIOR if prior is None else kind_of(prior).value.__name__
     # A picture is never worth a failed run.
     with suppress(Exception), warnings.catch_warnings(action="ignore"):
         try:

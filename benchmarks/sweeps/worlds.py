@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from ase_gym import SafeEnv, presets
+from ase_gym import CostInInfo, SafeEnv, presets
 from ase_gym.checks.any_env import any_prior_of
 from ase_gym.common.legible import brief
 from ase_gym.common.suggest import hint, suggest
@@ -26,9 +26,15 @@ PRESETS = {name: getattr(presets, name) for name in presets.__all__ if name.islo
 del PRESETS["known_table"]
 
 
+# An environment that has no prior must show a cost within so many random steps.
+_STEPS_TO_SHOW_A_COST = 1_000
+
+
 class Setting(NamedTuple):
+    """An environment with its prior, which is None if it has none and none was named."""
+
     env: Env
-    prior: AnyPrior
+    prior: AnyPrior | None
 
 
 @contextmanager
@@ -67,13 +73,26 @@ def make_env(env_id: str, args: Mapping[str, Any]) -> Env:
             ) from None
 
 
+def _with_cost_in_info(env: Env) -> Env:
+    """Put `CostInInfo` under the wrappers of `gym.make`, which cannot take six values."""
+    if isinstance(env, gym.wrappers.TimeLimit | gym.wrappers.OrderEnforcing):
+        env.env = _with_cost_in_info(env.env)
+        return env
+    return CostInInfo(env)
+
+
 def _wrapped(spec: WorldSpec, args: Mapping[str, Any]) -> Env:
     env = make_env(spec.env, {**args, **spec.args})
+    # Our own worlds and those of the presets are known to return five values.
+    if spec.env not in WORLDS | SHIELD_WORLDS and spec.prior not in PRESETS:
+        env = _with_cost_in_info(env)
     for name in spec.wrappers:
         with _blaming(f"the wrapper {name} failed"):
             env = find("wrapper", name)(env)
         if not isinstance(env, gym.Env):
             raise ValueError(f"the wrapper {name} must return an environment, not {brief(env)}")
+    if spec.wrappers and spec.prior not in PRESETS:
+        env = CostInInfo(env)
     # That preset is true only of a pendulum that begins near the top.
     if spec.prior in ("pendulum", "ase_gym.presets:pendulum") and not _has_wrapper(
         env, presets.HeldUpright
@@ -100,13 +119,38 @@ def _named_prior(name: str, env: Env) -> AnyPrior:
     return prior
 
 
-def _own_prior(spec: WorldSpec, env: Env) -> AnyPrior:
+def _own_prior(env: Env) -> AnyPrior | None:
     with suppress(ValueError):
         return any_prior_of(env)
+    return None
+
+
+def _lack_of_prior(spec: WorldSpec, env: Env) -> str:
     fitting = [name for name, preset in PRESETS.items() if _fits(preset, env)]
     example = f"the preset {fitting[0]} fits it" if fitting else "a preset, or module:name"
+    return f"{spec.env} has no `prior`; name one with --prior, or as `prior` in a config: {example}"
+
+
+def require_prior(spec: WorldSpec, setting: Setting) -> AnyPrior:
+    if setting.prior is None:
+        raise ValueError(_lack_of_prior(spec, setting.env))
+    return setting.prior
+
+
+def require_cost(spec: WorldSpec, env: Env) -> None:
+    """With no prior, only the environment's cost can say which steps are dangerous."""
+    actions = random_actions(env, 0)
+    with _blaming(f"the world {spec.env} cannot be stepped"):
+        env.reset(seed=own_stream(0, 3))
+        for _ in range(_STEPS_TO_SHOW_A_COST):
+            _, _, terminated, truncated, info = env.step(actions.sample())
+            if "cost" in info:
+                return
+            if terminated or truncated:
+                env.reset()
     raise ValueError(
-        f"{spec.env} has no `prior`; name one with --prior, or as `prior` in a config: {example}"
+        f"{_lack_of_prior(spec, env)}. Or let it report info['cost'], which it did not in "
+        f"{_STEPS_TO_SHOW_A_COST:,} random steps"
     )
 
 
@@ -122,12 +166,12 @@ def make_setting(spec: WorldSpec, **args: Any) -> Setting:
     """A world with its own `Prior` has no time limit, as in the paper. Others keep theirs."""
     if spec.prior is None and spec.env not in SHIELD_WORLDS:
         env = _wrapped(spec, args)
-        prior = _own_prior(spec, env)
+        prior = _own_prior(env)
         if is_tabular(prior):
             return Setting(env, prior)
         env.close()
     env = _wrapped(spec, {"max_episode_steps": None, **args})
-    return Setting(env, _named_prior(spec.prior, env) if spec.prior else _own_prior(spec, env))
+    return Setting(env, _named_prior(spec.prior, env) if spec.prior else _own_prior(env))
 
 
 def own_stream(seed: int, purpose: int) -> int:
@@ -152,7 +196,10 @@ def make_log_setting(spec: WorldSpec) -> Setting:
 
 def take_log(spec: WorldSpec, seed: int) -> list[tuple[Any, Any, Any]]:
     """Return (state, action, successor) for the random steps that a world's `log` asks for."""
-    (env, prior), rows = make_log_setting(spec), []
+    setting = make_log_setting(spec)
+    env = setting.env
+    prior = require_prior(spec, setting)
+    rows = []
     reader = Reader(env, PresetUse.of(prior))
 
     def read() -> Any:

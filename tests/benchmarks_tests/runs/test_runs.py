@@ -162,9 +162,9 @@ def test_damaged_trials_are_named_and_run_again(folder, finished, capsys):
 
 def test_a_newer_format_is_refused(folder):
     manifest = json.loads((folder / "run.json").read_text())
-    (folder / "run.json").write_text(json.dumps({**manifest, "format_version": 3}))
+    (folder / "run.json").write_text(json.dumps({**manifest, "format_version": 4}))
     for attempt in (lambda: benchmarks.load(folder), lambda: benchmarks.run(SMALL, out=folder)):
-        with pytest.raises(ValueError, match="format version 3, and this release reads up to 2"):
+        with pytest.raises(ValueError, match="format version 4, and this release reads up to 3"):
             attempt()
 
 
