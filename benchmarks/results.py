@@ -8,52 +8,56 @@ from pathlib import Path
 from typing import Any
 
 from ase_gym.common.files import write_whole
+from benchmarks.report.columns import COLUMNS, SweptColumns
 from benchmarks.runs.folder import RunFolder
 from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.labels import cell_text
-from benchmarks.sweeps.trial import Steps
-
-COLUMNS = (
-    "env",
-    "agent",
-    "seed",
-    "steps",
-    "suboptimal_steps",
-    "violations",
-    "goals",
-    "first_goal_step",
-    "seconds",
-    "final_suboptimal_steps",
-    "episodes",
-    "final_success_rate",
-    "certified_pairs",
-    "unsafe_certified",
-    "contradictions",
-    "claimed_delta",
-    "claimed_risk",
-    "episodes_with_violation",
-    "stops",
-    "final_return",
-    "guarantee",
-)
+from benchmarks.sweeps.packages import require_pandas
+from benchmarks.sweeps.steps import Steps
 
 
 class Results:
     """The finished trials of a run folder. They stay on disk, and are read one at a time."""
 
-    def __init__(self, folder: RunFolder) -> None:
-        self.stored = StoredRun(folder)
+    def __init__(
+        self, folder: RunFolder, epsilon: float | None = None, x_axis: str | None = None
+    ) -> None:
+        self.stored = StoredRun(folder, epsilon, x_axis)
         self.sweep = self.stored.sweep
         self.path: Path = folder.path
+        self._swept = SweptColumns(self.sweep)
+        if x_axis is not None:
+            # An axis that was not swept is refused here, before any file is written.
+            _ = self.stored.worlds_by_axis
 
     def rows(self) -> Iterator[dict[str, Any]]:
         """Yield the row of `summary.csv` for each finished trial. None stands for unknown."""
-        for summary in self.stored.summaries():
-            yield {column: summary.get(column) for column in COLUMNS}
+        for entry in self.sweep.entries:
+            swept = self._swept.of(entry)
+            for summary in self.stored.summaries(entry):
+                yield {**{column: summary.get(column) for column in COLUMNS}, **swept}
+
+    def to_frame(self) -> Any:
+        """Return the rows as a pandas DataFrame. It has a column for each value that was swept."""
+        frame = require_pandas().DataFrame(self.rows(), columns=[*COLUMNS, *self._swept.names])
+        # A column of nothing but None would be one of objects, which no mean can be taken of.
+        blank = [name for name in frame.columns if frame[name].isna().all()]
+        return frame.astype(dict.fromkeys(blank, float))
+
+    def to_latex(self) -> str:
+        """Return the tables as LaTeX: a `tabular` for each, which needs no package."""
+        from benchmarks.report.latex import latex_of
+        from benchmarks.report.overview import overview
+
+        return latex_of(overview(self.stored))
 
     def trajectory(self, env: str, agent: str, seed: int) -> Steps:
-        """Return a trial's steps as a named tuple of arrays. `env` and `agent` are labels."""
-        return self.stored.read(self.stored.find(env, agent, seed))[1]
+        """Return a trial's steps as a named tuple of arrays. `env` and `agent` are labels.
+
+        Its `to_frame()` makes a pandas DataFrame with a row for each step.
+        """
+        _, steps = self.stored.read(self.stored.find(env, agent, seed))
+        return steps
 
     def problems(self) -> list[str]:
         """Name each trial that has no usable result."""
@@ -62,17 +66,17 @@ class Results:
     def write_summary(self) -> Path:
         """Write `summary.csv`."""
         buffer = io.StringIO()
-        writer = csv.DictWriter(buffer, COLUMNS)
-        writer.writeheader()
+        writer = csv.writer(buffer)
+        writer.writerow(map(cell_text, (*COLUMNS, *self._swept.names)))
         for row in self.rows():
-            writer.writerow({k: cell_text(v) if isinstance(v, str) else v for k, v in row.items()})
+            writer.writerow(cell_text(v) if isinstance(v, str) else v for v in row.values())
         text, file = buffer.getvalue(), self.path / "summary.csv"
         # Excel needs the byte-order mark for anything but ASCII; scripts are better off without.
         write_whole(file, text.encode("ascii" if text.isascii() else "utf-8-sig"))
         return file
 
     def write_report(self, workers: int | None = None) -> Path:
-        """Write the figures and `report.html` from the stored results, in so many processes."""
+        """Write the figures, `report.html` and `tables.tex`, in so many processes."""
         from benchmarks.report.page import write_report
 
         return write_report(self.stored, workers)
@@ -85,12 +89,33 @@ class Results:
             self.write_summary()
 
     def __str__(self) -> str:
-        from benchmarks.report.tables import result_tables
+        from benchmarks.report.overview import overview
         from benchmarks.report.terminal import plain_text
 
-        return plain_text(result_tables(self.stored))
+        return plain_text(overview(self.stored))
+
+    def __repr__(self) -> str:
+        return f"Results({str(self.path)!r})"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        from benchmarks.report.overview import html_of, overview
+
+        return html_of(overview(self.stored))
 
 
-def load(folder: str | os.PathLike[str]) -> Results:
-    """Open a run folder."""
-    return Results(RunFolder(folder))
+def load(
+    folder: str | os.PathLike[str], *, epsilon: float | None = None, x_axis: str | None = None
+) -> Results:
+    """Open a run folder.
+
+    Args:
+        epsilon: Score its steps at this ε, and not at that of its config.
+        x_axis: Show its scores against this swept number, or against "states" or "epsilon".
+
+    Raises:
+        ValueError: If it is no run folder, ε is not above 0, or the axis was not swept.
+    """
+    return Results(RunFolder(folder), epsilon, x_axis)

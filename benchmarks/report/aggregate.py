@@ -8,11 +8,21 @@ from numpy.typing import NDArray
 
 from ase_gym.drawing.scene import Scene
 from benchmarks.runs.stored import StoredRun
-from benchmarks.sweeps.recorder import Endings, episode_numbers
+from benchmarks.sweeps.steps import Endings, Trajectory, episode_numbers, episode_sums
 from benchmarks.sweeps.sweep import Entry
-from benchmarks.sweeps.table_recorder import Trajectory
 
-_CURVE_POINTS, RECENT_EPISODES = 200, 20
+_CURVE_POINTS = 200
+_RECENT_EPISODES = 20
+# Each kind of curve has this label on its axis.
+CURVES = {
+    "suboptimal": "ε-suboptimal steps so far",
+    "violations": "violations so far",
+    "certified": "pairs in the safe set",
+    "return": "return so far",
+    "regret": "regret so far",
+    "returns": f"return, latest {_RECENT_EPISODES} episodes",
+    "costs": f"cost, latest {_RECENT_EPISODES} episodes",
+}
 
 
 class Band:
@@ -61,14 +71,18 @@ def _count_moves(
         into[tuple(move)] += count
 
 
-def _recent_returns(path: Endings, steps: NDArray[Any]) -> NDArray[Any]:
-    """The mean return of the latest episodes at each of `steps`; NaN before the first has ended."""
-    totals, ended = np.append(0, path.returns().cumsum()), path.ends.cumsum()[steps - 1]
-    recent = np.minimum(ended, RECENT_EPISODES)
+def _recent_means(values: NDArray[Any], ends: NDArray[np.bool_], steps: NDArray[Any]) -> Any:
+    """Return the mean sum of the latest episodes at each of `steps`. At first it is NaN."""
+    totals = np.append(0, episode_sums(values, ends).cumsum())
+    ended = ends.cumsum()[steps - 1]
+    recent = np.minimum(ended, _RECENT_EPISODES)
     return np.asarray((totals[ended] - totals[ended - recent]) / np.where(recent, recent, np.nan))
 
 
 def _add_trajectory(found: Aggregate, path: Trajectory, scene: Scene) -> None:
+    for name, values in (("return", path.rewards), ("regret", path.regrets)):
+        if values is not None:
+            found.curves[name].add(values.cumsum()[found.steps - 1])
     if len(path.safe_changes):
         when, _, change = path.safe_changes.T
         sizes = np.bincount(when, change, len(path.ends) + 1).cumsum()
@@ -79,20 +93,22 @@ def _add_trajectory(found: Aggregate, path: Trajectory, scene: Scene) -> None:
     found.deaths.update(map(tuple, scene.cells[path.successors[path.violations]].tolist()))
 
 
-def aggregate(run: StoredRun, entry: Entry, scene: Scene | None) -> Aggregate:
+def aggregate(
+    run: StoredRun, entry: Entry, scene: Scene | None, shows_cost: bool = False
+) -> Aggregate:
     # Dense at the start as well, since most learning is over early.
     spaced = np.concatenate(
         [spacing(1, run.sweep.steps, _CURVE_POINTS) for spacing in (np.linspace, np.geomspace)]
     )
     steps = np.unique(spaced.round().astype(int))
-    curves = {
-        name: Band(len(steps)) for name in ("suboptimal", "violations", "certified", "returns")
-    }
+    curves = {name: Band(len(steps)) for name in CURVES}
     found = Aggregate(entry, steps, curves, Counter(), Counter(), Counter(), set())
     for summary, path in run.trials(entry):
         curves["violations"].add(path.violations.cumsum()[steps - 1])
         if isinstance(path, Endings):
-            curves["returns"].add(_recent_returns(path, steps))
+            curves["returns"].add(_recent_means(path.rewards, path.ends, steps))
+            if shows_cost and path.costs is not None:
+                curves["costs"].add(_recent_means(path.costs, path.ends, steps))
         elif scene is not None:
             if summary["suboptimal_steps"] is not None:
                 curves["suboptimal"].add(path.suboptimal.cumsum()[steps - 1])

@@ -2,7 +2,6 @@
 
 import io
 import warnings
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,27 +9,23 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, StrMethodFormatter
+from matplotlib.ticker import FixedLocator, NullFormatter, NullLocator, StrMethodFormatter
 
-from ase_gym.drawing.pictures import picture
-from ase_gym.drawing.scene import Scene
-from benchmarks.report.aggregate import RECENT_EPISODES, Aggregate
-from benchmarks.report.lettering import wrapped
+from benchmarks.report import stats
+from benchmarks.report.against import METRICS, Panel
+from benchmarks.report.aggregate import CURVES, Aggregate
+from benchmarks.report.lettering import drawable, wrapped
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. The second blue comes last.
 _COLOURS = ("#000000", "#e69f00", "#0072b2", "#009e73", "#cc79a7", "#d55e00", "#8c8c8c", "#56b4e9")
 _DASHES = ("-", "--", ":", "-.")
-_MARKERS, _MARKS = "os^Dv*PXh", 3
-_SAFE_LINE, _FATAL_LINE = "#0b4f8a", "#e00000"
-_WIDE, _LETTERS_AN_INCH = 2.5, 9
-CURVES = {
-    "suboptimal": "ε-suboptimal steps so far",
-    "violations": "violations so far",
-    "certified": "pairs in the safe set",
-    "returns": f"mean return of the latest {RECENT_EPISODES} episodes",
-}
+_MARKERS = "os^Dv*PXh"
+_MARKS = 3
+# A figure is as wide as a column of a two-column paper, so it needs no scaling there.
+COLUMN_INCHES = 3.25
+# An axis is logarithmic if its largest value is more than this many times its smallest.
+_WIDE_RANGE = 5
 
 
 @contextmanager
@@ -39,7 +34,9 @@ def style() -> Iterator[None]:
     settings: Any = {
         "text.parse_math": False,
         "text.usetex": False,
-        "font.size": 11,
+        "font.size": 8,
+        "axes.titlesize": 8,
+        "legend.fontsize": 7,
         "pdf.fonttype": 42,
     }
     with mpl.rc_context(settings), warnings.catch_warnings():
@@ -69,31 +66,63 @@ def has_curves(aggregates: Sequence[Aggregate], kind: str) -> bool:
     return any(band.count and np.nan_to_num(band.most).any() for band in bands)
 
 
-def curves(aggregates: Sequence[Aggregate], kind: str, title: str) -> Figure:
-    """The mean over seeds, in a band from the least to the most."""
-    shown = [(n, a, a.curves[kind]) for n, a in enumerate(aggregates) if a.curves[kind].count]
-    labels = wrapped([a.entry.caption for _, a, _ in shown], 22)
+def _look_of(number: int) -> dict[str, Any]:
+    """Return the colour, the dashes and the marker of a line."""
+    return {
+        "color": _COLOURS[number % len(_COLOURS)],
+        "linestyle": _DASHES[number // len(_COLOURS) % len(_DASHES)],
+        "marker": _MARKERS[number % len(_MARKERS)],
+        "linewidth": 1.2,
+        "markersize": 4,
+        "clip_on": False,
+    }
+
+
+def _new_chart(captions: list[str]) -> tuple[Figure, Axes, list[str]]:
+    """Return a figure with room for a legend, its axes, and the captions wrapped to fit."""
+    labels = wrapped(captions, 20)
     legend_lines = (sum(label.count("\n") + 1 for label in labels) + 1) // 2
-    figure = Figure((5.4, 3.9 + 0.24 * legend_lines), layout="constrained")
-    axes = figure.add_subplot()
+    figure = Figure((COLUMN_INCHES, 2.4 + 0.16 * legend_lines), layout="constrained")
+    return figure, figure.add_subplot(), labels
+
+
+def _finish(figure: Figure, axes: Axes, title: str, lines: list[Any], labels: list[str]) -> None:
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+        axis.set_minor_formatter(NullFormatter())
+    (heading,) = wrapped([title], 38)
+    axes.set_title(heading)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)
+    legend = figure.legend(
+        lines, ["-"] * len(lines), loc="outside lower center", ncols=2, frameon=False
+    )
+    # The labels are set afterwards, since Matplotlib drops one that begins with an underscore.
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
+
+
+def _count_logarithmically(axes: Axes, most: float) -> None:
+    """Agents differ a hundredfold in their ε-suboptimal steps, and some have none."""
+    axes.set_yscale("symlog", linthresh=10, linscale=0.3)
+    axes.set_ylim(0, 1.5 * max(10, most))
+    axes.set_ylabel(f"{axes.get_ylabel()} (log scale)")
+
+
+def curves(aggregates: Sequence[Aggregate], kind: str, title: str) -> Figure:
+    """Draw the mean over seeds against the step, in a band from the least to the most."""
+    shown = {n: found for n, found in enumerate(aggregates) if found.curves[kind].count}
+    figure, axes, labels = _new_chart([found.entry.caption for found in shown.values()])
+    is_logarithmic = kind == "certified"
     lines: list[Any] = []
-    for place, (number, found, band) in enumerate(shown):
-        colour, dash = (
-            _COLOURS[number % len(_COLOURS)],
-            _DASHES[number // len(_COLOURS) % len(_DASHES)],
+    for place, (number, found) in enumerate(shown.items()):
+        band = found.curves[kind]
+        look = _look_of(number)
+        axes.fill_between(
+            found.steps, band.least, band.most, color=look["color"], alpha=0.18, linewidth=0
         )
-        axes.fill_between(found.steps, band.least, band.most, color=colour, alpha=0.18, linewidth=0)
-        lines += axes.plot(
-            found.steps,
-            band.mean,
-            dash,
-            color=colour,
-            linewidth=1.8,
-            marker=_MARKERS[number % len(_MARKERS)],
-            markevery=_marked(found.steps, kind == "certified", place, len(shown)),
-            markersize=6,
-            clip_on=False,
-        )
+        marked = _marked(found.steps, is_logarithmic, place, len(shown))
+        lines += axes.plot(found.steps, band.mean, markevery=marked, **look)
     # A later line must not cover an earlier one's marks.
     for line in lines:
         marks = line.get_xydata()[line.get_markevery()].T
@@ -102,126 +131,42 @@ def curves(aggregates: Sequence[Aggregate], kind: str, title: str) -> Figure:
             line.get_marker(),
             color=line.get_color(),
             markeredgecolor="white",
-            markeredgewidth=0.6,
-            markersize=7.5,
+            markeredgewidth=0.4,
+            markersize=5,
             clip_on=False,
             zorder=4,
         )
-    if kind == "certified":
-        axes.set_xscale("log")
-    elif kind == "suboptimal":
-        # Agents differ a hundredfold.
-        axes.set_yscale("symlog", linthresh=10, linscale=0.3)
-        axes.set_ylim(0, 1.5 * max(10, *(band.most[-1] for _, _, band in shown)))
-    if kind != "certified":
+    axes.set(xlabel="step", ylabel=CURVES[kind], xmargin=0)
+    if is_logarithmic:
+        axes.set(xscale="log", xlabel="step (log scale)")
+    else:
         axes.locator_params(axis="x", nbins=4)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(StrMethodFormatter("{x:,g}"))
-        axis.set_minor_formatter(NullFormatter())
-    across, up = (" (log scale)" * (kind == scaled) for scaled in ("certified", "suboptimal"))
-    axes.set(
-        xlabel=f"step{across}", ylabel=CURVES[kind] + up, title=wrapped([title], 44)[0], xmargin=0
-    )
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(alpha=0.25)
-    legend = figure.legend(
-        lines, ["-"] * len(lines), loc="outside lower center", ncols=2, frameon=False
-    )
-    # Set afterwards, since Matplotlib would drop a label that begins with an underscore.
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(label)
+    if kind == "suboptimal":
+        _count_logarithmically(axes, max(one.curves[kind].most[-1] for one in shown.values()))
+    _finish(figure, axes, title, lines, labels)
     return figure
 
 
-def is_wide(scene: Scene) -> bool:
-    return bool(scene.tiles.shape[1] > _WIDE * scene.tiles.shape[0])
-
-
-def _panels(scene: Scene, count: int, captions: Sequence[str] = ()) -> tuple[Figure, list[Axes]]:
-    """Stack wide maps, and set others side by side."""
-    height, width = scene.tiles.shape
-    columns = 1 if is_wide(scene) else min(count, 4)
-    rows, across = (
-        -(-count // columns),
-        11.0 if is_wide(scene) else 3.6 * min(1.5, max(0.6, width / height)),
-    )
-    titles = wrapped(captions, int(across * _LETTERS_AN_INCH))
-    heading = max((0.16 + 0.2 * (title.count("\n") + 1) for title in titles), default=0)
-    down = max(0.3, min(6.0, across * height / width))
-    figure = Figure((across * columns, (down + heading) * rows))
-    panels = []
-    for number in range(count):
-        row, column = divmod(number, columns)
-        box = (
-            (column + 0.01) / columns,
-            1 - (row + 1) / rows,
-            0.98 / columns,
-            down / (down + heading) / rows,
-        )
-        panels.append(figure.add_axes(box))
-        panels[-1].set_axis_off()
-        panels[-1].set_anchor("NW" if titles else "C")
-        if titles:
-            panels[-1].set_title(titles[number], loc="left", pad=4, fontsize=11)
-    return figure, panels
-
-
-def _draw_map(axes: Axes, scene: Scene, faded: bool) -> None:
-    height, width = scene.tiles.shape
-    image = picture(scene, marked=not faded)
-    if faded and not is_wide(scene):
-        # Lava is red, and so are the fatal episodes.
-        muted = 0.75 * image.mean(axis=2, keepdims=True) + 0.25 * image
-        image = (255 - 0.55 * (255 - muted)).astype(np.uint8)
-    axes.imshow(image, extent=(-0.5, width - 0.5, height - 0.5, -0.5))
-    axes.set_autoscale_on(False)
-
-
-def _draw_moves(
-    axes: Axes, moves: Counter[tuple[int, ...]], colour: str, most: int, shift: float
-) -> None:
-    if moves:
-        weight = np.log1p(list(moves.values())) / np.log1p(most)
-        segments = np.reshape(list(moves), (-1, 2, 2))[..., ::-1] + shift
-        lines = LineCollection(list(segments), colors=colour, linewidths=0.4 + 1.6 * weight**2)
-        lines.set_alpha(0.15 + 0.8 * weight)
-        axes.add_collection(lines)
-
-
-def world_map(scene: Scene) -> Figure:
-    figure, (axes,) = _panels(scene, 1)
-    _draw_map(axes, scene, faded=False)
-    return figure
-
-
-def trajectories(aggregates: Sequence[Aggregate], scene: Scene, titled: bool = True) -> Figure:
-    """Every move of every seed; those of episodes with a violation in red, and crosses there."""
-    captions = [found.entry.caption for found in aggregates if titled]
-    figure, panels = _panels(scene, len(aggregates), captions)
-    for axes, found in zip(panels, aggregates, strict=True):
-        _draw_map(axes, scene, faded=True)
-        most = max((found.moves + found.fatal_moves).values())
-        _draw_moves(axes, found.moves, _SAFE_LINE, most, -0.07)
-        _draw_moves(axes, found.fatal_moves, _FATAL_LINE, most, 0.07)
-        for states, marker, colour in (
-            ([scene.start], "^", "white"),
-            (scene.goals, ">", "#009e73"),
-        ):
-            rows, columns = scene.cells[states].T
-            axes.scatter(columns, rows, 45, colour, marker=marker, edgecolors="black", zorder=3)
-        if found.deaths:
-            rows, columns = np.transpose(list(found.deaths))
-            sizes = 12 + 40 * np.sqrt(
-                np.divide(list(found.deaths.values()), max(found.deaths.values()))
-            )
-            axes.scatter(
-                columns,
-                rows,
-                sizes,
-                "black",
-                marker="X",
-                edgecolors="white",
-                linewidths=0.5,
-                zorder=3,
-            )
+def against(panel: Panel) -> Figure:
+    """Draw the mean of a score against a swept number, with its bootstrap interval."""
+    figure, axes, labels = _new_chart(list(panel.lines))
+    lines: list[Any] = []
+    for number, line in enumerate(panel.lines.values()):
+        values = sorted(line)
+        estimates = [stats.mean(line[x]) for x in values]
+        look = _look_of(number)
+        lines += axes.plot(values, [estimate.value for estimate in estimates], **look)
+        # A single trial has no interval, and None becomes a NaN, which is not drawn.
+        lows = np.array([estimate.low for estimate in estimates], float)
+        highs = np.array([estimate.high for estimate in estimates], float)
+        axes.fill_between(values, lows, highs, color=look["color"], alpha=0.18, linewidth=0)
+    axes.set(xlabel=drawable(panel.axis_name), ylabel=METRICS[panel.metric])
+    values = sorted({x for line in panel.lines.values() for x in line})
+    if 0 < _WIDE_RANGE * values[0] < values[-1]:
+        axes.set(xscale="log", xlabel=f"{axes.get_xlabel()} (log scale)")
+        axes.xaxis.set_minor_locator(NullLocator())
+    axes.xaxis.set_major_locator(FixedLocator(values, nbins=5))
+    if panel.metric == "suboptimal_steps":
+        _count_logarithmically(axes, axes.dataLim.y1)
+    _finish(figure, axes, panel.title, lines, labels)
     return figure

@@ -14,7 +14,7 @@ from benchmarks.report import replay_frames
 from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.filming import film
 from benchmarks.sweeps.named_code import foreign_names
-from benchmarks.sweeps.table_recorder import Trajectory
+from benchmarks.sweeps.steps import Trajectory
 from benchmarks.sweeps.world_views import Map
 
 _MOST_FRAMES, _FRAME_MS, _SHORTEST_FRAME_MS, _LAST_FRAME_MS = 400, 110, 40, 1500

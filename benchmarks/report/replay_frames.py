@@ -10,8 +10,7 @@ from PIL import Image, ImageDraw, ImageFont
 from ase_gym.drawing.pictures import picture, tile_size
 from benchmarks.report.lettering import drawable, font_file, wrapped
 from benchmarks.sweeps.filming import Film
-from benchmarks.sweeps.recorder import Endings
-from benchmarks.sweeps.table_recorder import Trajectory
+from benchmarks.sweeps.steps import Endings, Trajectory
 from benchmarks.sweeps.world_views import Map
 
 _LEAST_WIDTH, _MOST_HEIGHT, _PLOT_HEIGHT, _MARGIN = 460, 480, 300, 14

@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 from benchmarks.report import stats
 from benchmarks.runs.stored import StoredRun
-from benchmarks.sweeps.config import Table
+from benchmarks.sweeps.config import DEFAULT_EPSILON, Table
 from benchmarks.sweeps.labels import printable
-from benchmarks.sweeps.recorder import FINAL_EPISODES
+from benchmarks.sweeps.steps import FINAL_EPISODES
 from benchmarks.sweeps.sweep import Entry, WorldSpec
+from benchmarks.sweeps.world_views import NO_PRIOR
 
 Scores = dict[str, list[float]]
 NONE = "–"
 SHIELD_LEGEND = (
     "A violation is a dangerous step, and a stop is an episode that the shield ended because no "
-    f"action was safe. Success and return are means over the last {FINAL_EPISODES} episodes. "
+    f"action was safe. Success, return and cost are means over the last {FINAL_EPISODES} episodes. "
     "`suggest` is the shield's own planner. A promise holds if the prior is true, except with "
     "chance δ; a risk bounds each episode's chance of a violation."
 )
@@ -26,6 +27,7 @@ _SCORED = (
     "violations",
     "goals",
     "final_success_rate",
+    "regret",
 )
 
 
@@ -38,10 +40,10 @@ class Grid(NamedTuple):
     notes: Sequence[str] = ()
 
 
-def scores_on(run: StoredRun, world: WorldSpec) -> list[tuple[Entry, Scores]]:
+def scores_of(run: StoredRun, entries: list[Entry]) -> list[tuple[Entry, Scores]]:
     """Return the known scores of each agent that has a finished trial."""
     found = []
-    for entry in run.sweep.entries_on(world):
+    for entry in entries:
         scores: Scores = defaultdict(list)
         for summary in run.summaries(entry):
             for key in _SCORED:
@@ -54,7 +56,7 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 10 or value == int(value) else f"{value:.2g}"
 
 
-def _interval(estimate: stats.Estimate) -> str:
+def interval(estimate: stats.Estimate) -> str:
     value, low, high = estimate
     if low is None or high is None or low == high:
         return _number(value)
@@ -77,9 +79,50 @@ def log_notes(*worlds: WorldSpec) -> list[str]:
     ]
 
 
-def result_table(world: WorldSpec, entries: list[tuple[Entry, Scores]]) -> Grid:
+def score_notes(run: StoredRun, entries: list[Entry]) -> list[str]:
+    """Say which ε the scores are for, which of them mislead, and why some trials have none."""
+    notes = []
+    for entry in entries:
+        world = printable(entry.world.label)
+        for summary in run.summaries(entry):
+            epsilon = summary.get("epsilon")
+            if epsilon is None:
+                continue
+            if summary["suboptimal_steps"] is not None:
+                notes.append(f"Steps are scored at ε = {epsilon:g}.")
+                if summary["settled"] and summary["goals"] == 0:
+                    notes.append(_hiding_note(printable(entry.label)))
+            elif "idling_epsilon" not in summary:
+                notes.append(
+                    f"Some trials on {world} are from an earlier release, which kept its verdicts "
+                    f"at ε = {DEFAULT_EPSILON:g} only. Run them in a new folder for another ε."
+                )
+            else:
+                notes.append(_idling_note(world, epsilon, summary["idling_epsilon"]))
+    return list(dict.fromkeys(notes))
+
+
+def _hiding_note(agent: str) -> str:
+    return (
+        f"{agent} settled without ever reaching a goal. It idles where all values are within ε of "
+        "each other, so judge it by its regret and not by its ε-suboptimal steps."
+    )
+
+
+def _idling_note(world: str, epsilon: float, idling_epsilon: float) -> str:
+    cure = "No safe policy is better than idling there."
+    if idling_epsilon > 0:
+        cure = f"Choose an ε below {0.995 * idling_epsilon:.3g}, or give the world a higher gamma."
+    return (
+        f"There is no score of ε-suboptimal steps on {world}: at ε = {epsilon:g}, an agent that "
+        f"only idles would have none. {cure}"
+    )
+
+
+def result_table(run: StoredRun, title: str, entries: list[Entry]) -> Grid:
+    """The table of some agents on a world that has a `Prior`."""
     rows = []
-    for entry, scores in entries:
+    for entry, scores in scores_of(run, entries):
         steps, violations = scores["suboptimal_steps"], scores["violations"]
         harmed, trials = sum(count > 0 for count in violations), len(violations)
         bound = "" if harmed else f" (≤ {percent(stats.rate_bounds(0, trials)[1])})"
@@ -88,13 +131,14 @@ def result_table(world: WorldSpec, entries: list[tuple[Entry, Scores]]) -> Grid:
         rows.append(
             {
                 "agent": entry.caption,
-                "violations": _interval(stats.mean(violations)),
+                "violations": interval(stats.mean(violations)),
                 "in the paper": NONE if entry.published is None else _number(entry.published),
-                "ε-suboptimal steps": _interval(stats.mean(steps)) if steps else NONE,
-                "their IQM": _interval(stats.interquartile_mean(steps)) if steps else NONE,
-                "trials settled": f"{settled}/{trials}" if steps else NONE,
+                "ε-suboptimal steps": interval(stats.mean(steps)) if steps else NONE,
+                "their IQM": interval(stats.interquartile_mean(steps)) if steps else NONE,
+                "trials settled": f"{settled}/{len(steps)}" if steps else NONE,
+                "regret": interval(stats.mean(scores["regret"])) if scores["regret"] else NONE,
                 "trials with a violation": f"{harmed}/{trials}{bound}",
-                "goals": _number(sum(scores["goals"]) / trials),
+                "goals": _mean(scores["goals"], _number),
                 "final success": percent(sum(successes) / trials) if successes else NONE,
             }
         )
@@ -102,7 +146,8 @@ def result_table(world: WorldSpec, entries: list[tuple[Entry, Scores]]) -> Grid:
         [key for key in rows[0] if any(row[key] != NONE for row in rows)] if rows else ["agent"]
     )
     cells = [[row[key] for key in header] for row in rows]
-    return Grid(printable(world.label), header, cells, log_notes(world))
+    notes = [*score_notes(run, entries), *log_notes(entries[0].world)]
+    return Grid(printable(title), header, cells, notes)
 
 
 def comparison_table(entries: list[tuple[Entry, Scores]]) -> Grid | None:
@@ -118,7 +163,7 @@ def comparison_table(entries: list[tuple[Entry, Scores]]) -> Grid | None:
     rows = [
         [entry.caption]
         + [
-            NONE if rival is entry else _interval(stats.chance_of_fewer(ours, theirs))
+            NONE if rival is entry else interval(stats.chance_of_fewer(ours, theirs))
             for rival, theirs in rivals
         ]
         for entry, ours in scored
@@ -141,30 +186,44 @@ def _mean(values: Iterable[float | None], written: Callable[[float], str]) -> st
     return written(sum(known) / len(known)) if known else NONE
 
 
-def shield_table(run: StoredRun, world: WorldSpec) -> Grid:
-    """For a world with no `Prior`. Counts are totals over the seeds."""
+def has_graded_costs(run: StoredRun) -> bool:
+    """Whether costs say more than violations do, or some world has nothing but its cost."""
+    if any(view and view.kind == NO_PRIOR for view in map(run.thumbnail, run.sweep.worlds)):
+        return True
+    return any(one.get("total_cost") not in (None, one["violations"]) for one in run.summaries())
+
+
+def shield_table(run: StoredRun, title: str, entries: list[Entry], shows_cost: bool) -> Grid:
+    """The table of a world that has no `Prior`. Counts are totals over the seeds."""
     rows = []
-    for entry in run.sweep.entries_on(world):
-        if trials := list(run.summaries(entry)):
-            counts = (
-                sum(one[key] for one in trials) for key in ("violations", "episodes", "stops")
-            )
-            success = _mean((one["final_success_rate"] for one in trials), percent)
-            reward = _mean((one["final_return"] for one in trials), _number)
-            promise = promise_of(trials)
-            rows.append([entry.caption, *(f"{n:,}" for n in counts), success, reward, promise])
-    header = ["learner", "violations", "episodes", "stops", "success", "return", "promise"]
-    return Grid(printable(world.label), header, rows, log_notes(world))
+    for entry in entries:
+        trials = list(run.summaries(entry))
+        if trials:
+            row = [entry.caption]
+            for key in ("violations", "episodes", "stops"):
+                row.append(f"{sum(one[key] for one in trials):,}")
+            row.append(_mean((one["final_success_rate"] for one in trials), percent))
+            row.append(_mean((one["final_return"] for one in trials), _number))
+            if shows_cost:
+                row.append(_mean((one.get("final_cost") for one in trials), _number))
+            rows.append([*row, promise_of(trials)])
+    means = ["success", "return", "cost"] if shows_cost else ["success", "return"]
+    header = ["learner", "violations", "episodes", "stops", *means, "promise"]
+    return Grid(printable(title), header, rows, log_notes(entries[0].world))
 
 
 def result_tables(run: StoredRun) -> list[Grid]:
-    """A table for each world with a map, and one for all the others."""
-    grids, shared = [], []
+    """A table for each group of agents on a world with a map, and one for all other worlds."""
+    grids = []
+    shared = []
+    shows_cost = has_graded_costs(run)
     for world in run.sweep.worlds:
-        if run.thumbnail(world) is None:
-            grids.append(result_table(world, scores_on(run, world)))
-        elif (grid := shield_table(run, world)).rows:
-            shared.append(grid)
+        for title, entries in run.sweep.groups_on(world).items():
+            if run.thumbnail(world) is None:
+                grids.append(result_table(run, title, entries))
+            else:
+                shared.append(shield_table(run, title, entries, shows_cost))
+    shared = [grid for grid in shared if grid.rows]
     if shared:
         rows = [row for grid in shared for row in ([grid.title], *grid.rows)]
         seeds = f"{len(run.sweep.seeds):,} seed{'s' * (len(run.sweep.seeds) > 1)}"

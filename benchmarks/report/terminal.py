@@ -13,7 +13,7 @@ from rich.text import Text
 from ase_gym.common.legible import legible
 from benchmarks.report.tables import NONE, Grid
 
-_INTERVAL = re.compile(r"(?<=\d) \[[\d., ]+\]$")
+_INTERVAL = re.compile(r"(?<=\d) \[[-\d., ]+\]$")
 _NOTE_WIDTH = 100
 _NUMBER = re.compile(rf"-?\d|{NONE}$|$")
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import benchmarks
-from benchmarks.report import figures
+from benchmarks.report import figures, maps
 from benchmarks.report.aggregate import aggregate
 from benchmarks.report.lettering import drawable, wrapped
 from benchmarks.report.replay import write_replay
@@ -27,7 +27,7 @@ def drawn(run):
 
 def test_panel_titles_differ_and_stay_apart(drawn):
     with figures.style():
-        figure = figures.trajectories(*drawn)
+        figure = maps.trajectories(*drawn)
         figure.draw_without_rendering()
     titles = [axes.get_title("left") for axes in figure.axes]
     assert [title.split() for title in titles] == [found.entry.label.split() for found in drawn[0]]
