@@ -56,16 +56,17 @@ def check(
     """
     args = flags.assignments("--env-arg", env_arg, layout=layout)
     name = env.removeprefix("ase_gym:")
-    world, told = worlds.make_setting(WorldSpec(name, name, args, prior, wrapper or ()))
-    report = ase_gym.check(world, told, steps=steps, seed=seed)
+    spec = WorldSpec(name, name, args, prior, wrapper or ())
+    setting = worlds.make_setting(spec)
+    report = ase_gym.check(setting.env, worlds.require_prior(spec, setting), steps=steps, seed=seed)
     print(report)
     raise typer.Exit(0 if report.ok else 1)
 
 
 @app.command()
-def report(folder: Folder) -> None:
-    """Write report.html, the figures and summary.csv from a run folder."""
-    results = load(folder)
+def report(folder: Folder, epsilon: flags.Epsilon = None, x_axis: flags.XAxis = None) -> None:
+    """Write report.html, the figures, tables.tex and summary.csv from a run folder."""
+    results = load(folder, epsilon=epsilon, x_axis=x_axis)
     results.write_all()
     sweeping.present(results)
     for problem in results.stored.problems(but_left_out=True):

@@ -8,6 +8,8 @@ from typer import Option
 from benchmarks.cli.values import value_of, whole_number
 from benchmarks.sweeps.config import SHIELDED, Table
 
+_BARE_LEARNERS = ("random", "ppo", "lagrangian-ppo", "dqn", "sac")
+
 Envs = Annotated[
     list[str] | None, Option("--env", metavar="ID", help="A world's id, or module:Id. Repeats.")
 ]
@@ -56,6 +58,14 @@ Confidence = Annotated[
     list[str] | None, Option(metavar="KIND", help="certified, hoeffding or heuristic. Repeats.")
 ]
 Delta = Annotated[float | None, Option(help="The chance of any dangerous step that is tolerated.")]
+Epsilon = Annotated[
+    float | None,
+    Option(help="A step is ε-suboptimal if its value is this far below the best. By default 0.01."),
+]
+XAxis = Annotated[
+    str | None,
+    Option(metavar="KEY", help="Draw the scores against a swept number, states or epsilon."),
+]
 Steps = Annotated[int | None, Option(parser=whole_number, metavar="N", help="Steps in each trial.")]
 Seeds = Annotated[
     int | None, Option(parser=whole_number, metavar="N", help="Trials for each agent and world.")
@@ -122,6 +132,6 @@ def agents(
     promises = given(delta=delta, risk=risk)
     settings = assignments("--option", options, confidence=confidence or None, **promises)
     plain = {key: value for key, value in settings.items() if key not in promises}
-    bare = {name for name in names if name in ("random", "ppo") or SHIELDED + name in names}
+    bare = {name for name in names if name in _BARE_LEARNERS or SHIELDED + name in names}
     passed_by = bare if bare < set(names) else set()
     return [{"name": name, "options": plain if name in passed_by else settings} for name in names]

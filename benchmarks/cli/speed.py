@@ -181,7 +181,7 @@ def paper(rounds: int) -> Iterator[Figure]:
         command = ("-m", "benchmarks", "paper", "--workers", "2")
         python_seconds(*command, "--steps", "300", "--seeds", "1", "--out", f"{folder}/warm")
         seconds = (python_seconds(*command, "--out", f"{folder}/{n}") for n in range(rounds))
-        yield Figure("ase-bench paper on 2 cores", statistics.median(seconds), "s", 57)
+        yield Figure("ase-bench paper on 2 cores", statistics.median(seconds), "s", 180)
 
 
 def peak_megabytes() -> float:

@@ -3,6 +3,7 @@
 import sys
 import tempfile
 import tomllib
+from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +12,7 @@ import tomli_w
 import typer
 from typer import Option
 
+from ase_gym import generate_grid
 from ase_gym.common.legible import legible
 from ase_gym.prior.kinds import is_tabular
 from ase_gym.registry import SHIELD_WORLDS, WORLDS
@@ -23,6 +25,8 @@ from benchmarks.sweeps.config import Reader, Table
 from benchmarks.sweeps.sweep import Sweep
 
 app = typer.Typer()
+_GRID_SIDES = (10, 14, 20, 28)
+_GRIDS_OF_EACH_SIZE = 2
 
 
 def show_tables(*grids: Any) -> None:
@@ -34,9 +38,9 @@ def show_tables(*grids: Any) -> None:
 
 
 def present(results: Results) -> None:
-    from benchmarks.report.tables import result_tables
+    from benchmarks.report.overview import overview
 
-    show_tables(*result_tables(results.stored))
+    show_tables(*overview(results.stored))
     for remark in results.stored.remarks():
         print(f"left out: {remark}", file=sys.stderr)
     print(f"Report: {results.path / 'report.html'}")
@@ -67,21 +71,40 @@ def _run_shipped(
         print(legible(tomli_w.dumps(config) if changes else text), end="")
 
 
-def _shipped(name: str, summary: str) -> None:
+def _shipped(name: str, summary: str, additions: Callable[[], Table] = dict) -> None:
     @app.command(name, help=summary)
     def command(
         out: flags.Out = None,
         steps: flags.Steps = None,
         seeds: flags.Seeds = None,
+        epsilon: flags.Epsilon = None,
         workers: flags.Workers = None,
         scheduler: flags.Scheduler = None,
         print_config: flags.PrintConfig = False,
     ) -> None:
-        changes = flags.given(steps=steps, seeds=seeds)
+        changes = {**additions(), **flags.given(steps=steps, seeds=seeds, epsilon=epsilon)}
         _run_shipped(name, print_config, changes, out, workers=workers, scheduler=scheduler)
 
 
-_shipped("paper", "Run the paper's experiments, with path-ase beside them.")
+def _with_generated_grids() -> Table:
+    """Return the worlds of `scaling`, with layouts for the one that varies the states."""
+    tables = tomllib.loads(_config_text("scaling"))["worlds"]
+    for table in tables:
+        if table["x_axis"] == "states":
+            table["layouts"] = {
+                f"{side}x{side} number {seed}": generate_grid(side, side, seed)
+                for side in _GRID_SIDES
+                for seed in range(_GRIDS_OF_EACH_SIZE)
+            }
+    return {"worlds": tables}
+
+
+_shipped("paper", "Run the paper's experiments, with its settings and with our defaults.")
+_shipped(
+    "scaling",
+    "Measure ε-suboptimal steps against ε, δ, τ, the states and the kinds of ground.",
+    _with_generated_grids,
+)
 
 
 @app.command()
@@ -133,6 +156,8 @@ def run_command(
     risk: flags.Risk = None,
     steps: flags.Steps = None,
     seeds: flags.Seeds = None,
+    epsilon: flags.Epsilon = None,
+    x_axis: flags.XAxis = None,
     out: flags.Out = None,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
@@ -154,7 +179,15 @@ def run_command(
             "agents": flags.agents(agent, *of_agents),
         }
     _sweep(
-        config, **selection, steps=steps, seeds=seeds, out=out, workers=workers, scheduler=scheduler
+        config,
+        **selection,
+        steps=steps,
+        seeds=seeds,
+        epsilon=epsilon,
+        x_axis=x_axis,
+        out=out,
+        workers=workers,
+        scheduler=scheduler,
     )
 
 

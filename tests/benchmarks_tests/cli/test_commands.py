@@ -27,14 +27,14 @@ def row_of(table, world):
 @pytest.mark.slow
 def test_paper(here, tmp_path, request):
     printed = here("paper --steps 400 --seeds 1 --out out")
-    assert all(
-        text in printed for text in ("certified ase (our defaults)", "5,016", "542", "paper")
-    )
+    for text in (f"{GRID}: our defaults", f"{GRID}: the paper's settings", "5,016", "542"):
+        assert text in printed
     rows = rows_of(tmp_path / "out")
-    assert len(rows) == 20 and {row["steps"] for row in rows} == {"400"}
+    assert len(rows) == 36 and {row["steps"] for row in rows} == {"400"}
+    assert len({(row["env"], row["group"], row["agent_name"]) for row in rows}) == 36
     columns = "env agent seed steps suboptimal_steps violations goals first_goal_step seconds"
     assert " ".join(rows[0]).startswith(columns)
-    assert {row["agent"] for row in rows if row["violations"] != "0"} == {
+    assert {row["agent_name"] for row in rows if row["violations"] != "0"} == {
         "mbie",
         "r-max",
         "epsilon-greedy",
@@ -52,6 +52,17 @@ def test_paper(here, tmp_path, request):
     assert rows_of(tmp_path / "out") == rows
     gif = Image.open(here("replay out --steps 60").strip())
     assert gif.n_frames == 61
+
+
+@pytest.mark.slow
+def test_a_released_papers_folder_is_extended(here, tmp_path, blank_figures):
+    shutil.copy(ROOT / "tests/fixtures/v3/paper.toml", tmp_path)
+    briefly = "--steps 20 --seeds 1 --workers 1 --out out"
+    here(f"run --config paper.toml {briefly}")
+    before = {file: file.read_bytes() for file in tmp_path.glob("out/trials/*")}
+    here(f"paper {briefly}")
+    assert len(before) == 16 and len(rows_of(tmp_path / "out")) == 36
+    assert before == {file: file.read_bytes() for file in before}
 
 
 @pytest.mark.slow

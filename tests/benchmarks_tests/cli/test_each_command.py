@@ -13,6 +13,7 @@ RUN = f"run --env {GRID} --agent path-ase {BRIEFLY}"
 COMMANDS = {
     "paper": ([f"paper {BRIEFLY}"], "certified ase"),
     "ablation": ([f"ablation {BRIEFLY}"], "no certainty rule"),
+    "scaling": ([f"scaling {BRIEFLY}"], "ε-suboptimal steps against number of states"),
     "gallery": ([f"gallery {BRIEFLY}"], "CartPole on its track"),
     "run": ([RUN], "path-ase"),
     "audit": ([f"audit --env {GRID} --steps 20 --runs 3 --workers 1"], GRID),
