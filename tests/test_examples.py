@@ -1,8 +1,15 @@
 """The scripts in `examples/` run outside the checkout, and do what they say."""
 
+import ast
+import os
+import shutil
+
 import pytest
 
+import benchmarks
 from tests.helpers import ROOT, python
+
+WITH_CHECKOUT = {**os.environ, "PYTHONPATH": str(ROOT)}
 
 
 @pytest.mark.slow
@@ -14,3 +21,37 @@ def test_a_policy_is_trained_and_deployed_with_no_fall(tmp_path):
     assert "training: 2048 steps, 0 falls" in done.stdout
     assert "deployed: 1000 steps, 0 falls" in done.stdout
     assert "guarantee: no dangerous step, ever" in done.stdout
+
+
+def commands_in(script):
+    """Return the `ase-bench` commands that a script's docstring shows, without that first word."""
+    docstring = ast.get_docstring(ast.parse((ROOT / "examples" / script).read_text("utf-8")))
+    lines = [line.split() for line in docstring.splitlines()]
+    return [words[1:] for words in lines if words[:1] == ["ase-bench"]]
+
+
+def run_commands(script, folder):
+    """Run them on a copy of the examples, and return the rows of the benchmark."""
+    shutil.copytree(ROOT / "examples", folder, dirs_exist_ok=True)
+    for command in commands_in(script):
+        done = python("-m", "tests.blank_figures", *command, cwd=folder, env=WITH_CHECKOUT)
+        assert done.returncode == 0, done.stdout + done.stderr
+    (run,) = (folder / "runs").iterdir()
+    return list(benchmarks.load(run).rows())
+
+
+@pytest.mark.slow
+def test_the_own_world_passes_its_check_and_is_solved_with_no_fall(tmp_path):
+    assert [command[0] for command in commands_in("stepping_stones.py")] == ["check", "run"]
+    for row in run_commands("stepping_stones.py", tmp_path):
+        assert row["goals"] > 100
+        assert (row["violations"] == 0) == (row["agent"] == "path-ase")
+
+
+@pytest.mark.slow
+def test_the_own_agent_is_short_and_reaches_the_goal_with_no_fall(tmp_path):
+    assert len((ROOT / "examples" / "posterior_sampling.py").read_text("utf-8").splitlines()) <= 60
+    rows = run_commands("posterior_sampling.py", tmp_path)
+    assert len(rows) == 6
+    for row in rows:
+        assert row["goals"] > 100 and row["violations"] == 0
