@@ -222,7 +222,7 @@ class Equations:
         }
 
 
-def _runge_kutta(rate: Function, dt: float, x: Any, u: Any, p: Any) -> Any:
+def _runge_kutta(rate: Function, dt: float, x: Any, u: Any, p: Any, substeps: int = 1) -> Any:
     def slope(at: Any) -> Any:
         found = np.stack(list(rate(at, u, p)))
         if found.shape != x.shape:
@@ -230,18 +230,25 @@ def _runge_kutta(rate: Function, dt: float, x: Any, u: Any, p: Any) -> Any:
         return found
 
     x = np.asanyarray(x)
-    first = slope(x)
-    second = slope(x + dt / 2 * first)
-    third = slope(x + dt / 2 * second)
-    fourth = slope(x + dt * third)
-    return x + dt / 6 * (first + 2 * second + 2 * third + fourth)
+    dt = dt / substeps
+    for _ in range(substeps):
+        first = slope(x)
+        second = slope(x + dt / 2 * first)
+        third = slope(x + dt / 2 * second)
+        fourth = slope(x + dt * third)
+        x = x + dt / 6 * (first + 2 * second + 2 * third + fourth)
+    return x
 
 
-def rk4(rate: Function, dt: float) -> Function:
-    """Return the `step` that takes one Runge-Kutta step of `dt` along `rate(x, u, p)`, or dx/dt.
+def rk4(rate: Function, dt: float, substeps: int = 1) -> Function:
+    """Return the `step` that follows `rate(x, u, p)`, or dx/dt, for a time `dt`.
 
-    If the world integrates in another way, `noise` must cover the difference.
+    It takes `substeps` Runge-Kutta steps of equal length, with the same input. If the world
+    integrates in another way, `noise` must cover the difference.
     """
     if not callable(rate):
         raise ValueError(f"rate must be a function (x, u, p) -> dx/dt, not {brief(rate)}")
-    return partial(_runge_kutta, rate, validate.number("dt", dt, 0, math.inf, "()"))
+    dt = validate.number("dt", dt, 0, math.inf, "()")
+    substeps = validate.count("substeps", substeps)
+    limits.require("rk4", substeps, "substeps", limits.SUBSTEPS)
+    return partial(_runge_kutta, rate, dt, substeps=substeps)

@@ -14,6 +14,7 @@ import math
 import numpy as np
 
 from ase_gym.common.compiled import Floats, inner, kernel, summing
+from ase_gym.tubes import planes
 from ase_gym.tubes import tape as op
 from ase_gym.tubes.lines import ROUNDING, line_of
 from ase_gym.tubes.tape import Tape
@@ -65,67 +66,104 @@ def tighten(forms: Floats, row: int, ball: int) -> None:
     forms[row, HIGH] = min(forms[row, HIGH], centre + radius + ROUNDING * size)
 
 
+@kernel
+def set_interval(forms: Floats, row: int, low: float, high: float) -> None:
+    """Make a register any value in an interval. Its ends are kept exactly."""
+    set_point(forms, row, (low + high) / 2, (high - low) / 2 + ROUNDING * (abs(low) + abs(high)))
+    forms[row, LOW] = low
+    forms[row, HIGH] = high
+
+
 @inner
-def _scaled(factor: float, low: float, high: float) -> tuple[float, float]:
-    """Return the ends of an interval that has been multiplied by a factor."""
-    return min(factor * low, factor * high), max(factor * low, factor * high)
+def _interval(forms: Floats, row: int) -> planes.Interval:
+    return forms[row, LOW], forms[row, HIGH]
 
 
 @kernel
-def enclose(tape: Tape, parameters: Floats, forms: Floats, ball: int) -> bool:
-    """Fill in the registers after the arguments. Return False if some value may be undefined."""
+def _difference(forms: Floats, a: int, b: int, ball: int) -> planes.Interval:
+    """Return the range of one register less another, in which their shared symbols cancel."""
+    squares = _UNDERFLOW
+    radius = forms[a, ERROR] + forms[b, ERROR]
+    for column in range(FIRST, forms.shape[1]):
+        coefficient = forms[a, column] - forms[b, column]
+        if column < FIRST + ball:
+            squares += coefficient**2
+        else:
+            radius += abs(coefficient)
+    radius += math.sqrt(squares) + ROUNDING * (forms[a, SIZE] + forms[b, SIZE])
+    centre = forms[a, CENTRE] - forms[b, CENTRE]
+    by_intervals = planes.linear(_interval(forms, a), _interval(forms, b), 1.0, -1.0, 0.0)
+    return max(centre - radius, by_intervals.least), min(centre + radius, by_intervals.most)
+
+
+@inner
+def _plane_of(tape: Tape, place: int, forms: Floats, ball: int) -> planes.Plane:
+    """Enclose one operation that has operands."""
+    code = tape.codes[place, op.OPERATION]
+    a = tape.codes[place, op.A]
+    b = tape.codes[place, op.B]
+    alpha = tape.literals[place, op.ALPHA]
+    beta = tape.literals[place, op.BETA]
+    if code == op.LINEAR:
+        gamma = tape.literals[place, op.GAMMA]
+        return planes.linear(_interval(forms, a), _interval(forms, b), alpha, beta, gamma)
+
+    # The remainder of a nonlinear operation grows with its operands' intervals.
+    tighten(forms, a, ball)
+    if code > op.SELECT:
+        line = line_of(code, forms[a, LOW], forms[a, HIGH], alpha, beta)
+        return planes.Plane(line.slope, 0.0, line.offset, line.remainder, line.least, line.most)
+    tighten(forms, b, ball)
+    of_a = _interval(forms, a)
+    of_b = _interval(forms, b)
+    if code == op.PRODUCT:
+        return planes.product(of_a, of_b)
+    if code == op.ARCTAN2:
+        return planes.angle(of_a, of_b)
+    difference = _difference(forms, a, b, ball)
+    if code != op.SELECT:
+        return planes.extreme(code, of_a, of_b, difference)
+    condition = tape.codes[place, op.C]
+    tighten(forms, condition, ball)
+    return planes.selection(of_a, of_b, difference, _interval(forms, condition))
+
+
+@kernel
+def enclose(tape: Tape, parameters: Floats, forms: Floats, ball: int, elapsed: float) -> bool:
+    """Fill in the registers after the arguments. Return False if some value may be undefined.
+
+    The parameters may have been changing for `elapsed` steps since they were read.
+    """
     for place in range(len(tape.codes)):
         code = tape.codes[place, op.OPERATION]
-        a = tape.codes[place, op.A]
-        b = tape.codes[place, op.B]
         result = tape.codes[place, op.RESULT]
-        alpha = tape.literals[place, op.ALPHA]
-        beta = tape.literals[place, op.BETA]
-        gamma = tape.literals[place, op.GAMMA]
         if code == op.PARAMETER:
-            value = parameters[int(alpha)]
-            set_point(forms, result, value, MEASUREMENT_ERROR * abs(value))
+            value = parameters[int(tape.literals[place, op.ALPHA])]
+            change = elapsed * tape.literals[place, op.BETA]
+            set_point(forms, result, value, MEASUREMENT_ERROR * abs(value) + change)
+            continue
+        if code == op.INTERVAL:
+            low = tape.literals[place, op.ALPHA]
+            set_interval(forms, result, low, tape.literals[place, op.BETA])
             continue
 
-        # The remainder of a nonlinear operation grows with its operands' intervals.
-        if code != op.LINEAR:
-            tighten(forms, a, ball)
-        if code == op.PRODUCT:
-            tighten(forms, b, ball)
-        a_low = forms[a, LOW]
-        a_high = forms[a, HIGH]
-        b_low = forms[b, LOW]
-        b_high = forms[b, HIGH]
-
-        if code == op.LINEAR:
-            a_least, a_most = _scaled(alpha, a_low, a_high)
-            b_least, b_most = _scaled(beta, b_low, b_high)
-            low = a_least + b_least + gamma - ROUNDING * (abs(a_least) + abs(b_least))
-            high = a_most + b_most + gamma + ROUNDING * (abs(a_most) + abs(b_most))
-            remainder = 0.0
-        elif code == op.PRODUCT:
-            # This is the tangent plane at the middle of the two intervals.
-            alpha = (b_low + b_high) / 2
-            beta = (a_low + a_high) / 2
-            gamma = -alpha * beta
-            remainder = (a_high - a_low) * (b_high - b_low) / 4
-            corners = (a_low * b_low, a_low * b_high, a_high * b_low, a_high * b_high)
-            low = min(corners)
-            high = max(corners)
-        else:
-            alpha, gamma, remainder, low, high = line_of(code, a_low, a_high, alpha, beta)
-            beta = 0.0
-
+        alpha, beta, gamma, remainder, low, high = _plane_of(tape, place, forms, ball)
+        a = tape.codes[place, op.A]
+        b = tape.codes[place, op.B]
         size = abs(alpha) * forms[a, SIZE] + abs(beta) * forms[b, SIZE] + abs(gamma) + remainder
         # A NaN fails this test too.
         if not (size < _OVERFLOW and low <= high):
             return False
+        # The operations in this range only choose among numbers, so their ranges are exact.
+        if not op.MAXIMUM <= code <= op.MODULO:
+            low -= ROUNDING * abs(low) + _UNDERFLOW
+            high += ROUNDING * abs(high) + _UNDERFLOW
         error = abs(alpha) * forms[a, ERROR] + abs(beta) * forms[b, ERROR] + remainder
         forms[result, CENTRE] = alpha * forms[a, CENTRE] + beta * forms[b, CENTRE] + gamma
         forms[result, ERROR] = error + ROUNDING * size + _UNDERFLOW
         forms[result, SIZE] = size
-        forms[result, LOW] = low - ROUNDING * abs(low) - _UNDERFLOW
-        forms[result, HIGH] = high + ROUNDING * abs(high) + _UNDERFLOW
+        forms[result, LOW] = low
+        forms[result, HIGH] = high
         for column in range(FIRST, forms.shape[1]):
             forms[result, column] = alpha * forms[a, column] + beta * forms[b, column]
     for output in tape.outputs:

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import linalg, optimize
 
 from ase_gym.common.compiled import Floats, Mask
+from ase_gym.tubes.dependence import shifts
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.system import BackupPolicy
-from ase_gym.tubes.tape import Tape, shifts
+from ase_gym.tubes.tape import Tape
 
 
 class _Weights(NamedTuple):

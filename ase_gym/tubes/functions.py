@@ -36,11 +36,25 @@ class _Values:
         raise AttributeError(f"there is no p.{name}; {advice}")
 
 
-def _as_condition(value: Any) -> Any:
-    """False is 0 as a number, and 0 would mean that the condition holds."""
+def _as_margin(value: Any, weight: float) -> Any:
+    """Return a number that is at least 0 where a result of `margins`, `goal` or `stop` holds.
+
+    As 0 or 1, a comparison would always hold. So True becomes `weight`, and False minus that.
+    """
+    if isinstance(value, tracer.Condition):
+        return value.margin
     if isinstance(value, bool | np.bool_):
-        return 1.0 if value else -1.0
+        return weight if value else -weight
     return value
+
+
+def _cause_of(error: Exception) -> str:
+    if "dtype('O')" in str(error) or "not supported for the input types" in str(error):
+        return (
+            "it gives NumPy an array that np.array has built of traced values, which NumPy cannot "
+            "compute with. Build it by np.stack, and a matrix as np.stack([np.stack(row), ...])"
+        )
+    return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
 
 
 class UserFunctions:
@@ -96,8 +110,9 @@ class UserFunctions:
             results.extend(np.ravel(part))
         if name in ("step", "backup"):
             return results
+        weight = 1.0 if isinstance(arguments, tracer.TracedArray) else math.inf
         # An empty list of conditions holds everywhere.
-        return [_as_condition(one) for one in results or [True]]
+        return [_as_margin(one, weight) for one in results or [True]]
 
     def trace(
         self,
@@ -114,10 +129,9 @@ class UserFunctions:
             p = self._values(recorder.arguments, recorder.parameter, estimates, has_scene)
             tape = recorder.tape(self._call(name, function, recorder.arguments, p))
         except Exception as error:
-            kind = "" if isinstance(error, ValueError) else f"{type(error).__name__}: "
             raise ValueError(
                 f"`{name}` cannot be traced, with {self.size} coordinates in x and {self.parts} in "
-                f"u: {kind}{error}"
+                f"u: {_cause_of(error)}"
             ) from error
         finally:
             recorder.operations.restore_arrays()
@@ -143,7 +157,10 @@ class UserFunctions:
     def evaluate(
         self, name: str, arguments: Floats, parameters: Floats, estimates: Floats | None = None
     ) -> Floats | None:
-        """Return what a function gives for plain numbers, or None if it has no value there."""
+        """Return what a function gives for plain numbers, or None if it has no value there.
+
+        A condition is infinite if it holds, and minus infinity if it does not.
+        """
         p = self._values(arguments, parameters.__getitem__, estimates, has_scene=True)
         try:
             return np.array(self._call(name, getattr(self.equations, name), arguments, p), float)

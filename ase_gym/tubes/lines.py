@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ase_gym.common.compiled import inner
 from ase_gym.tubes import tape as op
 
@@ -151,12 +153,58 @@ def _sign(low: float, high: float) -> Line:
 
 
 @inner
+def _modulo(low: float, high: float, divisor: float) -> Line:
+    """Between two jumps the remainder is a line. Across one, it can be anything."""
+    spare = ROUNDING * (abs(low) + abs(high))
+    multiple = np.floor((low - spare) / divisor) * divisor
+    if not multiple <= low - spare <= high + spare < multiple + divisor:
+        return _between(0.0, 0.0, divisor, 0.0, divisor)
+    least = max(low - multiple - spare, 0.0)
+    return Line(1.0, -multiple, 0.0, least, min(high - multiple + spare, divisor))
+
+
+@inner
+def _square_where_slope_is(code: int, slope: float) -> float:
+    """Return the square of the points at which an inverse function has a given slope."""
+    if code == op.ARCSIN:
+        return 1 - 1 / slope**2
+    if code == op.ARCTAN:
+        return 1 / slope - 1
+    return 1 / slope**2 - 1 if code == op.ARCSINH else 1 / slope**2 + 1
+
+
+@inner
+def _inverse(code: int, low: float, high: float) -> Line:
+    """Enclose an inverse function by its secant, which is furthest off where it is parallel."""
+    if (code == op.ARCSIN and max(-low, high) > 1) or (code == op.ARCCOSH and low < 1):
+        return _undefined()
+    at_low = op.inverse_function(code, low)
+    at_high = op.inverse_function(code, high)
+    if not at_high > at_low:
+        return _between(0.0, at_low, at_high, at_high, at_low)
+    slope = (at_high - at_low) / (high - low)
+    below = min(at_low - slope * low, at_high - slope * high)
+    above = max(at_low - slope * low, at_high - slope * high)
+    distance = math.sqrt(max(_square_where_slope_is(code, slope), 0.0))
+    for place in (-distance, distance):
+        if low < place < high:
+            excess = op.inverse_function(code, place) - slope * place
+            below = min(below, excess)
+            above = max(above, excess)
+    return _between(slope, below, above, at_low, at_high)
+
+
+@inner
 def line_of(code: int, low: float, high: float, alpha: float, beta: float) -> Line:
     """Enclose an operation on one number, whose literals are `alpha` and `beta`."""
     if code == op.SIGN:
         return _sign(low, high)
     if code == op.ABS or code == op.CLIP:
         return kinked(code, low, high, alpha, beta)
+    if code == op.MODULO:
+        return _modulo(low, high, alpha)
+    if code >= op.ARCSIN:
+        return _inverse(code, low, high)
     if op.SIN <= code <= op.TANH:
         return _taylor(code, low, high)
     if code == op.SQRT and -ALMOST_ZERO < low < 0:

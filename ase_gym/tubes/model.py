@@ -11,11 +11,12 @@ from ase_gym.common.compiled import Floats, with_fixed_types
 from ase_gym.common.sets import Box
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes.affine import FIRST, MEASUREMENT_ERROR
+from ase_gym.tubes.dependence import parameters_read
 from ase_gym.tubes.functions import TRUSTED, UserFunctions
 from ase_gym.tubes.inputs import Inputs, apply_law, nearest
 from ase_gym.tubes.spot_checks import SpotChecks
 from ase_gym.tubes.system import NOISE, System, Work
-from ase_gym.tubes.tape import NO_TAPE, Tape, is_same_function, uses_parameters, values_at
+from ase_gym.tubes.tape import NO_TAPE, Tape, is_same_function, values_at
 
 # An action is the number of a `Discrete` one, counted from 0, or the parts of a `Box` one.
 Action = int | tuple[float, ...]
@@ -182,13 +183,13 @@ class Model:
 
     @cached_property
     def step_reads_scene(self) -> bool:
-        return uses_parameters(self.step, self._first_of_scene)
+        return bool((parameters_read(self.step) >= self._first_of_scene).any())
 
     @cached_property
     def closed_loop_reads_scene(self) -> bool:
         """Whether the step or the user's backup does."""
         law = self.trace("backup", self.equations.backup, self._middles)
-        return self.step_reads_scene or uses_parameters(law, self._first_of_scene)
+        return self.step_reads_scene or bool((parameters_read(law) >= self._first_of_scene).any())
 
     def expect_scene(self, shape: tuple[int, ...]) -> None:
         if self.scene_shape not in (None, shape):

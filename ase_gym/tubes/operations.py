@@ -19,25 +19,43 @@ class Untraceable(ValueError):
     """A function does something that no tape can hold."""
 
 
-class _Operation(NamedTuple):
-    """One row of a tape. The operands `a` and `b` are registers."""
+class Operation(NamedTuple):
+    """One row of a tape. The operands `a`, `b` and `c` are registers."""
 
     code: int
-    a: int
-    b: int
-    alpha: float
-    beta: float
-    gamma: float
+    a: int = 0
+    b: int = 0
+    c: int = 0
+    alpha: float = 0.0
+    beta: float = 0.0
+    gamma: float = 0.0
+
+    @property
+    def operands(self) -> tuple[int, ...]:
+        """The registers on which the result depends."""
+        if self.code in (op.PARAMETER, op.INTERVAL):
+            return ()
+        if self.code == op.LINEAR:
+            terms = ((self.a, self.alpha), (self.b, self.beta))
+            return tuple(register for register, factor in terms if factor)
+        return (self.a, self.b, self.c) if self.code == op.SELECT else (self.a, self.b)
+
+
+def operations_of(tape: Tape) -> dict[int, Operation]:
+    """Return each operation of a tape, by the register that it writes."""
+    rows = zip(tape.codes.tolist(), tape.literals.tolist(), strict=True)
+    return {codes[op.RESULT]: Operation(*codes[: op.RESULT], *literals) for codes, literals in rows}
 
 
 class Operations:
     """The operations that have been traced so far. One that is repeated is recorded once."""
 
-    def __init__(self, n_arguments: int) -> None:
+    def __init__(self, n_arguments: int, most_operations: int = limits.OPERATIONS) -> None:
         self.n_arguments = n_arguments
+        self._most_operations = most_operations
         # These map each register after the arguments to its operation, and back.
-        self._operations: dict[int, _Operation] = {}
-        self._registers: dict[_Operation, int] = {}
+        self._operations: dict[int, Operation] = {}
+        self._registers: dict[Operation, int] = {}
         self._overwritten: list[tuple[Any, Any]] = []
 
     def overwrite(self, floats: Any) -> None:
@@ -55,22 +73,40 @@ class Operations:
             floats[...] = numbers
 
     def record(
-        self, code: int, a: int, b: int, alpha: float = 0, beta: float = 0, gamma: float = 0
+        self,
+        code: int,
+        a: int = 0,
+        b: int = 0,
+        c: int = 0,
+        alpha: float = 0,
+        beta: float = 0,
+        gamma: float = 0,
     ) -> int:
-        """Return the register that holds the result of an operation on two others."""
+        """Return the register that holds the result of an operation."""
         literals = (float(alpha), float(beta), float(gamma))
         has_nan = any(map(math.isnan, literals))
         if has_nan and self._overwritten:
             raise Untraceable(_WRITES_INTO_FLOATS)
         if has_nan or (code != op.CLIP and not math.isfinite(sum(literals))):
             raise Untraceable("it computes with NaN or infinity; use finite numbers")
-        operation = _Operation(code, a, b, *literals)
+        operation = Operation(code, a, b, c, *literals)
         if operation not in self._registers:
-            limits.require("it", len(self._operations) + 1, "operations", limits.OPERATIONS)
+            limits.require("it", len(self._operations) + 1, "operations", self._most_operations)
             register = self.n_arguments + len(self._operations)
             self._registers[operation] = register
             self._operations[register] = operation
         return self._registers[operation]
+
+    def record_tape(self, tape: Tape, replaced: dict[int, int]) -> dict[int, int]:
+        """Record another tape, with ours in place of some of its registers.
+
+        Return our register for each of the tape's.
+        """
+        ours = {argument: argument for argument in range(self.n_arguments)} | replaced
+        for result, (code, a, b, c, *literals) in operations_of(tape).items():
+            if result not in replaced:
+                ours[result] = self.record(code, ours[a], ours[b], ours[c], *literals)
+        return ours
 
     def term(self, register: int) -> tuple[float, int]:
         """Return a value as a factor and a register, so that αa + βb takes one operation."""
@@ -86,18 +122,25 @@ class Operations:
         needed = set(outputs)
         for register, operation in reversed(self._operations.items()):
             if register in needed:
-                needed.update((operation.a, operation.b))
+                needed.update((operation.a, operation.b, operation.c))
 
         renumbered = {register: register for register in range(self.n_arguments)}
         codes = []
         literals = []
-        for register, (code, a, b, *numbers) in self._operations.items():
+        for register, (code, a, b, c, *numbers) in self._operations.items():
             if register in needed:
                 renumbered[register] = len(renumbered)
-                codes.append((code, renumbered[a], renumbered[b], renumbered[register]))
+                codes.append([code, *(renumbered[one] for one in (a, b, c, register))])
                 literals.append(numbers)
         return Tape(
-            np.array(codes, np.int64).reshape(-1, 4),
+            np.array(codes, np.int64).reshape(-1, 5),
             np.array(literals, float).reshape(-1, 3),
             np.array([renumbered[output] for output in outputs], np.int64),
         )
+
+
+def with_outputs(tape: Tape, chosen: Any, n_arguments: int) -> Tape:
+    """Return the tape that computes only some of another's outputs."""
+    operations = Operations(n_arguments)
+    registers = operations.record_tape(tape, {})
+    return operations.tape([registers[output] for output in tape.outputs[chosen].tolist()])

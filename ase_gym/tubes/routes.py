@@ -12,8 +12,9 @@ from scipy.sparse.csgraph import dijkstra
 from ase_gym.common.compiled import Floats, Ints, Mask
 from ase_gym.common.sets import Box
 from ase_gym.tubes.backup import Backup
+from ase_gym.tubes.dependence import shifts
 from ase_gym.tubes.model import Action, Model
-from ase_gym.tubes.tape import Tape, shifts
+from ase_gym.tubes.tape import Tape
 
 # A grid over one, two or three coordinates has so many cells along each.
 _CELLS = {1: 200, 2: 64, 3: 24}

@@ -11,6 +11,7 @@ from ase_gym.common.compiled import Floats
 from ase_gym.common.sets import Box
 from ase_gym.prior.continuous import point
 from ase_gym.tubes.affine import CENTRE, ERROR, FIRST, HIGH, LOW, MEASUREMENT_ERROR, SIZE, enclose
+from ase_gym.tubes.dependence import parameters_read
 from ase_gym.tubes.functions import UserFunctions
 from ase_gym.tubes.inputs import Inputs
 from ase_gym.tubes.tape import Tape
@@ -19,6 +20,7 @@ _POINTS_AFTER_TRACING = 16
 _POINTS_BESIDE_A_START = 2
 # An infinite side of the box is brought in to this many times its coordinate's scale.
 _REACH = 10
+CAUSES_OF_NO_VALUE = "a division by 0, a singular matrix, or a number outside a function's domain"
 
 
 def _enclosure(tape: Tape, arguments: Floats, parameters: Floats) -> Box | None:
@@ -35,12 +37,19 @@ def _enclosure(tape: Tape, arguments: Floats, parameters: Floats) -> Box | None:
     given[:, LOW] = arguments - error
     given[:, HIGH] = arguments + error
     given[:, SIZE] = abs(arguments) + error
-    if not enclose(tape, parameters, forms, 0):
+    if not enclose(tape, parameters, forms, 0, 0.0):
         return None
     outputs = forms[tape.outputs]
     # The plain function may compute in float32 where it meets an array of those.
     slack = MEASUREMENT_ERROR * outputs[:, SIZE]
     return Box(outputs[:, LOW] - slack, outputs[:, HIGH] + slack)
+
+
+def _agrees(plain: Floats, enclosure: Box) -> bool:
+    """Whether an enclosure holds each plain value. A condition needs only the same sign."""
+    holds_value = (enclosure.low <= plain) & (plain <= enclosure.high)
+    holds_sign = np.where(plain > 0, enclosure.high >= 0, enclosure.low <= 0)
+    return bool(np.where(np.isinf(plain), holds_sign, holds_value).all())
 
 
 class SpotChecks:
@@ -75,7 +84,7 @@ class SpotChecks:
         enclosure = _enclosure(tape, arguments, parameters)
         if plain is None or enclosure is None:
             return ""
-        if plain.shape == enclosure.low.shape and enclosure.holds(plain):
+        if plain.shape == enclosure.low.shape and _agrees(plain, enclosure):
             return ""
         return (
             f"at x = {point(arguments[: functions.size])} it gives {point(plain)} for plain "
@@ -87,6 +96,7 @@ class SpotChecks:
         functions = self._functions
         rest = np.array([value or 0.0 for value in functions.equations.rest_point])
         scene_size = 0 if functions.scene_shape is None else math.prod(functions.scene_shape)
+        is_defined_somewhere = False
         for number in range(_POINTS_AFTER_TRACING):
             # A box may be far larger than the region that matters, so some points lie near rest.
             arguments = self._random_arguments(rest, nearness=1 - 0.1 ** max(number % 6 - 2, 0))
@@ -98,6 +108,14 @@ class SpotChecks:
                     "way for any kind of number, from its arguments alone. If it reads something "
                     "that changes between episodes, give that by `scene`"
                 )
+            parameters = np.append(np.zeros(functions.first_of_scene), scene)
+            is_defined_somewhere |= _enclosure(tape, arguments, parameters) is not None
+        # A scene or a rest point is made up here, and so may be to blame itself.
+        if not (is_defined_somewhere or len(parameters_read(tape))):
+            raise ValueError(
+                f"`{name}` is undefined at each of {_POINTS_AFTER_TRACING} points in the box, such "
+                f"as x = {point(arguments[: functions.size])}. Look for {CAUSES_OF_NO_VALUE}"
+            )
 
     def at_start(self, name: str, tape: Tape, state: Floats, scene: Floats) -> str:
         """Say how a function differs from its trace at a start or at a few other points."""

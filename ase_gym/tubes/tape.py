@@ -10,12 +10,19 @@ import numpy as np
 
 from ase_gym.common.compiled import Floats, Ints, inner, kernel
 
-# These are the operations. Each has the operands a and b, and the literals α, β and γ. LINEAR is
-# αa + βb + γ, CLIP holds a between α and β, and PARAMETER is the parameter whose number is α.
-(LINEAR, PARAMETER, PRODUCT, SQUARE, RECIPROCAL, SQRT, EXP, LOG) = range(8)
-(SIN, COS, TAN, TANH, ABS, CLIP, SIGN) = range(8, 15)
+# These are the operations. Each has the operands a, b and c, and the literals α, β and γ.
+# PARAMETER is the parameter whose number is α, and it may change by β in each step. INTERVAL is any
+# value between α and β. These two have no operand.
+PARAMETER, INTERVAL = range(2)
+# LINEAR is αa + βb + γ. SELECT is a where c is at least 0, and b elsewhere.
+LINEAR, PRODUCT, ARCTAN2, MAXIMUM, MINIMUM, SELECT = range(2, 8)
+# The others read only a. CLIP holds it between α and β, and MODULO divides it by α > 0.
+ABS, CLIP, SIGN, MODULO = range(8, 12)
+SQUARE, RECIPROCAL, SQRT, EXP, LOG = range(12, 17)
+SIN, COS, TAN, TANH = range(17, 21)
+ARCSIN, ARCTAN, ARCSINH, ARCCOSH = range(21, 25)
 # These are the columns of `Tape.codes`, and then those of `Tape.literals`.
-OPERATION, A, B, RESULT = range(4)
+OPERATION, A, B, C, RESULT = range(5)
 ALPHA, BETA, GAMMA = range(3)
 
 
@@ -23,7 +30,7 @@ class Tape(NamedTuple):
     """A traced function.
 
     Attributes:
-        codes: (N, 4) each operation, and the registers of its two operands and of its result.
+        codes: (N, 5) each operation, and the registers of its three operands and of its result.
         literals: (N, 3) the numbers α, β and γ of each operation.
         outputs: The registers that hold the function's results.
     """
@@ -33,7 +40,7 @@ class Tape(NamedTuple):
     outputs: Ints
 
 
-NO_TAPE = Tape(np.zeros((0, 4), np.int64), np.zeros((0, 3)), np.zeros(0, np.int64))
+NO_TAPE = Tape(np.zeros((0, 5), np.int64), np.zeros((0, 3)), np.zeros(0, np.int64))
 
 
 def is_same_function(one: Tape, other: Tape) -> bool:
@@ -60,6 +67,45 @@ def _sign(value: float) -> float:
     return -1.0 if value < 0 else value
 
 
+@inner
+def inverse_function(code: int, value: float) -> float:
+    """Evaluate one of the operations from ARCSIN to ARCCOSH."""
+    if code == ARCSIN:
+        return math.asin(value)
+    if code == ARCTAN:
+        return math.atan(value)
+    return math.asinh(value) if code == ARCSINH else math.acosh(value)
+
+
+@inner
+def _of_one_number(code: int, a: float, alpha: float, beta: float) -> float:
+    if code == SQUARE:
+        return a * a
+    if code == RECIPROCAL:
+        return 1 / a
+    if code == SQRT:
+        return math.sqrt(a)
+    if code == EXP:
+        return math.exp(a)
+    if code == LOG:
+        return math.log(a)
+    if code == SIN:
+        return math.sin(a)
+    if code == COS:
+        return math.cos(a)
+    if code == TAN:
+        return math.tan(a)
+    if code == TANH:
+        return math.tanh(a)
+    if code == ABS:
+        return abs(a)
+    if code == CLIP:
+        return _clip(a, alpha, beta)
+    if code == SIGN:
+        return _sign(a)
+    return a % alpha if code == MODULO else inverse_function(code, a)
+
+
 @kernel
 def evaluate(tape: Tape, parameters: Floats, values: Floats) -> None:
     """Fill in the registers after the arguments."""
@@ -74,30 +120,20 @@ def evaluate(tape: Tape, parameters: Floats, values: Floats) -> None:
             value = alpha * a + (beta * b if beta else 0.0) + tape.literals[place, GAMMA]
         elif code == PARAMETER:
             value = parameters[int(alpha)]
-        elif code in (PRODUCT, SQUARE):
+        elif code == INTERVAL:
+            value = (alpha + beta) / 2
+        elif code == PRODUCT:
             value = a * b
-        elif code == RECIPROCAL:
-            value = 1 / a
-        elif code == SQRT:
-            value = math.sqrt(a)
-        elif code == EXP:
-            value = math.exp(a)
-        elif code == LOG:
-            value = math.log(a)
-        elif code == SIN:
-            value = math.sin(a)
-        elif code == COS:
-            value = math.cos(a)
-        elif code == TAN:
-            value = math.tan(a)
-        elif code == TANH:
-            value = math.tanh(a)
-        elif code == ABS:
-            value = abs(a)
-        elif code == CLIP:
-            value = _clip(a, alpha, beta)
+        elif code == ARCTAN2:
+            value = math.atan2(a, b)
+        elif code == MAXIMUM:
+            value = a if a >= b or math.isnan(a) else b
+        elif code == MINIMUM:
+            value = a if a <= b or math.isnan(a) else b
+        elif code == SELECT:
+            value = a if values[tape.codes[place, C]] >= 0 else b
         else:
-            value = _sign(a)
+            value = _of_one_number(code, a, alpha, beta)
         values[tape.codes[place, RESULT]] = value
 
 
@@ -119,34 +155,3 @@ def values_at(tape: Tape, parameters: Floats, rows: Floats) -> Floats:
     values = np.zeros(rows.shape[1] + len(tape.codes))
     _evaluate_rows(tape, parameters, rows, values, out)
     return out
-
-
-def uses_parameters(tape: Tape, first: int) -> bool:
-    """Whether a function reads any parameter from number `first` on."""
-    reads_parameter = tape.codes[:, OPERATION] == PARAMETER
-    return bool((tape.literals[reads_parameter, ALPHA] >= first).any())
-
-
-def shifts(tape: Tape, argument: int, parameter: int | None = None) -> list[float]:
-    """Return how much each output grows if 1 is added to an argument, and to a parameter too.
-
-    NaN stands for a change that is not the same everywhere. A sum is trusted only if its terms are
-    whole numbers or are plainly opposite, so that no rounding can hide a dependence.
-    """
-    shift_of = {argument: 1.0}
-    for codes, literals in zip(tape.codes.tolist(), tape.literals.tolist(), strict=True):
-        code, a, b, result = codes
-        alpha, beta, _ = literals
-        of_a = shift_of.get(a, 0.0)
-        of_b = shift_of.get(b, 0.0)
-        if code == PARAMETER:
-            shift_of[result] = 1.0 if alpha == parameter else 0.0
-        elif code != LINEAR:
-            shift_of[result] = math.nan if of_a or of_b else 0.0
-        else:
-            first = alpha * of_a if alpha else 0.0
-            second = beta * of_b if beta else 0.0
-            are_whole = first.is_integer() and second.is_integer()
-            are_opposite = alpha == -beta and of_a == of_b
-            shift_of[result] = first + second if are_whole or are_opposite else math.nan
-    return [shift_of.get(output, 0.0) for output in tape.outputs.tolist()]

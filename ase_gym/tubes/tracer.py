@@ -3,28 +3,21 @@
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
 
+from ase_gym.tubes import formulas
 from ase_gym.tubes import tape as op
+from ase_gym.tubes.keywords import SUPPORTED, modelled_keywords
 from ase_gym.tubes.operations import Operations, Untraceable
 from ase_gym.tubes.tape import Tape
 
-SUPPORTED = (
-    "+ - * / ** @, sums, and NumPy's sin cos tan tanh exp log sqrt abs sign minimum maximum clip"
-)
-
-# The keywords of a ufunc that NumPy applies to arrays of objects just as it does to numbers.
-_MODELLED_KEYWORDS = {
-    "__call__": (),
-    "outer": (),
-    "accumulate": ("axis",),
-    "reduce": ("axis", "keepdims", "initial", "where"),
-}
-# These keywords bear on memory and on error checks, and never on a value.
-_HARMLESS_KEYWORDS = ("casting", "order", "subok")
+# A strict comparison holds if the difference is at least this, which is more than is ever taken
+# for a rounded 0.
+_LEAST_GAP = 1e-280
 
 
 class Recorder:
@@ -38,31 +31,39 @@ class Recorder:
         self.operations = Operations(n_arguments)
         self.arguments = array([Traced(self, register) for register in range(n_arguments)])
 
-    def record(
-        self, code: int, a: int, b: int, alpha: float = 0, beta: float = 0, gamma: float = 0
-    ) -> "Traced":
-        """Return the result of an operation on two registers."""
-        return Traced(self, self.operations.record(code, a, b, alpha, beta, gamma))
+    def record(self, code: int, *operands: Any, **literals: float) -> "Traced":
+        """Return the result of an operation on traced values or numbers."""
+        registers = [self._register_of(operand) for operand in operands]
+        if len(registers) == 1:
+            registers.append(registers[0])
+        return Traced(self, self.operations.record(code, *registers, **literals))
 
-    def parameter(self, number: int) -> "Traced":
-        return self.record(op.PARAMETER, 0, 0, alpha=number)
+    def _register_of(self, value: Any) -> int:
+        if isinstance(value, Condition):
+            value = value.astype(float)
+        if isinstance(value, Traced):
+            return value.register
+        return self.operations.record(op.LINEAR, gamma=value)
+
+    def parameter(self, number: int, speed: float = 0.0) -> "Traced":
+        """Return a parameter, which may change by `speed` in each step."""
+        return self.record(op.PARAMETER, alpha=number, beta=speed)
 
     def tape(self, results: list[Any]) -> Tape:
         """Return the tape that computes the results, which may be traced values or numbers."""
-        outputs = []
-        for result in results:
-            if not isinstance(result, Traced):
-                result = self.record(op.LINEAR, 0, 0, gamma=result)
-            outputs.append(result.register)
-        return self.operations.tape(outputs)
+        return self.operations.tape([self._register_of(result) for result in results])
 
 
 def _unary(code: int) -> Callable[["Traced"], "Traced"]:
-    return lambda value: value.recorder.record(code, value.register, value.register)
+    return lambda value: value.recorder.record(code, value)
 
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real | np.bool_)
+
+
+def _is_symbol(value: Any) -> bool:
+    return isinstance(value, Traced | Condition)
 
 
 def _many(values: Any) -> Any:
@@ -71,31 +72,9 @@ def _many(values: Any) -> Any:
     return array(values)
 
 
-def _modelled_keywords(ufunc: Any, method: str, keywords: dict[str, Any]) -> dict[str, Any]:
-    """Return the keywords that bear on the result. One that no tape can hold is refused."""
-    name = f"np.{ufunc.__name__}"
-    if method not in _MODELLED_KEYWORDS:
-        raise Untraceable(f"{name}.{method} is not supported; write it with {SUPPORTED}")
-    modelled = {}
-    for keyword, value in keywords.items():
-        if keyword in _MODELLED_KEYWORDS[method]:
-            modelled[keyword] = value
-        elif keyword == "dtype":
-            if value is not None and np.dtype(value) not in (np.float64, object):
-                raise Untraceable(
-                    f"it asks {name} for the dtype {np.dtype(value)}, and only float64 is traced"
-                )
-        elif keyword not in _HARMLESS_KEYWORDS and not (keyword == "where" and value is True):
-            raise Untraceable(f"the argument {keyword}= of {name} is not supported; leave it out")
-    if "where" in modelled and ufunc.identity is not None:
-        # NumPy knows the identity for numbers, but wants to be told it for objects.
-        modelled.setdefault("initial", ufunc.identity)
-    return modelled
-
-
 def _write(result: Any, target: Any) -> Any:
     """Carry out a ufunc's `out=`, which is also how NumPy does `+=`. Return what then holds it."""
-    traced = [value for value in np.asarray(result, object).flat if isinstance(value, Traced)]
+    traced = [value for value in np.asarray(result, object).flat if _is_symbol(value)]
     if target.dtype == object or (target.dtype == np.float64 and not traced):
         target[...] = result
         return target
@@ -120,7 +99,7 @@ class _NumPyHooks:
         else:
             raise Untraceable(f"np.{ufunc.__name__} is not supported; write it with {SUPPORTED}")
         (target,) = keywords.pop("out", (None,))
-        keywords = _modelled_keywords(ufunc, method, keywords)
+        keywords = modelled_keywords(ufunc, method, keywords)
         if any(isinstance(one, np.ma.MaskedArray) for one in inputs):
             raise Untraceable("it computes with a masked array; use a plain one")
         operands = [np.asarray(one).astype(object) for one in inputs]
@@ -130,8 +109,11 @@ class _NumPyHooks:
         return array(result) if isinstance(result, np.ndarray) else result
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, named: Any) -> Any:
-        # A plain array's hook runs NumPy's own code, which works on arrays of objects too.
-        result = np.empty(0).__array_function__(function, (np.ndarray,), arguments, named)
+        if function in _FUNCTIONS:
+            result = _FUNCTIONS[function](*arguments, **named)
+        else:
+            # A plain array's hook runs NumPy's own code, which works on arrays of objects too.
+            result = np.empty(0).__array_function__(function, (np.ndarray,), arguments, named)
         is_objects = isinstance(result, np.ndarray) and result.dtype == object
         return array(result) if is_objects else result
 
@@ -144,6 +126,24 @@ def array(values: Any) -> Any:
     return np.asarray(values, object).view(TracedArray)
 
 
+def _refuse_branch(*_: Any) -> NoReturn:
+    raise Untraceable(
+        "it branches on a traced value, as `if`, `and` and `max` do. Write np.where, np.maximum, "
+        "np.minimum, np.clip, & or | instead, and join values for those by np.stack"
+    )
+
+
+def _refuse_equality(*_: Any) -> NoReturn:
+    raise Untraceable("it compares a traced value by == or !=; write <, <=, > or >= instead")
+
+
+def _refuse_conversion(*_: Any) -> NoReturn:
+    raise Untraceable(
+        "it turns a traced value into a plain number, as math.sin, float, // and arrays of "
+        f"floats do. Collect values in a list, and use {SUPPORTED}"
+    )
+
+
 class Traced(_NumPyHooks):
     """A number that is not known yet."""
 
@@ -152,13 +152,19 @@ class Traced(_NumPyHooks):
         self.register = register
 
     def _sum(self, sign: int, other: Any, other_sign: int) -> Any:
-        alpha, a = self.recorder.operations.term(self.register)
+        operations = self.recorder.operations
+        alpha, a = operations.term(self.register)
         if isinstance(other, Traced):
-            beta, b = self.recorder.operations.term(other.register)
-            return self.recorder.record(op.LINEAR, a, b, sign * alpha, other_sign * beta)
-        if not _is_number(other):
+            beta, b = operations.term(other.register)
+            result = operations.record(op.LINEAR, a, b, alpha=sign * alpha, beta=other_sign * beta)
+        elif _is_number(other):
+            gamma = other_sign * float(other)
+            result = operations.record(op.LINEAR, a, a, alpha=sign * alpha, gamma=gamma)
+        elif isinstance(other, Condition):
+            return self._sum(sign, other.astype(float), other_sign)
+        else:
             return np.add(self * sign, _many(other) * other_sign)
-        return self.recorder.record(op.LINEAR, a, a, sign * alpha, 0, other_sign * float(other))
+        return Traced(self.recorder, result)
 
     def __add__(self, other: Any) -> Any:
         return self._sum(1, other, 1)
@@ -171,13 +177,17 @@ class Traced(_NumPyHooks):
 
     def __mul__(self, other: Any) -> Any:
         if isinstance(other, Traced):
-            a, b = sorted((self.register, other.register))
-            return self.recorder.record(op.SQUARE if a == b else op.PRODUCT, a, b)
+            if self.register == other.register:
+                return self.recorder.record(op.SQUARE, self)
+            factors = sorted((self, other), key=operator.attrgetter("register"))
+            return self.recorder.record(op.PRODUCT, *factors)
+        if isinstance(other, Condition):
+            return _where(other, self, 0.0)
         if not _is_number(other):
             return _many(other) * self
         if other == 1:
             return self
-        return self.recorder.record(op.LINEAR, self.register, self.register, alpha=other)
+        return self.recorder.record(op.LINEAR, self, alpha=other)
 
     def __truediv__(self, other: Any) -> Any:
         if _is_number(other):
@@ -224,73 +234,215 @@ class Traced(_NumPyHooks):
         high = math.inf if max is None else max
         return array(self).clip(low, high, out, **keywords)
 
-    def _branch(self, *_: Any) -> NoReturn:
-        raise Untraceable(
-            "it compares a traced value, as `if`, `max` and np.where do. Write np.maximum, "
-            "np.minimum, np.clip or np.sign instead, and join values for those by np.stack"
-        )
+    def __mod__(self, divisor: Any) -> Any:
+        if isinstance(divisor, Traced):
+            return divisor * (self / divisor % 1)
+        if not _is_number(divisor):
+            return array(self) % _many(divisor)
+        if divisor == 0:
+            raise Untraceable("it takes a remainder after a division by 0")
+        if divisor < 0:
+            return -(-self % -float(divisor))
+        return self.recorder.record(op.MODULO, self, alpha=divisor)
 
-    def _convert(self, *_: Any) -> NoReturn:
-        raise Untraceable(
-            "it turns a traced value into a plain number, as math.sin, float, % and arrays of "
-            f"floats do. Collect values in a list, and use {SUPPORTED}"
-        )
+    def __rmod__(self, dividend: Any) -> Any:
+        return self * (dividend / self % 1)
+
+    def __ge__(self, other: Any) -> Any:
+        return _each(lambda gap: Condition(gap, -gap - _LEAST_GAP), self - other)
+
+    def __le__(self, other: Any) -> Any:
+        return _each(lambda gap: Condition(-gap, gap - _LEAST_GAP), self - other)
+
+    def __gt__(self, other: Any) -> Any:
+        return _each(operator.invert, self <= other)
+
+    def __lt__(self, other: Any) -> Any:
+        return _each(operator.invert, self >= other)
+
+    def hypot(self, other: Any) -> Any:
+        return _UFUNCS["hypot"](self, other)
+
+    def arctan2(self, other: Any) -> Any:
+        return _UFUNCS["arctan2"](self, other)
+
+    def __getattr__(self, name: str) -> Any:
+        """NumPy calls methods such as `sin` on the entries of an array of objects."""
+        if name not in _OF_ONE_NUMBER:
+            raise AttributeError(f"a traced value has no {name}")
+        return partial(_OF_ONE_NUMBER[name], self)
 
     __radd__ = __add__
     __rmul__ = __mul__
     __abs__ = _unary(op.ABS)
-    __bool__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _branch
-    __float__ = __int__ = __mod__ = __floordiv__ = __round__ = _convert
-    # NumPy calls methods of these names on the entries of an array of objects.
+    __bool__ = _refuse_branch
+    __eq__ = __ne__ = _refuse_equality
+    __float__ = __int__ = __floordiv__ = __round__ = _refuse_conversion
     conjugate = __pos__
-    reciprocal = _unary(op.RECIPROCAL)
-    sqrt = _unary(op.SQRT)
-    exp = _unary(op.EXP)
-    log = _unary(op.LOG)
-    sin = _unary(op.SIN)
-    cos = _unary(op.COS)
-    tan = _unary(op.TAN)
-    tanh = _unary(op.TANH)
-    sign = _unary(op.SIGN)
+
+
+class Condition(_NumPyHooks):
+    """A comparison of traced values. In arithmetic it is 1 or 0.
+
+    Attributes:
+        margin: It is at least 0 just where the condition holds.
+        opposite: It is at least 0 just where the condition does not hold.
+    """
+
+    def __init__(self, margin: Traced, opposite: Traced) -> None:
+        self.recorder = margin.recorder
+        self.margin = margin
+        self.opposite = opposite
+
+    def astype(self, dtype: Any) -> Traced:
+        if np.dtype(dtype).kind not in "iuf":
+            raise Untraceable(f"it turns a comparison into a {np.dtype(dtype)}; leave that out")
+        return self.recorder.record(op.SELECT, 1.0, 0.0, self.margin)
+
+    def __invert__(self) -> "Condition":
+        return Condition(self.opposite, self.margin)
+
+    def __and__(self, other: Any) -> Any:
+        return _each(partial(_both, self), other)
+
+    def __or__(self, other: Any) -> Any:
+        return _each(partial(_either, self), other)
+
+    def _number_beside(self, other: Any) -> Traced:
+        """NumPy adds two truth values as a logical `or`, and Python adds them as numbers."""
+        if any(map(_is_truth_value, np.asarray(other, object).flat)):
+            raise Untraceable(
+                "it adds or subtracts two comparisons. Join them by | or &, or multiply each by 1.0"
+            )
+        return self.astype(float)
+
+    def __add__(self, other: Any) -> Any:
+        return self._number_beside(other) + other
+
+    def __sub__(self, other: Any) -> Any:
+        return self._number_beside(other) - other
+
+    def __rsub__(self, other: Any) -> Any:
+        return other - self._number_beside(other)
+
+    def __mul__(self, other: Any) -> Any:
+        def product(factor: Any) -> Any:
+            return _both(self, factor) if _is_truth_value(factor) else _where(self, factor, 0.0)
+
+        return _each(product, other)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+    __rand__ = __and__
+    __ror__ = __or__
+    __bool__ = _refuse_branch
+    __eq__ = __ne__ = _refuse_equality
+    __float__ = __int__ = _refuse_conversion
+
+
+def _each(function: Callable[[Any], Any], values: Any) -> Any:
+    """Apply a function to one value, or to each entry of an array."""
+    if _is_symbol(values) or _is_number(values):
+        return function(values)
+    return array(np.frompyfunc(function, 1, 1)(np.asarray(_many(values))))
+
+
+def _is_truth_value(value: Any) -> bool:
+    return isinstance(value, Condition | bool | np.bool_)
+
+
+def _truth_value(value: Any) -> Any:
+    if not _is_truth_value(value):
+        raise Untraceable("it takes a number for True or False; write a comparison, as in x[0] > 0")
+    return value
+
+
+def _negated(value: Any) -> Any:
+    return ~value if isinstance(_truth_value(value), Condition) else not value
+
+
+def _both(one: Any, other: Any) -> Any:
+    if not isinstance(_truth_value(one), Condition):
+        return _truth_value(other) if one else False
+    if not isinstance(_truth_value(other), Condition):
+        return one if other else False
+    return Condition(_minimum(one.margin, other.margin), _maximum(one.opposite, other.opposite))
+
+
+def _either(one: Any, other: Any) -> Any:
+    return _negated(_both(_negated(one), _negated(other)))
+
+
+def _where(condition: Any, one: Any, other: Any) -> Any:
+    if _is_number(condition):
+        return one if condition else other
+    if _is_truth_value(one) and _is_truth_value(other):
+        return _either(_both(condition, one), _both(_negated(condition), other))
+    return condition.recorder.record(op.SELECT, one, other, _truth_value(condition).margin)
+
+
+def _heaviside(value: Any, at_zero: Any) -> Any:
+    return _where(value > 0, 1.0, _where(value < 0, 0.0, 1.0 * at_zero))
 
 
 def _clip(value: Any, low: Any, high: Any) -> Any:
     if isinstance(value, Traced) and _is_number(low) and _is_number(high):
         # Where the two bounds cross, NumPy gives the upper one.
         floor = np.minimum(float(low), float(high))
-        return value.recorder.record(op.CLIP, value.register, value.register, floor, high)
+        return value.recorder.record(op.CLIP, value, alpha=floor, beta=high)
     return _minimum(_maximum(value, low), high)
 
 
+def _of_two(code: int, plain: Callable[[float, float], Any], one: Any, other: Any) -> Any:
+    """Record an operation on two values, or do it by `plain` if both are numbers."""
+    if _is_number(one) and _is_number(other):
+        return float(plain(float(one), float(other)))
+    return (one if _is_symbol(one) else other).recorder.record(code, one, other)
+
+
 def _maximum(one: Any, other: Any) -> Any:
-    if isinstance(one, Traced) and isinstance(other, Traced):
-        return one + _clip(other - one, 0, math.inf)
-    if isinstance(one, Traced):
-        return _clip(one, other, math.inf)
-    if isinstance(other, Traced):
-        return _clip(other, one, math.inf)
-    # Python's own `max` would drop a NaN.
-    return float(np.maximum(float(one), float(other)))
+    if _is_truth_value(one) and _is_truth_value(other):
+        return _either(one, other)
+    for value, bound in ((one, other), (other, one)):
+        if isinstance(value, Traced) and _is_number(bound):
+            return _clip(value, bound, math.inf)
+    return _of_two(op.MAXIMUM, np.maximum, one, other)
 
 
 def _minimum(one: Any, other: Any) -> Any:
-    return -_maximum(-1.0 * one, -1.0 * other)
+    if _is_truth_value(one) and _is_truth_value(other):
+        return _both(one, other)
+    for value, bound in ((one, other), (other, one)):
+        if isinstance(value, Traced) and _is_number(bound):
+            return _clip(value, -math.inf, bound)
+    return _of_two(op.MINIMUM, np.minimum, one, other)
 
 
-def _by_name(name: str) -> Callable[[Any], Any]:
-    """Return the function that is a method of a traced value, and NumPy's for a plain number."""
-
-    def function(value: Any) -> Any:
-        if isinstance(value, Traced):
-            return getattr(value, name)()
-        return getattr(np, name)(float(value))
-
-    return function
+def _of_one(name: str, value: Any) -> Any:
+    """Apply a function to a traced value, or NumPy's own to a plain number."""
+    if isinstance(value, Traced):
+        return _OF_ONE_NUMBER[name](value)
+    return getattr(np, name)(float(value))
 
 
-_METHODS = ("sin", "cos", "tan", "tanh", "exp", "log", "sqrt", "sign")
+_OF_ONE_NUMBER: dict[str, Callable[[Any], Any]] = {
+    "reciprocal": _unary(op.RECIPROCAL),
+    "sqrt": _unary(op.SQRT),
+    "sign": _unary(op.SIGN),
+    "exp": _unary(op.EXP),
+    "log": _unary(op.LOG),
+    "sin": _unary(op.SIN),
+    "cos": _unary(op.COS),
+    "tan": _unary(op.TAN),
+    "tanh": _unary(op.TANH),
+    "arcsin": _unary(op.ARCSIN),
+    "arctan": _unary(op.ARCTAN),
+    "arcsinh": _unary(op.ARCSINH),
+    "arccosh": _unary(op.ARCCOSH),
+    **formulas.OF_ONE_NUMBER,
+}
 _UFUNCS: dict[str, Callable[..., Any]] = {
-    **{name: _by_name(name) for name in _METHODS},
+    **{name: partial(_of_one, name) for name in _OF_ONE_NUMBER},
     "absolute": abs,
     "fabs": abs,
     "positive": operator.pos,
@@ -302,10 +454,43 @@ _UFUNCS: dict[str, Callable[..., Any]] = {
     "multiply": operator.mul,
     "negative": operator.neg,
     "power": operator.pow,
+    "remainder": operator.mod,
     "square": lambda value: value * value,
-    "reciprocal": lambda value: 1 / value,
     "hypot": lambda one, other: (one * one + other * other) ** 0.5,
+    "arctan2": partial(_of_two, op.ARCTAN2, np.arctan2),
+    "heaviside": _heaviside,
     "minimum": _minimum,
     "maximum": _maximum,
     "clip": _clip,
+    "greater": operator.gt,
+    "greater_equal": operator.ge,
+    "less": operator.lt,
+    "less_equal": operator.le,
+    **dict.fromkeys(("logical_not", "invert"), _negated),
+    **dict.fromkeys(("logical_and", "bitwise_and"), _both),
+    **dict.fromkeys(("logical_or", "bitwise_or"), _either),
+}
+
+
+def _where_of_arrays(*arguments: Any) -> Any:
+    if len(arguments) != 3:
+        raise Untraceable("np.where needs a condition and both of its values")
+    return np.frompyfunc(_where, 3, 1)(*(np.asarray(one).astype(object) for one in arguments))
+
+
+def _interp(
+    x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
+) -> Any:
+    """The arguments have NumPy's names, since callers may give them by keyword."""
+    if not (left is None and right is None and period is None):
+        raise Untraceable("np.interp is supported without left=, right= and period=")
+    return _each(partial(formulas.interpolate, xp, fp), x)
+
+
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    np.where: _where_of_arrays,
+    np.interp: _interp,
+    np.linalg.det: formulas.determinant,
+    np.linalg.inv: formulas.inverse,
+    np.linalg.solve: formulas.solve,
 }

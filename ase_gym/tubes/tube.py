@@ -101,7 +101,7 @@ def load(system: System, constants: Floats, centre: Floats, factor: Floats, form
 @kernel
 def take_step(system: System, parameters: Floats, forms: Floats, ahead: Floats) -> bool:
     """Enclose the next state that is read in `ahead`. Return whether the step is defined."""
-    if not enclose(system.step, parameters, forms, len(ahead)):
+    if not enclose(system.step, parameters, forms, len(ahead), 0.0):
         return False
     for i in range(len(ahead)):
         for column in range(forms.shape[1]):
@@ -200,7 +200,7 @@ def _apply(system: System, policy: BackupPolicy, entry: int, first_fresh: int, w
 @kernel
 def holds(tape: Tape, parameters: Floats, forms: Floats, size: int) -> bool:
     """Whether each of a function's outputs is at least 0 on all of the present set."""
-    found = enclose(tape, parameters, forms, size)
+    found = enclose(tape, parameters, forms, size, 0.0)
     for output in tape.outputs:
         found &= forms[output, LOW] >= -ALMOST_ZERO
     return found
@@ -268,7 +268,7 @@ def follow(
     for step in range(len(schedule)):
         if step == 0 and len(start.first_input):
             _set_input(system.inputs, start.first_input, size, forms)
-        elif enclose(policy.tape, parameters, forms, size):
+        elif enclose(policy.tape, parameters, forms, size, 0.0):
             schedule[step] = _apply(system, policy, schedule[step], first_fresh, work)
         else:
             return UNDEFINED, step

@@ -1,6 +1,7 @@
 """A traced function is the user's function: it gives NumPy's value, or it is refused."""
 
 from dataclasses import replace
+from itertools import product
 from types import SimpleNamespace
 
 import gymnasium as gym
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from ase_gym import Equations
+from ase_gym import Equations, rk4
 from ase_gym.tubes.functions import UserFunctions
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.tape import values_at
@@ -29,6 +30,9 @@ SCALARS = [
     *("np.sum(V, where=MASK)", "V.min(where=MASK, initial=N)", "V.mean(where=MASK)"),
     *("np.sum(V, dtype=float)", "np.sum(V, dtype=int)", "V.sum(dtype=np.float16)"),
     *("np.average(V, weights=[1, 2, 3])", "np.ptp(V)", "V.var()", "np.add.reduce(V)"),
+    *("np.arctan2(S, S)", "np.arctan(S)", "(S % N)", "np.heaviside(S, N)", "np.cosh(S)"),
+    *("np.where(S > N, S, N)", "((S < S) * S)", "(1 - (S >= N))", "((V > N).sum() + S)"),
+    *("np.interp(S, [0, 1, 3], V)", "np.where((V > N).any(), S, S)", "np.linalg.det(np.diag(V))"),
     *("np.vdot(V, V)", "np.trace(np.outer(V, V), offset=1)", "np.polyval([1, N, 2], S)"),
 ]
 VECTORS = [
@@ -36,6 +40,8 @@ VECTORS = [
     *("np.stack([S, S, N])", "np.array([S, N, S])", "np.full(3, S)", "np.full_like(V, N)"),
     *("np.cos(V)", "np.sign(V)", "np.square(V)", "np.maximum(V, V)", "np.hypot(V, N)"),
     *("V.clip(min=N)", "V.clip(max=V)", "np.clip(V, N, N)", "V.cumsum()", "np.cumprod(V)"),
+    *("np.where((V > N) | (V < S), V, N)", "np.deg2rad(V)", "(V * (V <= V))", "np.arcsinh(V)"),
+    *("np.linalg.solve(np.diag(V) + 9 * np.eye(3), V)", "np.interp(V, [-1, 1], [N, 2])"),
     *("np.roll(V, 1)", "np.cross(V, V)", "np.diff(V, prepend=N)", "np.where(MASK, V, V)"),
     *("np.add(V, N, where=MASK, out=V.copy())", "np.multiply(V, V, dtype=np.float16)"),
     *("np.add.accumulate(V)", "np.subtract.outer(V, V).sum(axis=0)", "(MATRIX @ V)"),
@@ -166,6 +172,13 @@ def traced_alone(margins, x):
         lambda x, p: [x[0] / np.float32(3), np.float32(3) ** x[1], x[0] ** np.uint8(3)],
         lambda x, p: np.minimum(x, np.array([0, 1, 2], np.uint8)),
         summed_in_place,
+        lambda x, p: [np.arctan2(x[0], -1), np.arctan2(2, x[1]), np.log10(x[0]), x[1] % 0.3],
+        lambda x, p: [*np.arccos(x), *np.sinh(np.array([x[0], x[1]])), 2 % x[0], x[1] % x[0]],
+        lambda x, p: np.where((x > 0) & (x[0] < x), x, np.rad2deg(x)) + 2 * (x >= 0.3),
+        lambda x, p: [np.heaviside(x[0] - 0.3, 7), np.where(np.all(x > -1), 1, x[1]) + 0],
+        lambda x, p: np.interp(x, [-0.5, 0, 0.5], np.stack([1.0, x[0], 4.0])),
+        lambda x, p: np.linalg.solve(np.outer(x, x) + np.eye(3)[::-1], x),
+        lambda x, p: np.linalg.inv(np.stack([x, x**2, np.ones(3)])).ravel(),
     ],
 )
 def test_what_the_tracer_models(margins):
@@ -185,12 +198,50 @@ def test_what_the_tracer_models(margins):
         (lambda x, p: x[0].clip(0, 1, dtype=np.float32), "the dtype float32"),
         (lambda x, p: np.sin(x, out=np.zeros(3, np.float32)), "an array of float32"),
         (lambda x, p: x[0].clip(0, np.nan), "NaN"),
+        (lambda x, p: np.linalg.inv(np.array([[x[0], 1], [1, 2]])), "np.array has built"),
+        (lambda x, p: np.linalg.solve(np.array([[x[0], 1], [1, 2]]), [1, 2]), "np.array has built"),
+        (lambda x, p: np.linalg.solve(np.ones((3, 3)), x), "a singular matrix"),
+        (lambda x, p: np.linalg.inv(x[0] * np.eye(7)), "7 rows; the limit is 6"),
+        (lambda x, p: np.interp(x[0], [1, 0], [0, 1]), "rises strictly"),
+        (lambda x, p: np.interp(x[0], [0, 1], [0, 1], period=2), "without left="),
+        (lambda x, p: (x[0] > 0) + (x[1] > 0), "adds or subtracts two comparisons"),
+        (lambda x, p: np.where(x[0], 1, 2), "write a comparison"),
+        (lambda x, p: x[0] == 1, "by == or !="),
+        (lambda x, p: 1 if x[0] > 0 else 2, "it branches"),
         (lambda x, p: np.maximum(np.stack([x[0], 1.0]), [0, np.nan]), "NaN"),
     ],
 )
 def test_what_the_tracer_refuses(margins, words):
     with pytest.raises(ValueError, match=f"`margins` cannot be traced.*{words}"):
         traced_alone(margins, np.zeros(3))
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        lambda x, p: [x[0] > 0, x[1] <= 0.5, x[0] >= x[2], x[2] < 0],
+        lambda x, p: (x > 0) & ~(x > 0.5) | (x[0] < -0.5),
+        lambda x, p: [np.all(x > -1), np.any(x >= 0.5), (x[0] > 0) * (x[1] > 0)],
+        lambda x, p: [np.minimum(x[0] > 0, x[1] > 0), np.where(x[0] > 0, x[1] > 0, True)],
+    ],
+)
+def test_a_comparison_that_is_returned_is_a_condition(condition):
+    model = Model(replace(PLAIN, margins=condition), PUSH)
+    for x in product((-1, 0, 0.5, 0.7), repeat=3):
+        holds = model.values(model.system.margins, np.zeros(3), [x])[0] >= 0
+        assert holds.tolist() == list(condition(np.array(x), None))
+
+
+def test_substeps_are_as_many_shorter_steps():
+    def rate(x, u, p):
+        return [x[1], u[0] - np.sin(x[0])]
+
+    expected = start = np.array([1.0, 0.0])
+    for _ in range(4):
+        expected = rk4(rate, 0.25)(expected, [0.3], None)
+    assert rk4(rate, 1.0, substeps=4)(start, [0.3], None).tolist() == expected.tolist()
+    with pytest.raises(ValueError, match="substeps must be"):
+        rk4(rate, 1.0, substeps=0)
 
 
 def test_an_array_that_was_written_into_keeps_its_numbers():
