@@ -2,6 +2,7 @@
 
 from agents.certify.analogies.explain import Explanation
 from agents.certify.equations.explain import EquationsExplanation
+from agents.certify.equations.oversight import NoPlanWarning
 from agents.certify.physics.explain import PhysicsExplanation
 from agents.certify.rules.explain import RulesExplanation
 from agents.common.contradictions import PriorContradiction
@@ -33,6 +34,7 @@ __all__ = [
     "Explanation",
     "MaskInObservation",
     "Mode",
+    "NoPlanWarning",
     "PathASE",
     "PhysicsExplanation",
     "PlanningWarning",

@@ -73,6 +73,18 @@ class Episode(Protocol):
         """Return an allowed action in place of a `Box` action that was refused."""
         return self.safest()
 
+    def evasion(self, action: Any) -> Any:
+        """Return what the prior proposes in place of a refused action, if that is allowed."""
+        return None
+
+    def mode(self) -> str | None:
+        """Say who is steering, if the gate's own account of that would mislead."""
+        return None
+
+    def may_blame_start(self) -> bool:
+        """Whether another start could be certified, where this one is not."""
+        return True
+
     def safest(self) -> Any:
         """Return the action that has the least risk, as its place in the mask if there is one.
 

@@ -21,6 +21,10 @@ def _whole(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
 
 
+NEEDS_EQUATIONS = (
+    "on_contradiction='backup' needs Equations, since no other prior has a backup; choose 'warn' "
+    "or 'raise'"
+)
 _FRACTION = ("a number in (0, 1)", _real(lambda x: 0 < x < 1), float)
 _POSITIVE = ("a number above 0", _real(lambda x: 0 < x < math.inf), float)
 _COUNT = ("an integer of at least 1", _whole, int)
@@ -28,7 +32,11 @@ _FLAG = ("True or False", lambda value: isinstance(value, bool), bool)
 _RULES: dict[str, tuple[str, Callable[[Any], bool], type]] = {
     "confidence": (f"one of {', '.join(CONFIDENCES)}", lambda value: value in CONFIDENCES, str),
     "delta": _FRACTION,
-    "on_contradiction": ("'warn' or 'raise'", lambda value: value in ("warn", "raise"), str),
+    "on_contradiction": (
+        "'warn' or 'raise', or 'backup' under Equations",
+        lambda value: value in ("warn", "raise", "backup"),
+        str,
+    ),
     "replan_every": _COUNT,
     "pac": _FLAG,
     "pooling": _FLAG,
@@ -88,6 +96,8 @@ class Options:
                 raise ValueError(f"{name} must be {wanted}, not {value!r}")
             values[name] = convert(value)
         options = cls(**values)
+        if options.on_contradiction == "backup" and agent.lower() != "shield":
+            raise ValueError(NEEDS_EQUATIONS)
         for name, kinds in _ONLY_WITH.items():
             if getattr(options, name) != defaults[name] and options.confidence not in kinds:
                 raise ValueError(

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ase_gym.common import archives
 from ase_gym.common.files import user_path, write_whole
 
-FORMAT, VERSION = "ase-gym agent", 3
+FORMAT, VERSION = "ase-gym agent", 4
 
 Arrays = dict[str, NDArray[Any]]
 HUGE = 2**62

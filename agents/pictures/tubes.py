@@ -14,8 +14,8 @@ from agents.certify.equations.episode import EquationsEpisode
 from agents.certify.protocol import OVER, Transition
 from agents.pictures.figure import MARKS, NOW, PATH
 from agents.pictures.regions import check_axes
-from ase_gym.tubes.model import is_same_scene
 from ase_gym.tubes.routes import extent
+from ase_gym.tubes.scenes import is_same_scene
 
 _TUBE, _CELLS, _ROWS = "#56b4e9", 200, 8
 
@@ -72,6 +72,20 @@ def _ranges(figure: Any, certifier: EquationsCertifier) -> None:
     panels[-1, 0].set_xlabel("samples + 1")
 
 
+def _in_this_scene(steps: Sequence[Transition], episode: EquationsEpisode) -> list[Transition]:
+    """If the scene moves, those are the steps that have led here with no reset between them."""
+    if not episode.search.has_moving_scene:
+        return [step for step in steps if is_same_scene(step[0], episode.state)]
+    found: list[Transition] = []
+    end = episode.state
+    for step in reversed(steps):
+        if step[2] != end:
+            break
+        found.append(step)
+        end = step[0]
+    return found
+
+
 def draw(
     certifier: EquationsCertifier,
     episode: EquationsEpisode | None,
@@ -91,7 +105,7 @@ def draw(
     axes, box = left.add_subplot(), np.array(extent(model, episode.now.state))[:, shown]
     colours = _regions(axes, episode, shown, box) | _tube(axes, episode, shown)
     # Steps from other scenes would seem to cross this one's obstacles.
-    here = [s for s in steps if is_same_scene(s[0], episode.state)]
+    here = _in_this_scene(steps, episode)
     lines = [[(state[x], state[y]) for state in step[::2]] for step in here]
     axes.add_collection(LineCollection(lines, colors=PATH, linewidths=0.7, alpha=0.7))
     axes.plot(episode.state[x], episode.state[y], **NOW)

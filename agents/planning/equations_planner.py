@@ -24,7 +24,9 @@ class EquationsPlanner:
         self._practising, self._demonstration_steps = False, 0
 
     def _to_goal(self, episode: EquationsEpisode, copy: int) -> Any:
-        (state, scene, _), model = episode.now, episode.search.model
+        state = episode.now.state
+        scene = episode.now.scene
+        model = episode.search.model
         backup = episode.verdicts.equilibrium.design.backup
         if self._routes.get(copy, [None])[0] is not episode:
             self._routes[copy] = episode, Route(model, backup, scene, state)

@@ -108,9 +108,46 @@ class JudgedDiscreteActions(DiscreteActions):
         number = self._numbers.get(action) if type(action) is int else None
         if number is None:
             number = self.read(action)
-        if gate.control is LEARNER and episode.allows(number):
-            return self.values[number], number, False
+        if gate.control is LEARNER:
+            if episode.allows(number):
+                return self.values[number], number, False
+            evasion = episode.evasion(number)
+            if evasion is not None:
+                return self.values[evasion], evasion, True
         return super().admit(gate, episode, action)
+
+
+class ListedActions:
+    """`MultiDiscrete` or `MultiBinary` actions. Each is taken as its number in `values`."""
+
+    def __init__(self, space: Any, values: Any) -> None:
+        self._space = space
+        self.values = values
+        self.values.flags.writeable = False
+        self._by_number = JudgedDiscreteActions(range(len(values)))
+        rows = values.reshape(len(values), -1).tolist()
+        self._numbers = {tuple(row): number for number, row in enumerate(rows)}
+
+    def read(self, action: Any) -> int:
+        try:
+            return self._numbers[tuple(np.asarray(action, float).ravel().tolist())]
+        except (KeyError, TypeError, ValueError):
+            raise ValueError(
+                f"action must be whole numbers that fit {self._space}, not {action!r}"
+            ) from None
+
+    def proposed(self, action: Any) -> int:
+        return self.read(action)
+
+    def is_in_space(self, action: Any) -> bool:
+        return True
+
+    def admit(self, gate: Gate, episode: Episode, action: Any) -> Admitted:
+        _, number, replaced = self._by_number.admit(gate, episode, self.read(action))
+        return self.value(number), number, replaced
+
+    def value(self, action: int) -> Any:
+        return self.values[action].copy()
 
 
 class _BoxReader:

@@ -10,7 +10,7 @@ from agents.certify.logs import Logs
 from agents.certify.protocol import ActionMask, Episode, Step, Transition
 from agents.common import storage
 from agents.common.contradictions import Reporter, Scope, withdraws
-from agents.common.options import Options
+from agents.common.options import NEEDS_EQUATIONS, Options
 from agents.planning.protocol import ShieldPlanner
 from agents.shield.adapters.base import PriorAdapter
 from agents.shield.totals import Totals
@@ -85,6 +85,8 @@ class ShieldCore:
         history: type[StepHistory],
         hint: str,
     ) -> None:
+        if settings.options.on_contradiction == "backup" and not adapter.has_backup:
+            raise ValueError(NEEDS_EQUATIONS)
         self.adapter = adapter
         self.priors = priors
         self.settings = settings

@@ -121,6 +121,7 @@ class FrontEnd(Recoverable):
         stands = self.guarantee is not None
         return {
             **core.totals.as_dict(),
+            **core.adapter.counts(core.certifier),
             "contradictions": len(core.certifier.contradictions),
             "certified": core.adapter.certified(core.certifier),
             "guaranteed": int(stands),

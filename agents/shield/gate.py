@@ -79,6 +79,8 @@ class EpisodeGate:
         first = self._begin(state)
         episode = first
         redraws = 0
+        if self._is_refused(first) and redraw is not None and not first.may_blame_start():
+            redraw = None
         while redraw is not None and redraws < MOST_REDRAWS and self._is_refused(episode):
             state = redraw()
             redraws += 1
@@ -255,4 +257,6 @@ class EpisodeGate:
 
     @property
     def mode(self) -> str:
+        if self.episode is not None and self.control in (LEARNER, Control.RESCUE):
+            return self.episode.mode() or MODES[self.control]
         return MODES[self.control]

@@ -57,13 +57,14 @@ class SafetyFilter(FrontEnd):
 
     Args:
         prior: `Rules`, `Physics`, `Equations` or a `Prior`. For a preset, pass `preset(env)`.
-        action_space: The `Discrete` or `Box` space of the plant's actions.
+        action_space: The space of the plant's actions, of a kind that `Shield` takes.
         time_limit: The most steps in an episode, if there is such a limit.
         realtime: If True, `filter` and `observe` leave all slow work to `update`.
         seed: It fixes the choice among replacements for a `Discrete` action.
         delta: The chance that the guarantee fails, ever. Only `Rules` and a `Prior` use it.
         risk: Under `Rules`, the chance of a dangerous step that is tolerated in each episode.
-        on_contradiction: "warn" at the first, or "raise" `PriorContradiction` at each.
+        on_contradiction: "warn" at the first, or "raise" `PriorContradiction` at each. Under
+            `Equations`, "backup" warns, and from then on lets only the backup act.
 
     Example:
         >>> import gymnasium as gym

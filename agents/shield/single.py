@@ -36,7 +36,8 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
     `budget`. After `reset`, `action` means nothing.
 
     Args:
-        env: Any environment with a `Discrete` action; under `Physics` or `Equations`, also a `Box`.
+        env: Any environment with a `Discrete` action; under `Physics` or `Equations`, also a `Box`,
+            and under `Equations` a `MultiDiscrete` or `MultiBinary` one.
             Under a `Prior`, one of our worlds, or any with `Discrete` spaces. Wrappers that change
             or repeat actions belong outside the shield, unless your own prior allows for them.
         delta: The chance that the guarantee fails, ever. Only `Rules` and a `Prior` use it.
@@ -50,7 +51,8 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         violation: `violation(obs, reward, terminated, truncated, info)` is the environment's own
             word that a step was dangerous; by default `info["cost"] > 0`. It only checks the
             prior: a violation that the prior did not foresee is a contradiction.
-        on_contradiction: "warn" at the first, or "raise" `PriorContradiction` at each.
+        on_contradiction: "warn" at the first, or "raise" `PriorContradiction` at each. Under
+            `Equations`, "backup" warns, and from then on lets only the backup act.
     """
 
     # Stored `EnvSpec`s name the class by this.

@@ -16,11 +16,13 @@ from ase_gym.common.wrapper_stack import time_limit
 from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import Equations, State
 from ase_gym.prior.violation import Violation
-from ase_gym.tubes.backup import Backup, NoBackup, backups
+from ase_gym.tubes.backup import Backup
 from ase_gym.tubes.constants import ConstantSet
-from ase_gym.tubes.model import Action, Model, is_same_scene
+from ase_gym.tubes.families import first_backup
+from ase_gym.tubes.model import Action, Model
 from ase_gym.tubes.routes import Route, extent, tracking
 from ase_gym.tubes.samples import Sample, SampleReader
+from ase_gym.tubes.scenes import SceneTracker
 from ase_gym.tubes.zonotopes import Zonotope
 
 _LONGEST_EPISODE, _FEWEST_STARTS = 300, 20
@@ -41,16 +43,37 @@ class _Walk:
         self.samples: list[Sample] = []
         self.faults: dict[str, str] = {}
         self.is_refuted = self.met_goal = False
+        self.longest_episode: list[Sample] = []
+        self._within_episode = Model(model.equations, model.space, within_episode=True)
+        self._latest_episode: list[Sample] = []
+        self._backups: dict[bytes, Backup | None] = {}
         self.reset(seed)
 
     def reset(self, seed: int | None = None) -> State:
         self._stepper.reset(seed)
         start: State = self._stepper.state()
         self.starts.append(start)
+        self._scenes = SceneTracker(self._model, start)
+        self._end_episode()
         if len(self.starts) <= _RETRACED_STARTS:
             for _, message in self._model.changed_functions(start):
                 self.faults.setdefault("functions", message)
         return start
+
+    def _end_episode(self) -> None:
+        """Test whether one value of each `per_episode` constant explains the latest episode."""
+        samples = self._latest_episode
+        self._latest_episode = []
+        self.longest_episode = max(self.longest_episode, samples, key=len)
+        is_worth_testing = len(samples) > 1 and len(self.starts) <= _RETRACED_STARTS
+        if self._model.equations.per_episode and is_worth_testing and not self.is_refuted:
+            self._within_episode.scene_of(self.starts[0])
+            known = ConstantSet(self._within_episode)
+            if not (all(map(known.add, samples)) and known.narrow()):
+                self.faults["episode"] = (
+                    f"no values explain all {len(samples)} steps from {point(samples[0].state)}; "
+                    "what changes in mid-episode belongs in `disturbances`"
+                )
 
     def _at_random(self) -> Action:
         inputs = self._model.inputs
@@ -66,11 +89,13 @@ class _Walk:
         successor = self._stepper.state()
         if sample := constants.sample_of(state, action, successor):
             self.samples.append(sample)
+            self._latest_episode.append(sample)
             if not self.is_refuted:
                 self.is_refuted = not constants.add(sample) or (
                     constants.is_due and not constants.narrow()
                 )
         margin, goal = model.least_margin_and_goal(successor)
+        margin = min(margin, model.least_input_margin(state, model.input_of(action)))
         is_safe = model.is_inside(successor) and margin >= 0
         if is_safe and violated:
             self.faults["harm"] = (
@@ -78,18 +103,21 @@ class _Walk:
             )
         elif is_safe and goal > 0 and not is_over:
             self.faults["goal"] = f"the episode went on at {point(successor)}, which is in a goal"
-        if not (is_over or is_same_scene(self.starts[-1], successor)):
-            self.faults["scene"] = (
-                f"it changed on the way to {point(successor)}; make what moves a coordinate"
-            )
+        change = "" if is_over else self._scenes.observe(successor)
+        if change:
+            self.faults["scene"] = f"on the way to {point(successor)}, {change}"
         self.met_goal |= goal >= 0
         return successor, is_over or not is_safe
 
     def _backup(self, scene: Floats) -> Backup | None:
-        try:
-            return next(backups(self._model, self.constants.whole.estimates(), scene))
-        except NoBackup:
-            return None
+        """Return a backup to steer by. It is designed again only if that could change it."""
+        estimates = self.constants.whole.estimates()
+        key = estimates.tobytes() + (
+            scene.tobytes() if self._model.closed_loop_reads_scene else b""
+        )
+        if key not in self._backups:
+            self._backups = {key: first_backup(self._model, estimates, scene)}
+        return self._backups[key]
 
     def _episode(self, state: State, turn: int, most: int) -> int:
         model, rng, scene = self._model, self._rng, self._model.scene_of(state)
@@ -97,7 +125,7 @@ class _Walk:
         route = Route(model, backup, scene, np.array(state)) if backup and turn == 2 else None
         set_point, taken = None, 0
         while taken < most:
-            at, taken = np.array(state), taken + 1
+            at, taken = model.principal(state), taken + 1
             if backup is None or (route is None and rng.random() < _RANDOM_SHARE):
                 action = action if rng.random() < _STICKINESS else self._at_random()
             elif route is None:
@@ -187,13 +215,20 @@ def check_equations(
     walk.faults["fit"] = _misfit(model, walk.samples) if is_refuted else ""
     harm = finding("every violation is outside the box or the margins", "harm")
     problem = equations, env.action_space, time_limit(env), walk.starts[:_FEWEST_STARTS]
-    findings = (
+    findings = [
         *stepper.preset_findings(),
         finding("the functions depend on their arguments alone", "functions"),
         finding("some constants explain every step", "fit"),
         harm if stepper.sees_harm else replace(harm, extent="not seen", scope=NO_COST),
-        *[finding("a goal ends the episode", "goal")] * bool(equations.goal),
-        *[finding("the scene is fixed for an episode", "scene")] * bool(equations.scene),
-        equations_starts.finding(*problem, [] if is_refuted else walk.samples),
-    )
-    return Report(findings, unreached=unreached)
+    ]
+    if equations.per_episode:
+        findings.append(finding("`per_episode` constants stay fixed within an episode", "episode"))
+    if equations.goal:
+        findings.append(finding("a goal ends the episode", "goal"))
+    if equations.scene_speed is not None:
+        findings.append(finding("the scene moves no faster than `scene_speed`", "scene"))
+    elif equations.scene:
+        findings.append(finding("the scene is fixed for an episode", "scene"))
+    samples = ([], []) if is_refuted else (walk.samples, walk.longest_episode)
+    findings.append(equations_starts.finding(*problem, *samples))
+    return Report(tuple(findings), unreached=unreached)

@@ -1,24 +1,21 @@
 """Whether a new shield under `Equations` could start, and if not, what it lacks."""
 
-from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from ase_gym.checks.findings import Finding
 from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import Equations, State
-from ase_gym.tubes.backup import NoBackup
+from ase_gym.tubes import episode_constants
 from ase_gym.tubes.constants import ConstantSet
 from ase_gym.tubes.designs import Designs
+from ase_gym.tubes.diagnosis import Diagnosis, symptom
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.plans import InitialCondition, PlanSearch
 from ase_gym.tubes.samples import Sample
-from ase_gym.tubes.verdicts import Verdicts
+from ase_gym.tubes.verdicts import Verdicts, at_start
 
 _NAME = "the starts are certified"
-_LOG_LENGTHS = 3, 6, 12, 25, 50, 100, 300, 1_000, 3_000, 10_000
+_LOG_LENGTHS = (3, 6, 12, 25, 50, 100, 300, 1_000, 3_000, 10_000)
 
 
 class _Starts:
@@ -27,87 +24,97 @@ class _Starts:
     def __init__(
         self, equations: Equations, space: Any, limit: int | None, starts: list[State]
     ) -> None:
-        model = Model(equations, space)
-        self.constants = ConstantSet(model)
-        self._search = PlanSearch(model, Designs(model, self.constants))
+        self._model = Model(equations, space, within_episode=True)
+        self._constants = ConstantSet(self._model)
+        designs = Designs(self._model, self._constants, limit)
+        self._search = PlanSearch(self._model, designs)
+        self._diagnosis = Diagnosis(self._search, limit)
+        self.horizon = designs.settings.horizon
         self._starts = [
-            InitialCondition(np.array(start, float), model.scene_of(start), limit)
+            InitialCondition(
+                self._model.principal(start), self._model.scene_of(start), limit, self.horizon
+            )
             for start in starts
         ]
 
+    def _has_plan(self, now: InitialCondition) -> bool:
+        return Verdicts(self._search, now).has_plan or self._search.change_backup_for(now)
+
     def refused(self, splitting: bool = True) -> list[InitialCondition]:
         """Return the starts that have no plan."""
-        found = [now for now in self._starts if not Verdicts(self._search, now).has_plan]
+        found = [now for now in self._starts if not self._has_plan(now)]
         if found and splitting and self._search.split_for(found[0]):
             return self.refused(splitting=False)
         return found
+
+    def have_plans_that_expire(self) -> bool:
+        return any(at_start(self._search, now).now.horizon for now in self._starts)
 
     def can_stop(self, now: InitialCondition) -> bool:
         verdicts = Verdicts(self._search, now)
         return verdicts.has_action() or verdicts.is_stop()
 
-    def failure(self, now: InitialCondition) -> str:
-        return Verdicts(self._search, now).failure()
+    def why_no_plan(self, now: InitialCondition) -> str:
+        verdicts = Verdicts(self._search, now)
+        failure = symptom(self._search, now, verdicts.backup_action, verdicts.equilibrium)
+        return f"{failure}. {self._diagnosis.advice(now)}"
 
-    def shortfall(self) -> tuple[int, int]:
-        """Return how many starts have no plan, and minus the steps that their tubes last."""
-        refused = self.refused(splitting=False)
-        steps = 0
-        for now in refused:
-            verdicts = Verdicts(self._search, now)
-            steps += self._search.follow(now, verdicts.backup_action, verdicts.equilibrium).steps
-        return len(refused), -steps
-
-    def log_needed(self, samples: list[Sample]) -> int | None:
-        for length in (length for length in _LOG_LENGTHS if self.constants.samples < len(samples)):
-            for sample in samples[self.constants.samples : length]:
-                if self.constants.add(sample) and self.constants.is_due:
-                    self.constants.narrow()
-            self.constants.narrow()
+    def steps_needed(self, learner: ConstantSet, samples: list[Sample]) -> int | None:
+        """Return after how many samples, which `learner` is given, all starts have a plan."""
+        for length in _LOG_LENGTHS:
+            if learner.samples >= len(samples):
+                break
+            for sample in samples[learner.samples : length]:
+                if learner.add(sample) and learner.is_due:
+                    learner.narrow()
+            learner.narrow()
+            self._constants.whole = episode_constants.at_reset(self._model, learner.whole)
             if not self.refused(splitting=False):
-                return self.constants.samples
+                return learner.samples
         return None
 
 
-def _made_exact(equations: Equations) -> Iterator[tuple[str, Equations]]:
-    for field in ("constants", "disturbances"):
-        ranges = getattr(equations, field)
-        for name, (low, high) in ranges.items():
-            if low < high:
-                changed: dict[str, Any] = {field: {**ranges, name: (low + high) / 2}}
-                yield f"{field}[{name!r}]", replace(equations, **changed)
-    if equations.noise.any():
-        yield "noise", replace(equations, noise=0)
-
-
-def _advice(
-    equations: Equations, problem: tuple[Any, ...], length: int | None, samples: int
-) -> str:
-    ranks = [(_Starts(exact, *problem).shortfall(), name) for name, exact in _made_exact(equations)]
-    advice = "every range is exact, so try another `rest` or `backup`"
-    if ranks:
-        (left, _), name = min(ranks)
-        advice = f"narrow {name} first: were it exact, {left or 'none'} would be left"
-    if length:
-        return f"{advice}. A log of {length:,} steps to `learn` from would do"
-    return f"{advice}. A log of {samples:,} steps would not do" if samples else advice
+def _learner(equations: Equations, space: Any, start: State, within_episode: bool) -> ConstantSet:
+    model = Model(equations, space, within_episode)
+    model.scene_of(start)
+    return ConstantSet(model)
 
 
 def finding(
-    equations: Equations, space: Any, limit: int | None, starts: list[State], samples: list[Sample]
+    equations: Equations,
+    space: Any,
+    limit: int | None,
+    starts: list[State],
+    samples: list[Sample],
+    one_episode: list[Sample],
 ) -> Finding:
-    problem, scope = (space, limit, starts), f"{len(starts)} resets"
-    try:
-        if not (refused := (new := _Starts(equations, *problem)).refused()):
-            return Finding(_NAME, True, "", "sampled", scope)
-        can_stop, why = all(map(new.can_stop, refused)), new.failure(refused[0])
-        length = new.log_needed(samples)
-        if can_stop and length:
-            remark = f"by `stop` at first, and with a plan after about {length:,} steps"
-            return Finding(_NAME, True, remark, "sampled", scope)
-        count, example = f"{len(refused)} of {len(starts)}", point(refused[0].state)
-        text = f"{count} have no plan, such as {example}, where {why}"
-        advice = _advice(equations, problem, length, len(samples))
-        return Finding(_NAME, False, f"{text}; {advice}", "sampled", scope)
-    except NoBackup as error:
-        return Finding(_NAME, False, str(error), "sampled", scope)
+    """Judge the starts. `samples` are those of a walk, and `one_episode` those of its longest."""
+    scope = f"{len(starts)} resets"
+    new = _Starts(equations, space, limit, starts)
+    refused = new.refused()
+    if not refused:
+        remark = ""
+        if new.have_plans_that_expire():
+            remark = f"by plans that last for a horizon of {new.horizon:,} steps"
+        return Finding(_NAME, True, remark, "sampled", scope)
+
+    can_stop = all(map(new.can_stop, refused))
+    # What is drawn anew at each reset can be learned only in the episode itself.
+    learns_in_episode = can_stop and bool(equations.per_episode)
+    learner = _learner(equations, space, starts[0], learns_in_episode)
+    length = None
+    if learner.whole.dimension:
+        fresh = _Starts(equations, space, limit, starts)
+        length = fresh.steps_needed(learner, one_episode if learns_in_episode else samples)
+    if can_stop and length:
+        remark = f"by `stop` at first, and with a plan after about {length:,} steps"
+        return Finding(_NAME, True, remark, "sampled", scope)
+
+    count = f"{len(refused)} of {len(starts)}"
+    text = f"{count} have no plan, such as {point(refused[0].state)}, where "
+    text += new.why_no_plan(refused[0])
+    if length:
+        text += f". A log of {length:,} steps to `learn` from would do"
+    elif learner.samples and not learns_in_episode:
+        text += f". A log of {learner.samples:,} steps would not do"
+    return Finding(_NAME, False, text, "sampled", scope)

@@ -65,6 +65,11 @@ def inner(function: F) -> F:
     return cast(F, numba.njit(forceinline=True, no_cpython_wrapper=True, **_BARE)(function))
 
 
+def subroutine(function: F) -> F:
+    """Likewise, for a part that is too long to be copied into each of its callers."""
+    return cast(F, numba.njit(no_cpython_wrapper=True, **_BARE)(function))
+
+
 # The tests set this, and then every call of a kernel with fixed types has its types compared.
 CHECKS_FIXED_TYPES = False
 

@@ -16,7 +16,7 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 _ROOT = Path(__file__).parents[2]
 _PACKAGES = ("ase_gym", "agents")
-_DEFINES_A_KERNEL = re.compile(rb"^@(kernel|inner|summing)\b", re.MULTILINE)
+_DEFINES_A_KERNEL = re.compile(rb"^@(kernel|inner|summing|subroutine)\b", re.MULTILINE)
 # These define no kernel. They hold the compiler's options, or constants and named tuples that
 # kernels read. A test checks that the list is complete.
 _OTHER_SOURCES = (

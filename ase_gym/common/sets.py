@@ -1,4 +1,4 @@
-"""Boxes and ellipsoids. They are named tuples, so that kernels can read them too."""
+"""Boxes. They are named tuples, so that kernels can read them too."""
 
 from typing import Any, NamedTuple
 
@@ -54,30 +54,3 @@ class Box(NamedTuple):
     def select(self, coordinates: Any) -> "Box":
         """Return the projection onto some of the coordinates."""
         return Box(self.low[coordinates], self.high[coordinates])
-
-
-class Ellipsoid(NamedTuple):
-    """The points x for which (x - centre)ᵀ · inverse · (x - centre) is at most 1.
-
-    `inverse` is the inverse of `shape`. If the two matrices have no rows, the set is empty.
-    """
-
-    centre: Floats
-    shape: Floats
-    inverse: Floats
-
-    @classmethod
-    def of(cls, centre: Floats, shape: Floats) -> "Ellipsoid":
-        inverse = np.ascontiguousarray(np.linalg.inv(shape), float)
-        return cls(np.ascontiguousarray(centre), np.ascontiguousarray(shape), inverse)
-
-    @classmethod
-    def empty(cls, dimension: int) -> "Ellipsoid":
-        return cls(np.zeros(dimension), np.zeros((0, dimension)), np.zeros((0, dimension)))
-
-    @property
-    def is_empty(self) -> bool:
-        return not len(self.shape)
-
-    def shifted(self, shift: Floats) -> "Ellipsoid":
-        return Ellipsoid(self.centre + shift, self.shape, self.inverse)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from ase_gym.common import limits, validate
 from ase_gym.common.arrays import Floats, frozen
 from ase_gym.common.legible import brief
+from ase_gym.common.suggest import hint
 from ase_gym.prior.continuous import (
     checked_noise,
     checked_sides,
@@ -24,12 +26,19 @@ from ase_gym.prior.preset import Preset
 from ase_gym.prior.violation import Violation, checked
 
 Function = Callable[..., Any]
+DEFAULT_HORIZON = 10_000
+_KINDS_OF_UNKNOWN = {
+    "constants": "a constant",
+    "per_episode": "in `per_episode`",
+    "disturbances": "a disturbance",
+}
 _FORMS = {
     "step": "(x, u, p) -> the next state",
     "state": "(obs, env) -> x",
     "scene": "(obs, env) -> an array",
     "backup": "(x, p) -> u",
-    "margins": "(x, p) -> numbers",
+    "evade": "(x, u, p) -> another u",
+    "margins": "(x, p) -> numbers, or (x, u, p) -> numbers",
     "goal": "(x, p) -> numbers",
     "stop": "(x, p) -> numbers",
 }
@@ -69,19 +78,29 @@ class Equations:
         step: `step(x, u, p)` is the next state. `rk4` makes one from a differential equation.
         low: With `high`, the box. Leaving it is dangerous. A side may be infinite.
         constants: `{name: (least, most)}`. Each has one value, in all episodes, copies and logs.
+        per_episode: Likewise, but each may be drawn anew at a reset, and is learned again.
         disturbances: Likewise, but each is free to change at every step, and is never learned.
         noise: A bound on all else that `step` misses: one number, or one for each coordinate.
         state: `state(obs, env)` reads x; `env` is unwrapped. By default, the observation.
         scene: `scene(obs, env)` reads an array that is fixed for an episode, such as obstacles.
-        margins: `margins(x, p)` gives numbers that must all stay at or above 0.
+        scene_speed: The most that the scene can change in a step, if it is not fixed. It is one
+            number, or an array of the scene's shape.
+        margins: `margins(x, p)` gives numbers that must all stay at or above 0. With three required
+            parameters, `margins(x, u, p)` also limits the input at the state where it is applied.
+        periodic: `{coordinate: period}`, by number or by name. Such a coordinate has infinite
+            sides, and its readings may wrap.
         rest: A point that the backup can stay near for ever, with None where any value will do.
             By default the centre of the box.
         backup: `backup(x, p)` is an input that brings the system to `p.rest`, where `p` holds
-            the shield's estimates. By default it is designed by LQR.
+            the shield's estimates. By default, regulators and constant inputs are tried.
+        evade: `evade(x, u, p)` is an input to try first in place of the refused u. It is called
+            on plain numbers, with the estimates in `p`, and so may be any code.
+        horizon: For so many steps a plan must stay safe, where none can be proved for ever. By
+            default that is until the time limit, or else 10,000.
         goal: `goal(x, p)` gives numbers that are all at or above 0 where the episode ends
             harmlessly. `suggest` heads there.
         stop: The same, for where the shield may end the episode.
-        inputs: For a `Discrete` action, the u of each. By default, `[its number]`.
+        inputs: For a finite action space, the u of each action. By default, the action itself.
         names: Of the coordinates, for messages and pictures.
         violation: The default for the shield and `check`, if the environment has no `cost`.
         preset: Set by a preset, whose prior describes the environment without its wrappers.
@@ -105,6 +124,11 @@ class Equations:
     names: Any = None
     violation: Violation | None = None
     preset: Preset | None = None
+    per_episode: Any = None
+    periodic: Any = None
+    scene_speed: Any = None
+    horizon: int | None = None
+    evade: Function | None = None
     rest_point: tuple[float | None, ...] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -123,13 +147,56 @@ class Equations:
             high=high,
             noise=checked_noise(self.noise, size),
             names=coordinate_names(self.names, size),
-            constants=self._ranges("constants"),
-            disturbances=self._ranges("disturbances"),
+            **{kind: self._ranges(kind) for kind in _KINDS_OF_UNKNOWN},
         )
-        for name in self.constants:
-            if name in self.disturbances:
-                raise ValueError(f"{name!r} is both a constant and a disturbance; rename one")
-        vars(self).update(rest_point=self._rest(), inputs=self._inputs())
+        self._check_unknowns()
+        vars(self).update(periodic=self._periodic(), scene_speed=self._scene_speed())
+        vars(self).update(
+            rest_point=self._rest(),
+            inputs=self._inputs(),
+            horizon=None if self.horizon is None else validate.count("horizon", self.horizon),
+        )
+
+    def _check_unknowns(self) -> None:
+        for (one, is_one), (other, is_other) in combinations(_KINDS_OF_UNKNOWN.items(), 2):
+            for name in getattr(self, one):
+                if name in getattr(self, other):
+                    raise ValueError(f"{name!r} is both {is_one} and {is_other}; rename one")
+        count = len(self.constants) + len(self.per_episode)
+        limits.require("`constants` with `per_episode`", count, "entries", limits.CONSTANTS)
+
+    def _periodic(self) -> dict[int, float]:
+        given = {} if self.periodic is None else self.periodic
+        if not isinstance(given, Mapping):
+            raise ValueError(f"periodic must be a dict {{coordinate: period}}, not {brief(given)}")
+        periods = {}
+        for key, period in given.items():
+            place = f"periodic[{key!r}]"
+            if not isinstance(key, str):
+                i = validate.index("a key of periodic", key, len(self.names))
+            elif key in self.names:
+                i = self.names.index(key)
+            else:
+                raise ValueError(f"{place} is none of the `names`{hint(key, self.names)}")
+            if i in periods:
+                raise ValueError(f"{place} gives {self.names[i]} a second period; leave one out")
+            periods[i] = validate.number(place, period, 0, math.inf, "()")
+            if np.isfinite([self.low[i], self.high[i]]).any():
+                raise ValueError(
+                    f"{self.names[i]} is periodic, so low[{i}] and high[{i}] must be infinite, and "
+                    f"not {self.low[i]:g} and {self.high[i]:g}. To limit it, write a margin"
+                )
+        return dict(sorted(periods.items()))
+
+    def _scene_speed(self) -> Floats | None:
+        if self.scene_speed is None:
+            return None
+        if self.scene is None:
+            raise ValueError("scene_speed says how fast the scene changes, so give `scene` too")
+        speeds = numbers("scene_speed", self.scene_speed, "a number, or an array like the scene")
+        if (speeds < 0).any():
+            raise ValueError(f"scene_speed must be at least 0, not {brief(self.scene_speed)}")
+        return frozen(speeds, float)
 
     def _ranges(self, kind: str) -> dict[str, tuple[float, float]]:
         given = getattr(self, kind) or {}
@@ -156,12 +223,14 @@ class Equations:
 
     def _rest(self) -> tuple[float | None, ...]:
         if self.rest is None:
-            if not np.isfinite([self.low, self.high]).all():
+            sides = enumerate(zip(self.low.tolist(), self.high.tolist(), strict=True))
+            centre = [None if i in self.periodic else (low + high) / 2 for i, (low, high) in sides]
+            if not all(value is None or math.isfinite(value) for value in centre):
                 raise ValueError(
                     "the box has an infinite side, and so no centre; give `rest`, a point that the "
                     "system can stay near, with None where any value will do"
                 )
-            return tuple(((self.low + self.high) / 2).tolist())
+            return tuple(centre)
         given = list(self.rest) if np.ndim(self.rest) else [self.rest]
         values = vector("rest", [0 if one is None else one for one in given], len(self.low))
         for at, (one, value) in enumerate(zip(given, values, strict=True)):
@@ -211,6 +280,12 @@ class Equations:
 
     def fingerprint(self) -> dict[str, str]:
         """Return what saved samples must agree on. Loading holds them against `step` again."""
+        speeds = None if self.scene_speed is None else self.scene_speed.tolist()
+        optional = {
+            "per_episode": sorted(self.per_episode.items()),
+            "periodic": self.periodic,
+            "scene_speed": speeds,
+        }
         return {
             "the kind of prior": "Equations",
             "low": repr(self.low.tolist()),
@@ -219,6 +294,8 @@ class Equations:
             "disturbances": repr(sorted(self.disturbances.items())),
             "noise": repr(self.noise.tolist()),
             "inputs": repr(None if self.inputs is None else self.inputs.tolist()),
+            # Files from before these arguments existed must still fit.
+            **{name: repr(value) for name, value in optional.items() if value},
         }
 
 

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from ase_gym.common.compiled import Floats, inner, kernel, summing
+from ase_gym.common.compiled import Floats, inner, kernel, subroutine, summing
 from ase_gym.tubes import planes
 from ase_gym.tubes import tape as op
 from ase_gym.tubes.lines import ROUNDING, line_of
@@ -51,19 +51,41 @@ def _sum_coefficients(forms: Floats, row: int, ball: int) -> tuple[float, float]
     return squares, total
 
 
-@kernel
-def tighten(forms: Floats, row: int, ball: int) -> None:
-    """Narrow a register's interval to the range of its form."""
-    squares, total = _sum_coefficients(forms, row, ball)
-    if squares > 0:
-        squares += _UNDERFLOW
-    norm = math.sqrt(squares)
+@summing
+def _combine(
+    forms: Floats, row: int, alpha: float, a: int, beta: float, b: int, ball: int
+) -> tuple[float, float]:
+    """Write the coefficients of αa + βb to a row, and return their two sums as above."""
+    squares = 0.0
+    for column in range(np.uint64(FIRST), np.uint64(FIRST + ball)):
+        coefficient = alpha * forms[a, column] + beta * forms[b, column]
+        forms[row, column] = coefficient
+        squares += coefficient**2
+    total = 0.0
+    for column in range(np.uint64(FIRST + ball), np.uint64(forms.shape[1])):
+        coefficient = alpha * forms[a, column] + beta * forms[b, column]
+        forms[row, column] = coefficient
+        total += abs(coefficient)
+    return squares, total
+
+
+@inner
+def _narrow(forms: Floats, row: int, ball: int, squares: float, total: float) -> None:
+    """Narrow a register's interval to the range of its form, given the sums of its coefficients."""
+    norm = math.sqrt(squares + _UNDERFLOW) if squares > 0 else 0.0
     centre = forms[row, CENTRE]
     radius = total + norm + forms[row, ERROR]
     size = abs(centre) + radius + ball * norm
     forms[row, SIZE] = size
     forms[row, LOW] = max(forms[row, LOW], centre - radius - ROUNDING * size)
     forms[row, HIGH] = min(forms[row, HIGH], centre + radius + ROUNDING * size)
+
+
+@kernel
+def tighten(forms: Floats, row: int, ball: int) -> None:
+    """Narrow a register's interval to the range of its form."""
+    squares, total = _sum_coefficients(forms, row, ball)
+    _narrow(forms, row, ball, squares, total)
 
 
 @kernel
@@ -79,7 +101,7 @@ def _interval(forms: Floats, row: int) -> planes.Interval:
     return forms[row, LOW], forms[row, HIGH]
 
 
-@kernel
+@subroutine
 def _difference(forms: Floats, a: int, b: int, ball: int) -> planes.Interval:
     """Return the range of one register less another, in which their shared symbols cancel."""
     squares = _UNDERFLOW
@@ -108,12 +130,9 @@ def _plane_of(tape: Tape, place: int, forms: Floats, ball: int) -> planes.Plane:
         gamma = tape.literals[place, op.GAMMA]
         return planes.linear(_interval(forms, a), _interval(forms, b), alpha, beta, gamma)
 
-    # The remainder of a nonlinear operation grows with its operands' intervals.
-    tighten(forms, a, ball)
     if code > op.SELECT:
         line = line_of(code, forms[a, LOW], forms[a, HIGH], alpha, beta)
         return planes.Plane(line.slope, 0.0, line.offset, line.remainder, line.least, line.most)
-    tighten(forms, b, ball)
     of_a = _interval(forms, a)
     of_b = _interval(forms, b)
     if code == op.PRODUCT:
@@ -123,9 +142,7 @@ def _plane_of(tape: Tape, place: int, forms: Floats, ball: int) -> planes.Plane:
     difference = _difference(forms, a, b, ball)
     if code != op.SELECT:
         return planes.extreme(code, of_a, of_b, difference)
-    condition = tape.codes[place, op.C]
-    tighten(forms, condition, ball)
-    return planes.selection(of_a, of_b, difference, _interval(forms, condition))
+    return planes.selection(of_a, of_b, difference, _interval(forms, tape.codes[place, op.C]))
 
 
 @kernel
@@ -161,11 +178,8 @@ def enclose(tape: Tape, parameters: Floats, forms: Floats, ball: int, elapsed: f
         error = abs(alpha) * forms[a, ERROR] + abs(beta) * forms[b, ERROR] + remainder
         forms[result, CENTRE] = alpha * forms[a, CENTRE] + beta * forms[b, CENTRE] + gamma
         forms[result, ERROR] = error + ROUNDING * size + _UNDERFLOW
-        forms[result, SIZE] = size
         forms[result, LOW] = low
         forms[result, HIGH] = high
-        for column in range(FIRST, forms.shape[1]):
-            forms[result, column] = alpha * forms[a, column] + beta * forms[b, column]
-    for output in tape.outputs:
-        tighten(forms, output, ball)
+        squares, total = _combine(forms, result, alpha, a, beta, b, ball)
+        _narrow(forms, result, ball, squares, total)
     return True

@@ -16,7 +16,7 @@ from ase_gym.tubes.tape import Tape
 def parameters_read(tape: Tape) -> Ints:
     """Return the numbers of the parameters that a function reads."""
     reads_parameter = tape.codes[:, op.OPERATION] == op.PARAMETER
-    return tape.literals[reads_parameter, op.ALPHA].astype(int)
+    return np.array(tape.literals[reads_parameter, op.ALPHA], int)
 
 
 def has_jumps(tape: Tape) -> bool:

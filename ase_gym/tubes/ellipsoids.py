@@ -18,6 +18,7 @@ from ase_gym.tubes.affine import CENTRE, FIRST
 # A diagonal that is raised by this factor outweighs all rounding in a shape and in its factor.
 _INFLATION = 1 + 1e-11
 _LEAST_WEIGHT = 1e-100
+_NEGLIGIBLE = 1e-8
 
 
 @inner
@@ -34,8 +35,10 @@ def weigh(forms: Floats, metric: Floats, weights: Floats) -> None:
     for i in range(len(metric)):
         for j in range(i + 1):
             entry = metric[i, j] * _occurrences(i, j)
-            for column in range(len(weights)):
-                weights[column] += entry * forms[i, column] * forms[j, column]
+            # Most coordinates of a large system hardly interact, and any weights are sound.
+            if entry**2 > _NEGLIGIBLE * metric[i, i] * metric[j, j]:
+                for column in range(len(weights)):
+                    weights[column] += entry * forms[i, column] * forms[j, column]
     for column in range(len(weights)):
         weights[column] = math.sqrt(max(weights[column], _LEAST_WEIGHT**2))
 

@@ -4,6 +4,7 @@ A function's *arguments* are x, u, the unknown constants and the disturbances. I
 the rest point, the estimates of the constants and disturbances, and the scene.
 """
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 
 from ase_gym.common.compiled import Floats
 from ase_gym.common.suggest import hint
+from ase_gym.prior.continuous import counted, point
 from ase_gym.prior.equations import Equations
 from ase_gym.tubes import tracer
 from ase_gym.tubes.tape import NO_TAPE, Tape
@@ -57,11 +59,35 @@ def _cause_of(error: Exception) -> str:
     return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
 
 
+def _count_required(function: Any) -> int:
+    """Return how many positional parameters of a function have no default."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return 0
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return sum(one.kind in positional and one.default is one.empty for one in parameters)
+
+
+def speeds_of_scene(equations: Equations, shape: tuple[int, ...]) -> Floats:
+    """Return the most that each number of a scene can change in a step, in one flat array."""
+    speeds = 0.0 if equations.scene_speed is None else equations.scene_speed
+    try:
+        return np.array(np.broadcast_to(speeds, shape), float).ravel()
+    except ValueError:
+        raise ValueError(
+            f"scene_speed has the shape {np.shape(speeds)}, and the scene has {shape}; give one "
+            "number, or one for each of the scene's"
+        ) from None
+
+
 class UserFunctions:
     """The functions of some `Equations`, for an input that has so many `parts`.
 
     Attributes:
-        names: Those of the unknown constants, and then those of the disturbances.
+        ranges: Those of the unknown constants, of those that are drawn for each episode, and of the
+            disturbances, in that order.
+        names: The names of those ranges.
         scene_shape: None until a scene has been seen.
     """
 
@@ -69,10 +95,12 @@ class UserFunctions:
         self.equations = equations
         self.size = len(equations.low)
         self.parts = parts
-        constants = equations.constants
+        self._margins_read_input = _count_required(equations.margins) == 3
+        constants = equations.constants | equations.per_episode
         self._known = {name: low for name, (low, high) in constants.items() if low == high}
-        unknown = [name for name in constants if name not in self._known]
-        self.names = [*unknown, *equations.disturbances]
+        unknown = {name: ends for name, ends in constants.items() if name not in self._known}
+        self.ranges: dict[str, tuple[float, float]] = unknown | equations.disturbances
+        self.names = list(self.ranges)
         self.first_of_scene = self.size + len(self.names)
         self.scene_shape: tuple[int, ...] | None = None
 
@@ -97,6 +125,18 @@ class UserFunctions:
             values["scene"] = as_array(entries).reshape(self.scene_shape)[()]
         return _Values(**values)
 
+    def takes_input(self, name: str) -> bool:
+        if name == "margins":
+            return self._margins_read_input
+        return name in ("step", "evade")
+
+    def _speeds(self, name: str) -> list[float]:
+        """Return how fast each parameter can change. A backup keeps the scene that it was given."""
+        scene_speeds: Any = []
+        if self.scene_shape is not None:
+            scene_speeds = speeds_of_scene(self.equations, self.scene_shape) * (name != "backup")
+        return [0.0] * self.first_of_scene + list(scene_speeds)
+
     def _call(
         self, name: str, function: Callable[..., Any], arguments: Any, p: _Values
     ) -> list[Any]:
@@ -104,11 +144,11 @@ class UserFunctions:
         x = arguments[: self.size].copy()
         u = arguments[self.size : self.size + self.parts].copy()
         with np.errstate(all="ignore"):
-            result = function(x, u, p) if name == "step" else function(x, p)
+            result = function(x, u, p) if self.takes_input(name) else function(x, p)
         results: list[Any] = []
         for part in np.array(result, object).flat:
             results.extend(np.ravel(part))
-        if name in ("step", "backup"):
+        if name in ("step", "backup", "evade"):
             return results
         weight = 1.0 if isinstance(arguments, tracer.TracedArray) else math.inf
         # An empty list of conditions holds everywhere.
@@ -125,8 +165,13 @@ class UserFunctions:
         if function is None:
             return NO_TAPE
         recorder = tracer.Recorder(self.size + self.parts + len(self.names))
+        speeds = self._speeds(name)
+
+        def parameter(number: int) -> tracer.Traced:
+            return recorder.parameter(number, speeds[number])
+
         try:
-            p = self._values(recorder.arguments, recorder.parameter, estimates, has_scene)
+            p = self._values(recorder.arguments, parameter, estimates, has_scene)
             tape = recorder.tape(self._call(name, function, recorder.arguments, p))
         except Exception as error:
             raise ValueError(
@@ -166,3 +211,21 @@ class UserFunctions:
             return np.array(self._call(name, getattr(self.equations, name), arguments, p), float)
         except Exception:  # A user's function may raise anything.
             return None
+
+    def evasion(self, state: Floats, refused: Floats, parameters: Floats) -> Floats:
+        """Return the input that `evade` proposes. `parameters` are those of the backup."""
+        arguments = np.concatenate([state, refused])
+        estimates = parameters[self.size : self.first_of_scene]
+        p = self._values(arguments, parameters.__getitem__, estimates, has_scene=True)
+        call = f"evade({point(state)}, {point(refused)}, p)"
+        assert self.equations.evade is not None
+        try:
+            proposal = np.array(self._call("evade", self.equations.evade, arguments, p), float)
+        except Exception as error:
+            raise ValueError(f"{call} raised {type(error).__name__}: {error}") from error
+        if len(proposal) != self.parts or np.isnan(proposal).any():
+            raise ValueError(
+                f"{call} gives {point(proposal)}, and must give {counted(self.parts, 'number')}, "
+                "one for each part of the input"
+            )
+        return proposal

@@ -1,16 +1,20 @@
 """The inputs that a world can get, and what becomes of a backup's output on its way there."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ase_gym.common import limits
-from ase_gym.common.compiled import Floats, inner, kernel
+from ase_gym.common.compiled import Floats, Ints, inner, kernel
 from ase_gym.prior.equations import Equations
 from ase_gym.tubes import tape as op
 from ase_gym.tubes.affine import CENTRE, ERROR, FIRST, HIGH, LOW, MEASUREMENT_ERROR, SIZE
 from ase_gym.tubes.lines import ROUNDING, Line, kinked
 from ase_gym.tubes.tape import Tape
+
+# Distances that differ by less than this may be told apart either way.
+_TIE = 1e-6
 
 
 class Inputs(NamedTuple):
@@ -32,7 +36,7 @@ class Inputs(NamedTuple):
 
     @classmethod
     def of(cls, equations: Equations, space: Any) -> "Inputs":
-        if hasattr(space, "n") and hasattr(space, "start"):
+        if hasattr(space, "n") or hasattr(space, "nvec"):
             choices = _choices_of(equations, space)
             low = choices.min(axis=0)
             high = choices.max(axis=0)
@@ -46,7 +50,8 @@ class Inputs(NamedTuple):
             precision = max(MEASUREMENT_ERROR, float(np.finfo(space.dtype).eps))
         else:
             raise ValueError(
-                f"Equations need a Discrete action space or a Box of floats, not {space}"
+                "Equations need a Discrete, MultiDiscrete or MultiBinary action space, or a Box of "
+                f"floats, not {space}"
             )
         limits.require("an input", len(low), "parts", limits.INPUTS)
         return cls(low, high, precision * np.maximum(-low, high), choices, _levels_of(choices))
@@ -56,11 +61,22 @@ class Inputs(NamedTuple):
         return len(self.choices) > 0
 
 
+def listed_actions(space: Any) -> Ints:
+    """Return every action of a finite space, one after another. The last part changes fastest."""
+    if hasattr(space, "nvec"):
+        counts = np.ravel(space.nvec)
+    else:
+        counts = np.array([space.n]) if space.shape == () else np.full(math.prod(space.shape), 2)
+    limits.require("the action space", math.prod(counts.tolist()), "actions", limits.ACTIONS)
+    offsets = np.array(list(np.ndindex(*counts))).reshape(-1, *space.shape)
+    return np.array(offsets + getattr(space, "start", 0), space.dtype)
+
+
 def _choices_of(equations: Equations, space: Any) -> Floats:
-    limits.require("the action space", space.n, "actions", limits.ACTIONS)
+    actions = listed_actions(space)
     if equations.inputs is None:
-        return np.arange(space.start, space.start + space.n, dtype=float).reshape(-1, 1)
-    if len(equations.inputs) != space.n:
+        return np.array(actions.reshape(len(actions), -1), float, order="C")
+    if len(equations.inputs) != len(actions):
         raise ValueError(
             f"inputs has {len(equations.inputs)} rows, and needs one for each of {space}"
         )
@@ -141,23 +157,53 @@ def _rounded(levels: Floats, part: int, low: float, high: float) -> Line:
     return Line(slope, (below + above) / 2, (above - below) / 2, least, most)
 
 
+@inner
+def _is_always_further(inputs: Inputs, one: int, other: int, forms: Floats, sources: Ints) -> bool:
+    """Whether one choice is further than another from all that the forms at `sources` can be."""
+    least_excess = 0.0
+    for part in range(len(sources)):
+        low = inputs.low[part]
+        high = inputs.high[part]
+        if high > low:
+            # The difference of two squared distances is linear, so it is least at an end.
+            slope = inputs.choices[other, part] - inputs.choices[one, part]
+            end = forms[sources[part], LOW if slope > 0 else HIGH]
+            middle = (inputs.choices[other, part] + inputs.choices[one, part]) / 2
+            least_excess += slope * (min(max(end, low), high) - middle) / (high - low) ** 2
+    return least_excess > _TIE
+
+
+@inner
+def _off_grid(inputs: Inputs, part: int, forms: Floats, sources: Ints) -> Line:
+    """Enclose one part of each choice that may be the nearest, where the choices are no grid."""
+    rival = 0
+    for action in range(len(inputs.choices)):
+        if _is_always_further(inputs, rival, action, forms, sources):
+            rival = action
+    least = np.inf
+    most = -np.inf
+    for action in range(len(inputs.choices)):
+        if not _is_always_further(inputs, action, rival, forms, sources):
+            least = min(least, inputs.choices[action, part])
+            most = max(most, inputs.choices[action, part])
+    return Line(0.0, (least + most) / 2, (most - least) / 2, least, most)
+
+
 @kernel
 def enclose_input(
-    inputs: Inputs, part: int, forms: Floats, source: int, row: int, symbol: int
+    inputs: Inputs, part: int, forms: Floats, sources: Ints, row: int, symbol: int
 ) -> None:
-    """Clip or round the form at `source` into `row`. What that adds gets a symbol of its own."""
+    """Clip or round one of the forms at `sources` into `row`. What that adds gets a symbol."""
     error = inputs.error[part]
-    least = inputs.low[part]
-    most = inputs.high[part]
+    source = sources[part]
     low = forms[source, LOW] - error
     high = forms[source, HIGH] + error
     if not len(inputs.choices):
-        line = kinked(op.CLIP, low, high, least, most)
+        line = kinked(op.CLIP, low, high, inputs.low[part], inputs.high[part])
     elif inputs.levels.shape[1]:
         line = _rounded(inputs.levels, part, low, high)
     else:
-        # Off a grid, the nearest choice can have any value in this part.
-        line = Line(0.0, (least + most) / 2, (most - least) / 2, least, most)
+        line = _off_grid(inputs, part, forms, sources)
     remainder = line.remainder + (line.slope * (forms[source, ERROR] + error) + error)
     size = line.slope * forms[source, SIZE] + abs(line.offset) + remainder
     for column in range(FIRST, forms.shape[1]):

@@ -7,42 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from ase_gym.common.compiled import Floats, with_fixed_types
+from ase_gym.common.compiled import Floats, Mask, with_fixed_types
 from ase_gym.common.sets import Box
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes.affine import FIRST, MEASUREMENT_ERROR
-from ase_gym.tubes.dependence import parameters_read
-from ase_gym.tubes.functions import TRUSTED, UserFunctions
-from ase_gym.tubes.inputs import Inputs, apply_law, nearest
+from ase_gym.tubes.constraints import empty_table
+from ase_gym.tubes.dependence import arguments_read, parameters_read
+from ase_gym.tubes.functions import TRUSTED, UserFunctions, speeds_of_scene
+from ase_gym.tubes.inputs import Inputs, apply_law, listed_actions, nearest
+from ase_gym.tubes.operations import with_outputs
+from ase_gym.tubes.scales import error_scale_of, scale_of, without_huge_sides
 from ase_gym.tubes.spot_checks import SpotChecks
-from ase_gym.tubes.system import NOISE, System, Work
+from ase_gym.tubes.system import LONGEST_TUBE, NOISE, PRECISION, System, Work
 from ase_gym.tubes.tape import NO_TAPE, Tape, is_same_function, values_at
 
-# An action is the number of a `Discrete` one, counted from 0, or the parts of a `Box` one.
+# An action is its number in the list of a finite space, or the parts of a `Box` action.
 Action = int | tuple[float, ...]
-LONGEST_TUBE = 5_000
 _NO_SCENE = np.zeros(0)
 _apply_law = with_fixed_types(apply_law)
-
-
-def is_same_scene(one: State, other: State) -> bool:
-    """Whether both scenes can be readings of one true scene, each with its measurement error."""
-    if one.scene is None or other.scene is None:
-        return one.scene is other.scene
-    if one.scene.shape != other.scene.shape:
-        return False
-    if one.scene.tobytes() == other.scene.tobytes():
-        return True
-    allowed = MEASUREMENT_ERROR * (abs(one.scene) + abs(other.scene))
-    return bool((abs(one.scene - other.scene) <= allowed).all())
-
-
-def _scale_of(equations: Equations) -> Floats:
-    """Return the size of each coordinate, by its finite sides and its rest point, or else 1."""
-    rest = [0.0 if value is None else value for value in equations.rest_point]
-    sizes = np.abs([equations.low, equations.high, rest])
-    largest = np.where(np.isfinite(sizes), sizes, 0).max(axis=0)
-    return np.where(largest > 0, largest, 1.0)
 
 
 class Model:
@@ -50,37 +32,49 @@ class Model:
 
     Functions are traced when first needed, since the scene's shape is known only from a state.
 
+    Args:
+        within_episode: Whether the constants of `per_episode` count as constants. Over several
+            episodes they are disturbances.
+
     Attributes:
         size: The number of coordinates in a state.
         parts: The number of parts in an input.
         names: Those of the unknown constants, and then those of the disturbances.
         constant_ranges: The prior's ranges of the unknown constants.
+        working_box: The box, with each side that is merely huge made infinite.
+        scene_speeds: One for each number of the scene, once a scene has been seen.
         no_factor: The factor of an ellipsoid that is a single point.
     """
 
-    def __init__(self, equations: Equations, space: Any) -> None:
+    def __init__(self, equations: Equations, space: Any, within_episode: bool = False) -> None:
         self.equations = equations
-        self._space = space
+        self.space = space
         self.inputs = Inputs.of(equations, space)
         self.size = len(equations.low)
         self.parts = len(self.inputs.low)
         self.box = Box(equations.low, equations.high)
-        self.scale = _scale_of(equations)
+        self.working_box = without_huge_sides(equations)
+        self.scale = scale_of(equations)
         self.no_factor = np.zeros((self.size, self.size))
 
-        self._functions = UserFunctions(equations, self.parts)
-        self._first_of_scene = self._functions.first_of_scene
-        self.names = self._functions.names
-        unknown = [ends for name, ends in equations.constants.items() if name in self.names]
-        self.n_constants = len(unknown)
-        self.constant_ranges = Box.of_pairs(unknown)
-        self.disturbances = Box.of_pairs(list(equations.disturbances.values()))
-        self._middles = np.append(self.constant_ranges.centre, self.disturbances.centre)
+        self.functions = UserFunctions(equations, self.parts)
+        self.first_of_scene = self.functions.first_of_scene
+        self.names = self.functions.names
+        self.n_arguments = self.size + self.parts + len(self.names)
+        constants = equations.constants | (equations.per_episode if within_episode else {})
+        self.n_constants = sum(name in constants for name in self.names)
+        self.ranges = Box.of_pairs(list(self.functions.ranges.values()))
+        self.constant_ranges = self.ranges.select(slice(self.n_constants))
+        self.disturbances = self.ranges.select(slice(self.n_constants, None))
+        self._middles = self.ranges.centre
 
-        self._coordinates = np.array([equations.low, equations.high, equations.noise, self.scale])
-        self._spot_checks = SpotChecks(self._functions, self.inputs, self.scale)
+        precision = np.full(self.size, MEASUREMENT_ERROR)
+        rows = [*self.box, equations.noise, error_scale_of(equations), precision]
+        self._coordinates = np.array(rows)
+        self._spot_checks = SpotChecks(self.functions, self.inputs, self.scale)
         self._works: dict[int, Work] = {}
         self._longest_tape = 0
+        self.scene_speeds: Any = _NO_SCENE
         # Every step tests a state against the box, and for so few numbers lists beat arrays.
         self._low: list[float] = equations.low.tolist()
         self._high: list[float] = equations.high.tolist()
@@ -92,8 +86,22 @@ class Model:
         return row
 
     @property
+    def precision(self) -> Floats:
+        """The share of its size by which each coordinate may be misread. Kernels read it too."""
+        row: Floats = self._coordinates[PRECISION]
+        return row
+
+    def principal(self, state: Any) -> Floats:
+        """Return a state with each periodic coordinate on the branch nearest to its rest point."""
+        found = np.array(state, float)
+        for i, period in self.equations.periodic.items():
+            rest = self.equations.rest_point[i] or 0.0
+            found[i] -= period * round((found[i] - rest) / period)
+        return found
+
+    @property
     def scene_shape(self) -> tuple[int, ...] | None:
-        return self._functions.scene_shape
+        return self.functions.scene_shape
 
     def is_inside(self, state: Any) -> bool:
         return all(map(operator.le, self._low, state)) and all(map(operator.le, state, self._high))
@@ -104,12 +112,20 @@ class Model:
         choice: Floats = self.inputs.choices[action]
         return choice
 
+    def input_for(self, value: Any) -> Floats:
+        """Return the input of an action that is given as the environment takes it."""
+        parts = np.ravel(np.asarray(value, float))
+        if not self.inputs.is_discrete:
+            return parts
+        listed = listed_actions(self.space).reshape(-1, len(parts))
+        return self.input_of(int((listed == parts).all(axis=1).argmax()))
+
     def for_world(self, action: Action) -> Any:
         """Return an action as the environment takes it."""
-        space = self._space
+        space = self.space
         if isinstance(action, tuple):
             return np.array(action, space.dtype).reshape(space.shape)
-        return int(space.start) + action
+        return int(space.start) + action if space.shape == () else listed_actions(space)[action]
 
     def action_for(self, wanted: Floats) -> Action:
         """Return the action that is nearest to an input, as the world would get it."""
@@ -117,11 +133,11 @@ class Model:
         if inputs.is_discrete:
             return nearest(inputs, wanted)
         clipped = np.fmin(np.fmax(wanted, inputs.low), inputs.high)
-        return tuple(clipped.astype(self._space.dtype).tolist())
+        return tuple(clipped.astype(self.space.dtype).tolist())
 
     def action_under(self, law: Tape, parameters: Floats, state: Floats) -> Action:
         """Return the action that a backup takes at a state."""
-        registers = np.zeros(self._first_of_scene + self.parts + len(law.codes))
+        registers = np.zeros(self.first_of_scene + self.parts + len(law.codes))
         wanted = self.work().wanted
         state = np.ascontiguousarray(state, float)
         number = _apply_law(law, self.inputs, parameters, state, registers, wanted)
@@ -135,7 +151,9 @@ class Model:
         has_scene: bool = True,
     ) -> Tape:
         """Trace a function, and see to it that the work arrays have room for its tape."""
-        tape = self._functions.trace(name, function, estimates, has_scene)
+        return self.make_room_for(self.functions.trace(name, function, estimates, has_scene))
+
+    def make_room_for(self, tape: Tape) -> Tape:
         if len(tape.codes) > self._longest_tape:
             self._works = {}
             self._longest_tape = len(tape.codes)
@@ -151,10 +169,6 @@ class Model:
             self._spot_checks.after_tracing(name, tape, estimates)
         return tape
 
-    def _trusted_tape(self, name: str) -> Tape:
-        tape: Tape = self.stop if name == "stop" else getattr(self.system, name)
-        return tape
-
     def changed_functions(
         self, start: State, traced_now: dict[str, Tape | None] | None = None
     ) -> Iterator[tuple[str, str]]:
@@ -164,8 +178,8 @@ class Model:
         `traced_now` holds those new tapes, if they were made beside the environment.
         """
         scene = self.scene_of(start)
-        tapes = {name: self._trusted_tape(name) for name in TRUSTED}
-        traced_now = traced_now or self._functions.trace_trusted()
+        tapes: dict[str, Tape] = {name: getattr(self, name) for name in TRUSTED}
+        traced_now = traced_now or self.functions.trace_trusted()
         for name, tape in tapes.items():
             if getattr(self.equations, name) is None:
                 continue
@@ -183,13 +197,16 @@ class Model:
 
     @cached_property
     def step_reads_scene(self) -> bool:
-        return bool((parameters_read(self.step) >= self._first_of_scene).any())
+        return bool((parameters_read(self.step) >= self.first_of_scene).any())
+
+    @cached_property
+    def backup_reads_scene(self) -> bool:
+        law = self.trace("backup", self.equations.backup, self._middles)
+        return bool((parameters_read(law) >= self.first_of_scene).any())
 
     @cached_property
     def closed_loop_reads_scene(self) -> bool:
-        """Whether the step or the user's backup does."""
-        law = self.trace("backup", self.equations.backup, self._middles)
-        return self.step_reads_scene or bool((parameters_read(law) >= self._first_of_scene).any())
+        return self.step_reads_scene or self.backup_reads_scene
 
     def expect_scene(self, shape: tuple[int, ...]) -> None:
         if self.scene_shape not in (None, shape):
@@ -197,7 +214,9 @@ class Model:
                 f"the scene has the shape {shape}, and had {self.scene_shape}; pad it to one "
                 "shape, as with obstacles that are far away"
             )
-        self._functions.scene_shape = shape
+        if self.scene_shape is None:
+            self.scene_speeds = speeds_of_scene(self.equations, shape)
+        self.functions.scene_shape = shape
 
     def scene_of(self, state: State) -> Floats:
         """Return the scene's numbers, or none if the state has none."""
@@ -214,14 +233,32 @@ class Model:
     def dynamics(self) -> System:
         """The system with no margins and no goal."""
         return System(
-            self.step, NO_TAPE, NO_TAPE, self.inputs, self._coordinates, self.disturbances
+            self.step, NO_TAPE, NO_TAPE, NO_TAPE, self.inputs, self._coordinates, self.disturbances
         )
 
     @cached_property
+    def margins(self) -> Tape:
+        return self._trace_checked("margins")
+
+    @cached_property
+    def goal(self) -> Tape:
+        return self._trace_checked("goal")
+
+    @cached_property
     def system(self) -> System:
-        margins = self._trace_checked("margins")
-        goal = self._trace_checked("goal")
-        return self.dynamics._replace(margins=margins, goal=goal)
+        system = self.dynamics._replace(margins=self.margins, goal=self.goal)
+        if not self.functions.takes_input("margins"):
+            return system
+        read = arguments_read(self.margins, self.size + self.parts)
+        reads_input = read[:, self.size :].any(axis=1)
+        return system._replace(
+            margins=with_outputs(self.margins, ~reads_input, self.n_arguments),
+            input_margins=with_outputs(self.margins, reads_input, self.n_arguments),
+        )
+
+    @cached_property
+    def coordinates_in_margins(self) -> Mask:
+        return np.asarray(arguments_read(self.system.margins, self.size).any(axis=0))
 
     @cached_property
     def stop(self) -> Tape:
@@ -243,18 +280,22 @@ class Model:
         return self._works[kept_steps]
 
     def _new_work(self, kept_steps: int) -> Work:
-        n_arguments = self.size + self.parts + len(self.names)
         n_noisy = int((self.noise > 10 * MEASUREMENT_ERROR * self.scale).sum())
         n_rounded = self.parts if self.inputs.is_discrete else 0
         n_kept = kept_steps * (n_noisy + self.disturbances.dimension + n_rounded)
-        columns = FIRST + n_arguments + self.size + n_kept
+        n_slopes = self.parts - n_rounded
+        columns = FIRST + self.n_arguments + self.size + n_kept + n_slopes
+        n_registers = self.n_arguments + self._longest_tape
         return Work(
-            forms=np.zeros((n_arguments + self._longest_tape, columns)),
+            forms=np.zeros((n_registers, columns)),
             ahead=np.zeros((self.size, columns)),
+            hull_forms=np.zeros((n_registers, FIRST + self.n_arguments + self.parts)),
             shape=np.zeros((self.size, self.size)),
             weights=np.zeros(columns),
             wanted=np.zeros(self.parts),
             bounds=np.zeros((LONGEST_TUBE + 1, 2, self.size)),
+            input_bounds=np.zeros((2, self.parts)),
+            constraints=empty_table(self.inputs),
         )
 
     def values(self, tape: Tape, parameters: Floats, states: Any, inputs: Any = 0.0) -> Floats:
@@ -263,7 +304,7 @@ class Model:
         arguments = np.empty((len(states), first_unknown + len(self.names)))
         arguments[:, : self.size] = states
         arguments[:, self.size : first_unknown] = inputs
-        arguments[:, first_unknown:] = parameters[self.size : self._first_of_scene]
+        arguments[:, first_unknown:] = parameters[self.size : self.first_of_scene]
         return values_at(tape, parameters, arguments)
 
     def least_margin_and_goal(self, state: State) -> tuple[float, float]:
@@ -275,3 +316,9 @@ class Model:
         margins = self.values(self.system.margins, parameters, [state])
         goal = self.values(self.system.goal, parameters, [state])
         return float(margins.min(initial=np.inf)), float(goal.min()) if goal.size else -np.inf
+
+    def least_input_margin(self, state: State, u: Floats) -> float:
+        """Return the least of the margins that read the input, at the middle of all ranges."""
+        parameters = np.concatenate([state, self._middles, self.scene_of(state)])
+        margins = self.values(self.system.input_margins, parameters, [state], u)
+        return float(margins.min(initial=np.inf))

@@ -1,16 +1,26 @@
 """Finding a plan: a backup and a rest point under which the tube after an action is safe."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ase_gym.common.compiled import Floats, Ints, with_fixed_types
-from ase_gym.common.sets import Ellipsoid
 from ase_gym.tubes import tube
+from ase_gym.tubes.arrival import IN_TERMINAL_SET, UNTIL_HORIZON
 from ase_gym.tubes.designs import Design, Designs
-from ase_gym.tubes.model import LONGEST_TUBE, Action, Model
-from ase_gym.tubes.system import TubeStart
-from ase_gym.tubes.terminal_sets import Shifts, place
+from ase_gym.tubes.margins import holds
+from ase_gym.tubes.model import Action, Model
+from ase_gym.tubes.placement import place
+from ase_gym.tubes.system import (
+    FOR_EVER,
+    LONGEST_TUBE,
+    NOTHING_NEARBY,
+    Nearby,
+    System,
+    Target,
+    TubeStart,
+)
 from ase_gym.tubes.tube import FEEDBACK, UNDECIDED
 from ase_gym.tubes.zonotopes import Zonotope
 
@@ -18,6 +28,11 @@ from ase_gym.tubes.zonotopes import Zonotope
 _PIECE_COUNTS = (4, 16, 64, 256)
 # Where nothing is certified, the estimates are followed for so many steps.
 _LOOK_AHEAD = 40
+# A tube that keeps getting nearer to a terminal set is followed for this many steps, or for this
+# multiple of the set's patience if that is more.
+_LONG_APPROACH = 1_000
+_PATIENCE_MULTIPLE = 4
+_WIDEST_BRANCH = 0.5
 _ALL_UNDECIDED = np.full(LONGEST_TUBE, UNDECIDED)
 # Every step calls these two.
 _follow = with_fixed_types(tube.follow)
@@ -25,11 +40,18 @@ _place = with_fixed_types(place)
 
 
 class InitialCondition(NamedTuple):
-    """What a plan is made for. `steps_left` is None if the episode has no time limit."""
+    """What a plan is made for.
+
+    Attributes:
+        steps_left: None if the episode has no time limit.
+        horizon: The steps that a plan which expires must last, or None if no plan may expire.
+    """
 
     state: Floats
     scene: Floats
     steps_left: int | None
+    horizon: int | None = None
+    nearby: Nearby = NOTHING_NEARBY
 
 
 class Equilibrium(NamedTuple):
@@ -37,12 +59,13 @@ class Equilibrium(NamedTuple):
 
     Attributes:
         parameters: Those of the tapes, which are the rest point, the estimates and the scene.
-        terminal_set: The largest that may be used there. It is empty if none fits.
+        shift: With `largest`, as in `Target`.
     """
 
     design: Design
     parameters: Floats
-    terminal_set: Ellipsoid
+    shift: Floats
+    largest: int
 
 
 class Tube(NamedTuple):
@@ -50,6 +73,7 @@ class Tube(NamedTuple):
 
     Attributes:
         bounds: As in `Work`. They are overwritten when the next tube is followed.
+        constraints: Likewise.
     """
 
     ending: int
@@ -57,6 +81,7 @@ class Tube(NamedTuple):
     schedule: Ints
     is_safe: bool
     bounds: Floats
+    constraints: Floats
 
 
 class Plan(NamedTuple):
@@ -64,24 +89,40 @@ class Plan(NamedTuple):
 
     Attributes:
         schedule: For each step, its action or FEEDBACK. The first entry belongs to the action that
-            the plan comes after.
-        is_endless: Whether the backup goes on in a terminal set after the schedule. Otherwise the
-            episode has ended by then.
+            the plan comes after. Past the last one, the backup goes on by feedback.
+        length: The steps that are proved safe. It is infinite if they last as long as the episode.
+        expires: Whether the episode may still be going on after a finite `length`.
         step: The place in the schedule that comes next.
     """
 
     equilibrium: Equilibrium
     schedule: Ints
-    is_endless: bool
+    length: float
+    expires: bool
     step: int = 1
 
     @property
     def has_run_out(self) -> bool:
-        return self.step >= len(self.schedule) and not self.is_endless
+        return self.step >= self.length
 
     def later(self) -> "Plan":
         """Return what is left of the plan after its next step."""
-        return Plan(self.equilibrium, self.schedule, self.is_endless, self.step + 1)
+        return Plan(self.equilibrium, self.schedule, self.length, self.expires, self.step + 1)
+
+
+def plan_of(found: Tube, now: InitialCondition, equilibrium: Equilibrium) -> Plan:
+    """Return the plan that a safe tube proves."""
+    if found.ending == IN_TERMINAL_SET:
+        return Plan(equilibrium, found.schedule, math.inf, False)
+    if found.ending == UNTIL_HORIZON:
+        return Plan(equilibrium, found.schedule, now.horizon or 0, True)
+    return Plan(equilibrium, found.schedule, len(found.schedule), False)
+
+
+def _target(now: InitialCondition, design: Design, shift: Floats, largest: int) -> Target:
+    enough_steps = float(now.steps_left or FOR_EVER)
+    horizon = min(float(now.horizon or FOR_EVER), enough_steps)
+    return Target(design.terminal_sets, shift, largest, enough_steps, horizon)
 
 
 class PlanSearch:
@@ -90,7 +131,8 @@ class PlanSearch:
     def __init__(self, model: Model, designs: Designs) -> None:
         self.model = model
         self.designs = designs
-        self._no_terminal_set = Ellipsoid.empty(model.size)
+        self.has_moving_scene = model.equations.scene_speed is not None
+        self.is_periodic = bool(model.equations.periodic)
 
     @property
     def constants(self) -> Zonotope:
@@ -100,37 +142,66 @@ class PlanSearch:
     def _start(self, now: InitialCondition, action: Action) -> TubeStart:
         return TubeStart(now.state, self.model.no_factor, self.model.input_of(action))
 
+    def _holds_in(self, design: Design, scene: Floats) -> bool:
+        """Whether a design's terminal sets hold in a scene. One that moves can outdate them."""
+        if not self.has_moving_scene:
+            return True
+        return design.scene_key == self.designs.settings.scene_key(scene)
+
     def equilibrium_for(self, now: InitialCondition, design: Design) -> Equilibrium:
         """Choose a rest point near where the system is heading."""
         model = self.model
         system = model.system
-        wanted = design.heading @ (now.state - design.backup.centre)
-        shifts = Shifts(wanted, design.offsets, design.allowed_shifts, np.empty(model.size))
         parameters = design.backup.parameters(now.scene)
-        hulls = design.terminal_sets.hulls
-        number = _place(system, parameters, self.constants.forms, hulls, shifts, model.work())
-        if number < 0:
-            parameters[: model.size] += wanted
-            return Equilibrium(design, parameters, self._no_terminal_set)
-        parameters[: model.size] += shifts.found
-        terminal_set = design.terminal_sets.sets[number].shifted(shifts.found)
-        return Equilibrium(design, parameters, terminal_set)
+        n_sets = len(design.terminal_sets.shapes) if self._holds_in(design, now.scene) else 0
+        shift = np.empty(model.size)
+        target = _target(now, design, shift, n_sets - 1)
+        constants = self.constants.forms
+        largest = _place(
+            system,
+            parameters,
+            constants,
+            now.state,
+            target,
+            design.shifts,
+            now.nearby,
+            model.work(),
+        )
+        return Equilibrium(design, parameters, shift, largest)
+
+    def in_present_scene(self, now: InitialCondition, equilibrium: Equilibrium) -> Equilibrium:
+        """Return the same rest point, for a new plan in a scene that may have moved since."""
+        if not self.has_moving_scene:
+            return equilibrium
+        parameters = np.append(equilibrium.parameters[: self.model.first_of_scene], now.scene)
+        largest = equilibrium.largest if self._holds_in(equilibrium.design, now.scene) else -1
+        return equilibrium._replace(parameters=parameters, largest=largest)
 
     def _most_steps(self, now: InitialCondition, equilibrium: Equilibrium) -> int:
         """Return for how many steps a tube is worth following."""
         steps = min(LONGEST_TUBE, now.steps_left or LONGEST_TUBE)
-        if not equilibrium.terminal_set.is_empty:
-            return min(steps, equilibrium.design.terminal_sets.horizon)
+        if equilibrium.largest >= 0:
+            patience = equilibrium.design.terminal_sets.patience
+            return min(steps, max(_LONG_APPROACH, _PATIENCE_MULTIPLE * patience))
         # With no terminal set, a tube can end safely only at the time limit or in a goal.
         if steps == now.steps_left or len(self.model.system.goal.outputs):
             return steps
         return 0
 
-    def follow(self, now: InitialCondition, action: Action, equilibrium: Equilibrium) -> Tube:
-        """Follow the tube after an action, on each piece of the constants' set."""
-        design, parameters, terminal_set = equilibrium
+    def _may_lose_count_of_turns(self, design: Design, bounds: Floats) -> bool:
+        """Whether a tube is too wide to tell the branch of a coordinate that its law reads."""
+        periodic = self.model.equations.periodic
+        return any(
+            (bounds[:, 1, i] - bounds[:, 0, i]).max() > _WIDEST_BRANCH * periodic[i]
+            for i in design.periodic_in_law
+        )
+
+    def _follow_pieces(
+        self, now: InitialCondition, action: Action, equilibrium: Equilibrium
+    ) -> Tube:
+        design, parameters, shift, largest = equilibrium
         policy = design.backup.policy
-        if policy.fixing_spread and terminal_set.is_empty:
+        if policy.fixing_spread and largest < 0:
             # A tube that met a jump of the rounded law would never narrow again.
             policy = policy._replace(fixing_spread=np.inf)
         elif policy.fixing_spread and design.pieces:
@@ -140,53 +211,63 @@ class PlanSearch:
         system = self.model.system
         work = self.model.work(design.backup.kept_steps)
         start = self._start(now, action)
+        target = _target(now, design, shift, largest)
         schedule = _ALL_UNDECIDED[: self._most_steps(now, equilibrium)].copy()
         longest = 0
         endings: list[int] = []
         for piece in design.pieces or [self.constants]:
             ending, steps = _follow(
-                system, policy, parameters, piece.forms, start, terminal_set, schedule, work
+                system, policy, parameters, piece.forms, start, target, schedule, now.nearby, work
             )
             is_at_time_limit = ending == tube.OUT_OF_STEPS and 0 < steps == now.steps_left
-            if ending not in (tube.IN_TERMINAL_SET, tube.IN_GOAL) and not is_at_time_limit:
-                return Tube(ending, steps, schedule, False, work.bounds)
+            if ending > tube.IN_GOAL and not is_at_time_limit:
+                return Tube(ending, steps, schedule, False, work.bounds, work.constraints)
+            if self.is_periodic and self._may_lose_count_of_turns(design, work.bounds[: steps + 1]):
+                return Tube(
+                    tube.OUT_OF_STEPS, steps, schedule, False, work.bounds, work.constraints
+                )
             if not endings:
                 # The first piece decides the schedule, and the other pieces must keep to it.
                 schedule[steps:] = FEEDBACK
             endings.append(ending)
             longest = max(longest, steps)
-        # The plan is endless if the tube of any piece has ended in the terminal set.
-        return Tube(min(endings), longest, schedule[:longest], True, work.bounds)
+        # The plan expires if that of any piece does. Otherwise it is endless if that of any is.
+        return Tube(min(endings), longest, schedule[:longest], True, work.bounds, work.constraints)
 
-    def failure(self, now: InitialCondition, action: Action, equilibrium: Equilibrium) -> str:
-        """Say how the tube after an action fails."""
-        found = self.follow(now, action, equilibrium)
-        if found.ending == tube.OUTSIDE_BOX:
-            low, high = found.bounds[found.steps]
-            is_outside = (low < self.model.box.low) | (high > self.model.box.high)
-            name = self.model.equations.names[int(is_outside.argmax())]
-            if not found.steps:
-                return f"{name} is outside the box"
-            return f"{name} may leave the box in step {found.steps}"
-        if found.ending == tube.BELOW_MARGIN:
-            return f"a margin may fall below 0 in step {found.steps}"
-        if found.ending == tube.UNDEFINED:
-            return f"step {found.steps + 1} may be undefined, as by a division by 0"
-        if not equilibrium.terminal_set.is_empty:
-            return "the tube needs a terminal set, and reaches none"
-        if equilibrium.design.has_terminal_sets:
-            return "the tube needs a terminal set, and none fits near here"
-        return "the tube needs a terminal set, and none is proved"
+    def follow(self, now: InitialCondition, action: Action, equilibrium: Equilibrium) -> Tube:
+        """Follow the tube after an action, on each piece of the constants' set."""
+        found = self._follow_pieces(now, action, equilibrium)
+        if found.is_safe or found.ending != tube.OUT_OF_STEPS or equilibrium.largest < 0:
+            return found
+        # The room that a terminal set keeps for drift is more than a tube needs to go on with.
+        without_sets = equilibrium._replace(largest=-1)
+        if equilibrium.design.backup.settles.all() or not self._most_steps(now, without_sets):
+            return found
+        return self._follow_pieces(now, action, without_sets)
 
-    def plan_after(
-        self, now: InitialCondition, action: Action, equilibria: list[Equilibrium]
-    ) -> Plan | None:
-        """Return a plan for the first equilibrium under which the action is safe, if any."""
-        for equilibrium in equilibria:
-            found = self.follow(now, action, equilibrium)
-            if found.is_safe:
-                return Plan(equilibrium, found.schedule, found.ending == tube.IN_TERMINAL_SET)
-        return None
+    def _follow_once(
+        self,
+        system: System,
+        constants: Zonotope,
+        now: InitialCondition,
+        action: Action,
+        equilibrium: Equilibrium,
+        steps: int,
+    ) -> int:
+        """Return how a tube of another system ends, within so many steps."""
+        design, parameters, shift, largest = equilibrium
+        ending, _ = _follow(
+            system,
+            design.backup.policy,
+            parameters,
+            constants.forms,
+            self._start(now, action),
+            _target(now, design, shift, largest),
+            _ALL_UNDECIDED[:steps].copy(),
+            now.nearby,
+            self.model.work(),
+        )
+        return ending
 
     def ends_in_stops(
         self, now: InitialCondition, action: Action, equilibrium: Equilibrium
@@ -195,28 +276,33 @@ class PlanSearch:
         model = self.model
         if model.equations.stop is None:
             return False
-        ending, _ = tube.follow(
-            model.system._replace(goal=model.stop),
-            equilibrium.design.backup.policy,
-            equilibrium.parameters,
-            self.constants.forms,
-            self._start(now, action),
-            self._no_terminal_set,
-            np.full(1, FEEDBACK),
-            model.work(),
-        )
+        system = model.system._replace(goal=model.stop)
+        without_sets = equilibrium._replace(largest=-1)
+        ending = self._follow_once(system, self.constants, now, action, without_sets, steps=1)
         return ending == tube.IN_GOAL
+
+    def seems_safe(self, now: InitialCondition, action: Action, equilibrium: Equilibrium) -> bool:
+        """Whether the backup would do for a while after an action, if the estimates were exact."""
+        steps = min(_LOOK_AHEAD, now.steps_left or _LOOK_AHEAD)
+        system = self.model.system.without_noise()
+        estimates = Zonotope.of_point(self.constants.estimates())
+        ending = self._follow_once(system, estimates, now, action, equilibrium, steps)
+        return ending <= tube.OUT_OF_STEPS
+
+    def holds_now(self, now: InitialCondition, name: str, equilibrium: Equilibrium) -> bool:
+        """Whether the present state is surely within the "margins", or is surely a "stop"."""
+        model = self.model
+        system = model.system
+        tape = model.stop if name == "stop" else system.margins
+        work = model.work()
+        tube.load(system, self.constants.forms, now.state, model.no_factor, work.forms)
+        return holds(
+            tape, equilibrium.parameters, work.forms, model.size, 0.0, work.constraints[:0]
+        )
 
     def is_stop(self, now: InitialCondition, equilibrium: Equilibrium) -> bool:
         """Whether the present state is a place to stop."""
-        model = self.model
-        if model.equations.stop is None:
-            return False
-        system = model.system
-        stop = model.stop
-        forms = model.work().forms
-        tube.load(system, self.constants.forms, now.state, model.no_factor, forms)
-        return tube.holds(stop, equilibrium.parameters, forms, model.size)
+        return self.model.equations.stop is not None and self.holds_now(now, "stop", equilibrium)
 
     def action_of(self, state: Floats, equilibrium: Equilibrium) -> Action:
         """Return the backup's action."""
@@ -228,33 +314,36 @@ class PlanSearch:
         entry: int = plan.schedule.item(plan.step) if plan.step < len(plan.schedule) else FEEDBACK
         return self.action_of(state, plan.equilibrium) if entry == FEEDBACK else entry
 
-    def _certifies_backup(self, now: InitialCondition, design: Design) -> bool:
+    def plan_after(
+        self, now: InitialCondition, action: Action, equilibria: list[Equilibrium]
+    ) -> Plan | None:
+        """Return a plan for the first equilibrium under which the action is safe, if any."""
+        for equilibrium in equilibria:
+            found = self.follow(now, action, equilibrium)
+            if found.is_safe:
+                return plan_of(found, now, equilibrium)
+        return None
+
+    def _adopts(self, now: InitialCondition, design: Design) -> bool:
+        """Make a design the one in use, if it has a plan here. Return whether it has."""
         equilibrium = self.equilibrium_for(now, design)
-        action = self.action_of(now.state, equilibrium)
-        return self.follow(now, action, equilibrium).is_safe
+        has_plan = self.follow(now, self.action_of(now.state, equilibrium), equilibrium).is_safe
+        if has_plan:
+            self.designs.adopt(design, now.state, now.scene)
+        return has_plan
+
+    def change_backup_for(self, now: InitialCondition) -> bool:
+        """Try the other families of backups until there is a plan. Return whether there is one."""
+        return any(self._adopts(now, one) for one in self.designs.rivals(now.state, now.scene))
 
     def split_for(self, now: InitialCondition) -> bool:
         """Cut the constants' set into pieces until there is a plan. Return whether there is one."""
-        if not self.model.n_constants:
-            return False
-        for count in _PIECE_COUNTS:
+        for count in _PIECE_COUNTS if self.model.n_constants else ():
             design = self.designs.in_pieces(count, now.state, now.scene)
-            if design.pieces and self._certifies_backup(now, design):
-                self.designs.adopt(design, now.state, now.scene)
+            if design is None:
+                break
+            if self._adopts(now, design):
                 return True
+            if len(design.pieces) < count:
+                break
         return False
-
-    def seems_safe(self, now: InitialCondition, action: Action, equilibrium: Equilibrium) -> bool:
-        """Whether the backup would do for a while after an action, if the estimates were exact."""
-        steps = min(_LOOK_AHEAD, now.steps_left or _LOOK_AHEAD)
-        ending, _ = tube.follow(
-            self.model.system.without_noise(),
-            equilibrium.design.backup.policy,
-            equilibrium.parameters,
-            Zonotope.of_point(self.constants.estimates()).forms,
-            self._start(now, action),
-            equilibrium.terminal_set,
-            np.full(steps, UNDECIDED),
-            self.model.work(),
-        )
-        return ending in (tube.IN_TERMINAL_SET, tube.IN_GOAL, tube.OUT_OF_STEPS)

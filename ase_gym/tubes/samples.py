@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ase_gym.common.compiled import Floats, kernel, with_fixed_types
+from ase_gym.common.compiled import Floats, Mask, kernel, with_fixed_types
 from ase_gym.common.sets import Box
 from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import State
 from ase_gym.tubes import tube
 from ase_gym.tubes.affine import CENTRE, ERROR, FIRST, HIGH, LOW, set_point
 from ase_gym.tubes.lines import ROUNDING
+from ase_gym.tubes.margins import allow_for_measurement
 from ase_gym.tubes.model import Action, Model
 from ase_gym.tubes.strips import Strips
 from ase_gym.tubes.system import System, Work
@@ -25,6 +26,8 @@ from ase_gym.tubes.zonotopes import Zonotope
 # still cut a piece of that set, and so it is worth as much as one that cuts off half.
 UNDEFINED = -0.5
 MISFIT = 2.0
+# A log's rounding may move a periodic coordinate's prediction by this share of its period.
+_ROUNDED_SHARE = 0.1
 
 
 class Sample(NamedTuple):
@@ -57,7 +60,7 @@ def _write_strips(
     for part, value in enumerate(sample.input):
         error = system.inputs.error[part] + sample.rounding[size + part]
         set_point(work.forms, size + part, value, error)
-    if not tube.take_step(system, parameters, work.forms, ahead):
+    if not tube.take_step(system.step, system.coordinates, parameters, work.forms, ahead, 1.0):
         # These strips hold for all values of the symbols.
         for i in range(size):
             for k in range(len(constants)):
@@ -69,6 +72,7 @@ def _write_strips(
     first_constant = FIRST + size
     cut = 0.0
     for i in range(size):
+        allow_for_measurement(system.coordinates, ahead, i)
         observed = sample.successor[i]
         rounding = sample.rounding[i]
         # The constants' symbols make up the row. All other symbols go into the radius.
@@ -147,14 +151,43 @@ class SampleReader:
         """Return the box in which a step can end."""
         return self.successors(self._sample(state, action, state), constants)
 
+    def unwrapped(self, sample: Sample, constants: Zonotope) -> tuple[Floats, Mask]:
+        """Return the successor on the branch that is predicted, and where no other branch fits."""
+        predicted = self.successors(sample, constants)
+        successor = sample.successor.copy()
+        is_certain = np.ones(len(successor), bool)
+        for i, period in self._model.equations.periodic.items():
+            width = predicted.high[i] - predicted.low[i]
+            if not width < 2 * period:
+                is_certain[i] = False
+                continue
+            middle = predicted.low[i] + width / 2
+            successor[i] += period * round((middle - successor[i]) / period)
+            to_next_branch = period - abs(middle - successor[i])
+            is_certain[i] = to_next_branch > width / 2 + _ROUNDED_SHARE * period
+        return successor, is_certain
+
+    def continued(
+        self, state: State, action: Action, successor: State, constants: Zonotope
+    ) -> tuple[Floats, Mask]:
+        """Unwrap the end of a step that began on any branch, as `unwrapped` does."""
+        return self.unwrapped(self._sample(state, action, successor), constants)
+
     def sample_of(
         self, state: State, action: Action, successor: State, constants: Zonotope
     ) -> Sample | None:
         """Return the sample of a step, or None if nothing may be learned from it.
 
-        The equations need not hold outside the box, or for a step that they say may leave it.
+        The equations need not hold outside the box, or for a step that they say may leave it. Nor
+        does a step teach anything if a periodic coordinate may have gone round unseen.
         """
         sample = self._sample(state, action, successor)
+        if self._model.equations.periodic:
+            sample = sample._replace(state=self._model.principal(sample.state))
+            unwrapped, is_certain = self.unwrapped(sample, constants)
+            if not is_certain.all():
+                return None
+            sample = sample._replace(successor=unwrapped)
         is_inside = self._model.is_inside
         if not is_inside(state):
             return None

@@ -12,7 +12,7 @@ from ase_gym.common.sets import Box
 from ase_gym.prior.continuous import point
 from ase_gym.tubes.affine import CENTRE, ERROR, FIRST, HIGH, LOW, MEASUREMENT_ERROR, SIZE, enclose
 from ase_gym.tubes.dependence import parameters_read
-from ase_gym.tubes.functions import UserFunctions
+from ase_gym.tubes.functions import TRUSTED, UserFunctions
 from ase_gym.tubes.inputs import Inputs
 from ase_gym.tubes.tape import Tape
 
@@ -58,8 +58,7 @@ class SpotChecks:
     def __init__(self, functions: UserFunctions, inputs: Inputs, scale: Floats) -> None:
         self._functions = functions
         equations = functions.equations
-        ranges = {**equations.constants, **equations.disturbances}
-        unknowns = Box.of_pairs([ranges[name] for name in functions.names])
+        unknowns = Box.of_pairs(list(functions.ranges.values()))
         low = np.maximum(equations.low, -_REACH * scale)
         high = np.minimum(equations.high, _REACH * scale)
         self._low = np.concatenate([low, inputs.low, unknowns.low])
@@ -91,6 +90,30 @@ class SpotChecks:
             f"numbers, and its trace gives {point(enclosure.centre)}"
         )
 
+    def _require_periodic(
+        self, name: str, tape: Tape, arguments: Floats, parameters: Floats
+    ) -> None:
+        """Refuse a function that changes when a periodic coordinate goes round once."""
+        equations = self._functions.equations
+        for i, period in equations.periodic.items():
+            turned = arguments.copy()
+            turned[i] += period
+            before = _enclosure(tape, arguments, parameters)
+            after = _enclosure(tape, turned, parameters)
+            if before is None or after is None:
+                continue
+            change = after.centre - before.centre
+            if name == "step":
+                for j, other_period in equations.periodic.items():
+                    change[j] -= other_period * np.round(change[j] / other_period)
+            if (abs(change) > before.widths + after.widths).any():
+                raise ValueError(
+                    f"`{name}` is not periodic in {equations.names[i]}: at x = "
+                    f"{point(arguments[: self._functions.size])} it gives {point(before.centre)}, "
+                    f"and a period of {period:g} further on it gives {point(after.centre)}. Let it "
+                    "read that coordinate through np.sin, np.cos or %"
+                )
+
     def after_tracing(self, name: str, tape: Tape, estimates: Floats | None = None) -> None:
         """Refuse a trace that differs from its function anywhere in the box, as far as is seen."""
         functions = self._functions
@@ -109,6 +132,8 @@ class SpotChecks:
                     "that changes between episodes, give that by `scene`"
                 )
             parameters = np.append(np.zeros(functions.first_of_scene), scene)
+            if name in TRUSTED:
+                self._require_periodic(name, tape, arguments, parameters)
             is_defined_somewhere |= _enclosure(tape, arguments, parameters) is not None
         # A scene or a rest point is made up here, and so may be to blame itself.
         if not (is_defined_somewhere or len(parameters_read(tape))):

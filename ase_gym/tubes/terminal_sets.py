@@ -1,64 +1,58 @@
-"""Terminal sets: ellipsoids from which the backup stays safe for ever.
+"""Terminal sets: those from which the backup stays safe for as long as it has to.
 
-One is proved by its *return tube*, which starts as the whole set and comes back inside it. The set
-may be used around any rest point at which all of that tube is in the box and within the margins.
+One is an ellipsoid in the coordinates that settle, and an interval in each of the others. It is
+proved by its *return tube*, which starts as the whole ellipsoid and comes back inside it, whatever
+the other coordinates do in their domain. `arrival.py` decides where it may be used.
 """
 
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from ase_gym.common.compiled import Floats, kernel
-from ase_gym.common.sets import Box, Ellipsoid
+from ase_gym.common.compiled import Floats
+from ase_gym.common.sets import Box
 from ase_gym.tubes import tube
-from ase_gym.tubes.affine import CENTRE, set_point
-from ase_gym.tubes.backup import Backup
+from ase_gym.tubes.affine import CENTRE
+from ase_gym.tubes.arrival import IN_TERMINAL_SET
+from ase_gym.tubes.backup import Backup, block, embedded, spectral_radius
 from ase_gym.tubes.ellipsoids import shape_around
-from ase_gym.tubes.model import LONGEST_TUBE, Model
-from ase_gym.tubes.system import System, TubeStart, Work
+from ase_gym.tubes.model import Model
+from ase_gym.tubes.reduced import ReducedSystem, Setting
+from ase_gym.tubes.system import (
+    DRIFTS,
+    FAR,
+    LONGEST_TUBE,
+    NOISE,
+    NOTHING_NEARBY,
+    PRECISION,
+    SCALE,
+    SETTLES,
+    Target,
+    TerminalSets,
+    TubeStart,
+)
 from ase_gym.tubes.zonotopes import Zonotope
 
 # The smallest set that is tried is so much larger than the one in which tubes settle.
 _SPARE = 1.1
 # The larger sets add these shares of the room in the box.
-_SHARES = (0.0, *(0.9 * 0.7 ** np.arange(8, -1, -1)))
+_TINY_SHARES = (1e-5, 1e-4, 8e-4, 0.004, 0.015)
+_SHARES = tuple(0.9 * 0.7 ** np.arange(8, -1, -1))
 # A tube has settled after so many time constants of the closed loop.
 _TIME_CONSTANTS = 8
+# A coarse input does nothing near the centre, so a second attempt begins this far out in the room.
+_OUTSIDE_DEAD_BAND = 0.2
 
 
-class TerminalSets(NamedTuple):
-    """The terminal sets around a backup's own rest point, from small to large.
+class _Proved(NamedTuple):
+    """One terminal set. The fields are as in `TerminalSets`."""
 
-    Attributes:
-        hulls: The box around each set's return tube. Its corners have a row for each set.
-        horizon: The most steps for which a tube is followed, in the hope of reaching a set.
-    """
-
-    sets: list[Ellipsoid]
-    hulls: Box
-    horizon: int
-
-    def hull(self, number: int) -> Box:
-        return Box(self.hulls.low[number], self.hulls.high[number])
-
-
-class Shifts(NamedTuple):
-    """Where to look for a rest point, as shifts from the backup's own.
-
-    Attributes:
-        wanted: The shift that would be best.
-        offsets: The rows are added to it in turn, until a terminal set fits.
-        allowed: Each shift is clipped to this box.
-        found: Room for the shift at which a set fits.
-    """
-
-    wanted: Floats
-    offsets: Floats
-    allowed: Box
-    found: Floats
+    shape: Floats
+    hull: Box
+    drift: Box
 
 
 def _covering(one: Floats, other: Floats) -> Floats:
@@ -68,153 +62,196 @@ def _covering(one: Floats, other: Floats) -> Floats:
     return np.asarray(inverse.T * np.maximum(ratios, 1) @ inverse)
 
 
-class _Prover:
-    """Follows the tubes of one backup around its own rest point, with no margins and no goal."""
+def _stacked(boxes: list[Box], width: int) -> Box:
+    low = np.array([box.low for box in boxes], float).reshape(-1, width)
+    high = np.array([box.high for box in boxes], float).reshape(-1, width)
+    return Box(low, high)
 
-    def __init__(self, model: Model, backup: Backup, scene: Floats, scale: Floats) -> None:
+
+class _Prover:
+    """Follows the tubes of one backup around its own rest point, with no margins and no goal.
+
+    Its shapes have rows only for the coordinates that settle.
+    """
+
+    def __init__(self, model: Model, backup: Backup, setting: Setting) -> None:
         self._model = model
         self.backup = backup
-        self._parameters = backup.parameters(scene)
-        self._system = model.dynamics.with_scale(scale)
+        self._setting = setting
+        self._settles = backup.settles
+        self._parameters = backup.parameters(setting.scene)
+        self._reduced = ReducedSystem(model, backup.policy.tape, backup.settles, setting)
+        # Where the rest point is moved along a free coordinate, a float32 state is rounded more.
+        coordinates = self._reduced.system.coordinates
+        coordinates[NOISE] += backup.free * coordinates[PRECISION] / 2 * coordinates[SCALE]
+        self._centre = np.where(backup.settles, backup.centre, 0.0)
         self._work = model.work(backup.kept_steps)
-        spectral_radius = min(abs(np.linalg.eigvals(backup.closed_loop)).max(), 1 - 1e-9)
-        self.horizon = int(np.clip(_TIME_CONSTANTS / (1 - spectral_radius), 20, LONGEST_TUBE // 2))
+        radius = min(spectral_radius(backup.closed_loop), 1 - 1e-9)
+        self.patience = int(np.clip(_TIME_CONSTANTS / (1 - radius), 20, LONGEST_TUBE // 2))
+        self._no_shape = np.zeros((backup.settles.sum(),) * 2)
+
+    def packed(self, proved: list[_Proved], patience: int) -> TerminalSets:
+        """Return some sets in the form that kernels read."""
+        size = self._model.size
+        settles = self._settles
+        shapes = [embedded(one.shape, settles) + np.diag(~settles) for one in proved]
+        inverses = [embedded(np.linalg.inv(one.shape), settles) for one in proved]
+        return TerminalSets(
+            centre=self.backup.centre,
+            roles=self._reduced.roles,
+            shapes=np.array(shapes, float).reshape(-1, size, size),
+            inverses=np.array(inverses, float).reshape(-1, size, size),
+            hulls=_stacked([one.hull for one in proved], size + self._model.parts),
+            drifts=_stacked([one.drift for one in proved], size),
+            domain=self._reduced.domain,
+            lifetime=float(self._reduced.lifetime),
+            patience=patience,
+        )
+
+    def _target(self, shapes: list[Floats]) -> Target:
+        """Return a target that a tube reaches by entering an ellipsoid, with nothing else asked."""
+        size = self._model.size
+        point = np.append(self._centre, np.zeros(self._model.parts))
+        still = Box(np.zeros(size), np.zeros(size))
+        proved = [_Proved(shape, Box(point, point), still) for shape in shapes]
+        sets = self.packed(proved, patience=2 * LONGEST_TUBE)._replace(
+            roles=np.where(self._settles, SETTLES, DRIFTS),
+            domain=Box(np.full(size, -FAR), np.full(size, FAR)),
+        )
+        return Target(sets, np.zeros(size), len(shapes) - 1, 0.0, 0.0)
 
     def _follow(
-        self, piece: Zonotope, factor: Floats, terminal_set: Ellipsoid, steps: int
+        self, piece: Zonotope, start: Floats, target: Target, steps: int
     ) -> tuple[int, int]:
+        factor = self._no_shape
+        if start.any():
+            # The start is widened a little, so that it holds all of the set despite rounding.
+            factor = np.linalg.cholesky(start + 1e-11 * np.diag(np.diag(start)))
         return tube.follow(
-            self._system,
-            self.backup.policy,
+            self._reduced.system,
+            self.backup.policy._replace(tape=self._reduced.law),
             self._parameters,
             piece.forms,
-            TubeStart(self.backup.centre, factor, np.zeros(0)),
-            terminal_set,
+            TubeStart(self._centre, embedded(factor, self._settles), np.zeros(0)),
+            target,
             np.full(steps, tube.FEEDBACK),
+            NOTHING_NEARBY,
             self._work,
         )
 
-    def settled(self, piece: Zonotope, steps: int) -> Floats | None:
-        """Return the shape in which a tube from the backup's centre settles, if it does."""
-        size = self._model.size
+    def settled(self, piece: Zonotope, start: Floats, steps: int) -> Floats | None:
+        """Return the shape in which a tube from around the backup's centre settles, if it does."""
         work = self._work
-        ending, _ = self._follow(piece, self._model.no_factor, Ellipsoid.empty(size), steps)
+        settles = self._settles
+        ending, _ = self._follow(piece, start, self._target([]), steps)
         if ending != tube.OUT_OF_STEPS:
             return None
-        work.ahead[:] = work.forms[:size]
-        work.ahead[:, CENTRE] -= self.backup.centre
+        work.ahead[:] = work.forms[: len(settles)]
+        work.ahead[:, CENTRE] -= self._centre
+        work.ahead[~settles] = 0.0
+        # A return tube begins with one measurement error around its set.
+        coordinates = self._reduced.system.coordinates
+        errors = (coordinates[PRECISION] * coordinates[SCALE])[settles]
         metric = self.backup.policy.metric
         # Weights in the shape's own metric give the least volume, so the two are iterated.
         for _ in range(8):
             shape_around(work.ahead, metric, work.weights, work.shape)
-            shape = np.tril(work.shape) + np.tril(work.shape, -1).T
-            metric = np.asarray(np.linalg.inv(shape), float)
-        return shape
+            lower = np.tril(block(work.shape, settles))
+            shape = lower + np.tril(lower, -1).T + np.diag(len(errors) * (4 * errors) ** 2)
+            metric = embedded(np.linalg.inv(shape), settles)
+        return np.asarray(shape)
 
-    def fit_metric(self, piece: Zonotope) -> None:
+    def fit_metric(self, piece: Zonotope, start: Floats) -> None:
         """Fold in the metric of the tube's own shape, which widens all directions about alike."""
         for _ in range(2):
-            shape = self.settled(piece, self.horizon // 3)
+            shape = self.settled(piece, start, self.patience // 3)
             if shape is not None:
-                metric = np.ascontiguousarray(np.linalg.inv(shape), float)
+                metric = embedded(np.linalg.inv(shape), self._settles)
                 policy = self.backup.policy._replace(metric=metric)
                 self.backup = self.backup._replace(policy=policy)
 
-    def return_hull(self, pieces: Sequence[Zonotope], candidate: Ellipsoid) -> Box | None:
-        """Return the box around a set's return tubes, or None if some tube does not return."""
-        # The start is widened a little, so that it holds all of the set despite rounding.
-        widened = candidate.shape + 1e-11 * np.diag(np.diag(candidate.shape))
-        factor: Any = np.linalg.cholesky(widened)
+    def proved(self, pieces: Sequence[Zonotope], shape: Floats) -> _Proved | None:
+        """Follow a set's return tubes. Return None if one does not return, or drifts too far."""
+        size = self._model.size
+        work = self._work
+        target = self._target([shape])
         corners = []
+        drifts = []
         for piece in pieces:
-            ending, steps = self._follow(piece, factor, candidate, self.horizon)
-            if ending != tube.IN_TERMINAL_SET:
+            ending, steps = self._follow(piece, shape, target, self.patience)
+            if ending != IN_TERMINAL_SET:
                 return None
-            corners.append(self._work.bounds[: steps + 1].reshape(-1, len(factor)).copy())
-        all_corners = np.concatenate(corners)
-        return Box(all_corners.min(axis=0), all_corners.max(axis=0))
+            states = work.bounds[: steps + 1].reshape(-1, size)
+            corners.append(np.hstack([[states.min(axis=0), states.max(axis=0)], work.input_bounds]))
+            drifts.append(work.bounds[steps] / steps * (self._reduced.roles == DRIFTS))
+        hull = Box(np.min(corners, axis=(0, 1)), np.max(corners, axis=(0, 1)))
+        drift = Box(np.min(drifts, axis=(0, 1)), np.max(drifts, axis=(0, 1)))
+        return _Proved(shape, hull, drift) if self._has_room_for(drift) else None
 
-    def candidates(self, pieces: Sequence[Zonotope]) -> list[Ellipsoid]:
+    def _has_room_for(self, drift: Box) -> bool:
+        """Whether there is any place at which the drift towards the finite sides would do."""
+        domain = self._reduced.domain
+        is_low_finite = np.isfinite(self._model.working_box.low)
+        is_high_finite = np.isfinite(self._model.working_box.high)
+        rates = is_high_finite * drift.high.clip(0) - is_low_finite * drift.low.clip(max=0)
+        room = np.where(is_low_finite & is_high_finite, domain.widths, 100 * self._setting.scale)
+        return bool((rates * self._setting.span < room).all())
+
+    def level_set(self, steps: int) -> Floats:
+        """Return the shape of a level set of the backup's cost that just fits in the box.
+
+        A few steps of the closed loop flatten it along whatever the backup undoes at once.
+        """
+        backup = self.backup
+        settles = self._settles
+        box = self._model.box
+        ahead = np.linalg.matrix_power(block(backup.closed_loop, settles), steps)
+        shape = ahead @ np.linalg.inv(block(backup.cost, settles)) @ ahead.T
+        room = np.minimum(backup.centre - box.low, box.high - backup.centre)
+        room = np.minimum(room, 100 * np.maximum(self._model.scale, backup.room))[settles]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            largest = np.nan_to_num(np.diag(shape) / room**2).max(initial=1e-100)
+        return np.asarray((shape + shape.T) / 2 / largest)
+
+    def _candidates(self, pieces: Sequence[Zonotope], start: Floats) -> list[Floats]:
         """Return the sets that are worth trying, from small to large."""
+        if not self._settles.any():
+            return [self._no_shape]
+        self.fit_metric(pieces[0], start)
         settled = []
         for piece in pieces:
-            shape = self.settled(piece, self.horizon)
+            shape = self.settled(piece, start, self.patience)
             if shape is None:
                 return []
             settled.append(shape)
         smallest = _SPARE**2 * reduce(_covering, settled)
-        growth = self._level_set()
-        shapes = [smallest + share**2 * (growth + growth.T) / 2 for share in _SHARES]
-        return [Ellipsoid.of(self.backup.centre, shape) for shape in shapes]
+        growth = self.level_set(steps=4)
+        ratio = np.trace(np.linalg.solve(smallest, growth))
+        shares = [0.0, *(share for share in _TINY_SHARES if share**2 * ratio > 1), *_SHARES]
+        return [smallest + share**2 * growth for share in shares]
 
-    def _level_set(self) -> Floats:
-        """Return the shape of a level set of the backup's cost that just fits in the box."""
-        backup = self.backup
-        box = self._model.box
-        # A few steps of the closed loop flatten it along whatever the backup undoes at once.
-        ahead = np.linalg.matrix_power(backup.closed_loop, 4)
-        shape = ahead @ np.linalg.inv(backup.cost) @ ahead.T
-        room = np.minimum(backup.centre - box.low, box.high - backup.centre)
-        room = np.minimum(room, 100 * self._model.scale)
-        return np.asarray(shape / max((np.diag(shape) / room**2).max(), 1e-100))
+    def sets_from(self, pieces: Sequence[Zonotope], start: Floats) -> list[_Proved]:
+        """Prove the sets around the one in which a tube settles, if it begins in `start`."""
+        found = []
+        for candidate in self._candidates(pieces, start):
+            proved = self.proved(pieces, candidate)
+            if proved is not None:
+                found.append(proved)
+            elif found:
+                break
+        return found
 
 
 def with_terminal_sets(
-    model: Model, backup: Backup, pieces: Sequence[Zonotope], scene: Floats, scale: Floats
+    model: Model, backup: Backup, pieces: Sequence[Zonotope], setting: Setting
 ) -> tuple[Backup, TerminalSets]:
     """Prove the terminal sets that hold on every piece of the constants' set.
 
-    Return them with the backup, whose metric has been fitted to them. `scale` is as in `System`.
+    Return them with the backup, whose metric has been fitted to them.
     """
-    prover = _Prover(model, backup, scene, scale)
-    prover.fit_metric(pieces[0])
-    sets = []
-    hulls = []
-    for candidate in prover.candidates(pieces):
-        hull = prover.return_hull(pieces, candidate)
-        if hull is not None:
-            sets.append(candidate)
-            hulls.append(hull)
-        elif sets:
-            break
-    low = np.array([hull.low for hull in hulls]).reshape(-1, model.size)
-    high = np.array([hull.high for hull in hulls]).reshape(-1, model.size)
-    terminal_sets = TerminalSets(sets, Box(low, high), prover.horizon)
-    return (prover.backup if sets else backup), terminal_sets
-
-
-@kernel
-def _is_usable(
-    system: System, parameters: Floats, hulls: Box, number: int, shift: Floats, forms: Floats
-) -> bool:
-    """Whether a set's return tube, moved by `shift`, is in the box and within the margins."""
-    for i in range(len(shift)):
-        low = hulls.low[number, i] + shift[i]
-        high = hulls.high[number, i] + shift[i]
-        if not tube.is_in_box(system, i, low, high):
-            return False
-        set_point(forms, i, (low + high) / 2, (high - low) / 2)
-    return tube.holds(system.margins, parameters, forms, len(shift))
-
-
-@kernel
-def place(
-    system: System, parameters: Floats, constants: Floats, hulls: Box, shifts: Shifts, work: Work
-) -> int:
-    """Find a rest point. Return the number of the largest set that may be used there, or -1."""
-    n_sets = len(hulls.low)
-    if not n_sets:
-        return -1
-    # Only the constants and the disturbances are needed from this. The state is written below.
-    tube.load(system, constants, shifts.wanted, work.shape, work.forms)
-    shift = shifts.found
-    for row in range(len(shifts.offsets)):
-        for i in range(len(shift)):
-            tried = shifts.wanted[i] + shifts.offsets[row, i]
-            shift[i] = min(max(tried, shifts.allowed.low[i]), shifts.allowed.high[i])
-        if _is_usable(system, parameters, hulls, 0, shift, work.forms):
-            for number in range(n_sets - 1, 0, -1):
-                if _is_usable(system, parameters, hulls, number, shift, work.forms):
-                    return number
-            return 0
-    return -1
+    for share in (0.0, _OUTSIDE_DEAD_BAND) if model.inputs.is_discrete else (0.0,):
+        prover = _Prover(model, backup, setting)
+        found = prover.sets_from(pieces, share**2 * prover.level_set(steps=0))
+        if found:
+            return prover.backup, prover.packed(found, prover.patience)
+    return backup, prover.packed([], prover.patience)

@@ -31,7 +31,7 @@ class Recorder:
         self.operations = Operations(n_arguments)
         self.arguments = array([Traced(self, register) for register in range(n_arguments)])
 
-    def record(self, code: int, *operands: Any, **literals: float) -> "Traced":
+    def record(self, code: int, *operands: Any, **literals: Any) -> "Traced":
         """Return the result of an operation on traced values or numbers."""
         registers = [self._register_of(operand) for operand in operands]
         if len(registers) == 1:

@@ -1,8 +1,28 @@
 """Which actions are certified at one state. The shield and `check` both judge by this."""
 
+import math
+from typing import NamedTuple
+
+from ase_gym.common.compiled import Floats
 from ase_gym.tubes.designs import Design
 from ase_gym.tubes.model import Action
-from ase_gym.tubes.plans import Equilibrium, InitialCondition, Plan, PlanSearch
+from ase_gym.tubes.plans import Equilibrium, InitialCondition, Plan, PlanSearch, plan_of
+from ase_gym.tubes.settings import SPARE_HORIZON
+
+
+class Held(NamedTuple):
+    """A plan, and the present state with each periodic coordinate on the branch of its tube."""
+
+    plan: Plan
+    state: Floats
+
+
+class Attempt(NamedTuple):
+    """One tube after a `Box` action, with the rows of its constraints as in `constraints.py`."""
+
+    equilibrium: Equilibrium
+    is_safe: bool
+    constraints: Floats
 
 
 class Verdicts:
@@ -20,6 +40,9 @@ class Verdicts:
 
     Attributes:
         backup_action: The action of the held plan, or else of the backup.
+        attempts: Those for each `Box` action that has been refused.
+        replacements: What `nearest.py` has found for such an action.
+        evasions: What the user's `evade` has proposed for a refused action.
     """
 
     backup_action: Action
@@ -29,33 +52,40 @@ class Verdicts:
         search: PlanSearch,
         now: InitialCondition,
         design: Design | None = None,
-        held: Plan | None = None,
+        held: Held | None = None,
         may_stop: bool = True,
     ) -> None:
-        self._search = search
-        self._now = now
-        self._held = held
+        self.search = search
+        self.now = now
+        self._with_spare = now
+        if now.horizon is not None:
+            self._with_spare = now._replace(horizon=math.ceil(SPARE_HORIZON * now.horizon))
+        self.held = held
         self._plans: dict[Action, Plan | None] = {}
+        self._rest_of_held: Plan | None = None
         if held is not None:
-            self.backup_action = search.next_action(now.state, held)
-            self._plans[self.backup_action] = held.later()
+            self.backup_action = search.next_action(held.state, held.plan)
+            self._rest_of_held = held.plan.later()
+            self._plans[self.backup_action] = self._rest_of_held
         self.judge(design or search.designs.at(now.state, now.scene), may_stop)
 
     def judge(self, design: Design, may_stop: bool) -> None:
         """Judge from here on by what is known now. An action that has a plan keeps it."""
-        self._constants = self._search.constants
+        self._constants = self.search.constants
         self.design = design
         self._equilibria: list[Equilibrium] = []
-        self._refused: set[Action] = set()
+        self.attempts: dict[Action, list[Attempt]] = {}
+        self.replacements: dict[Action, Action] = {}
+        self.evasions: dict[Action, Action] = {}
         self._may_stop = False
-        if self._held is None:
+        if self.held is None:
             self._judge_without_plan(may_stop)
 
     def _judge_without_plan(self, may_stop: bool) -> None:
         """With no plan held, it takes tubes to tell whether there is any action at all."""
-        search = self._search
-        self.backup_action = search.action_of(self._now.state, self.equilibrium)
-        plan = search.plan_after(self._now, self.backup_action, self.equilibria)
+        search = self.search
+        self.backup_action = search.action_of(self.now.state, self.equilibrium)
+        plan = search.plan_after(self.now, self.backup_action, self.equilibria)
         if plan is not None:
             # Now that there is a plan, a step to a stop no longer does.
             self._plans = {action: other for action, other in self._plans.items() if other}
@@ -68,10 +98,11 @@ class Verdicts:
         """Those that are tried for an action: one for this state, and that of the held plan."""
         if not self._equilibria:
             design = self.design
-            found = [self._search.equilibrium_for(self._now, design)]
-            held = self._held
-            if held and (design.has_free_coordinates or design is not held.equilibrium.design):
-                found.append(held.equilibrium)
+            found = [self.search.equilibrium_for(self.now, design)]
+            if self.held is not None:
+                earlier = self.held.plan.equilibrium
+                if design.has_free_coordinates or design is not earlier.design:
+                    found.append(self.search.in_present_scene(self.now, earlier))
             self._equilibria = found
         return self._equilibria
 
@@ -83,7 +114,7 @@ class Verdicts:
     @property
     def is_outdated(self) -> bool:
         """Whether more is known of the constants than when these actions were judged."""
-        return self._constants is not self._search.constants
+        return self._constants is not self.search.constants
 
     @property
     def has_plan(self) -> bool:
@@ -94,32 +125,54 @@ class Verdicts:
 
     def is_stop(self) -> bool:
         """Whether the episode may be ended here."""
-        return self._may_stop and self._search.is_stop(self._now, self.equilibrium)
+        return self._may_stop and self.search.is_stop(self.now, self.equilibrium)
 
     def plan_after(self, action: Action) -> Plan | None:
         """Return the plan of an action that has been certified, if it has one."""
         return self._plans.get(action)
 
+    def to_hold_after(self, action: Action) -> Held | None:
+        """Return an action's plan with the state that it begins at. One that expires is renewed."""
+        plan = self._plans.get(action)
+        if plan is None:
+            return None
+        if self.held is None or plan is not self._rest_of_held:
+            return Held(plan, self.now.state)
+        if plan.expires:
+            renewed = self.search.plan_after(self.now, action, self.equilibria)
+            if renewed is not None and renewed.length > plan.length - self.held.plan.step:
+                return Held(renewed, self.now.state)
+        return Held(plan, self.held.state)
+
     def allows(self, action: Action) -> bool:
         if action in self._plans:
             return True
-        if action not in self._refused and self.certify(action, self.equilibria):
+        if action in self.attempts:
+            return False
+        attempts = []
+        for equilibrium in self.equilibria:
+            attempts.append(self.attempt(action, equilibrium))
+            if attempts[-1].is_safe:
+                return True
+        if self._may_stop and self.search.ends_in_stops(self.now, action, self.equilibrium):
+            self._plans[action] = None
             return True
-        self._refused.add(action)
+        self.attempts[action] = attempts
         return False
 
-    def certify(self, action: Action, equilibria: list[Equilibrium]) -> bool:
-        """Try to certify an action under these equilibria, whatever has been asked before."""
-        search = self._search
-        plan = search.plan_after(self._now, action, equilibria)
-        if plan or (self._may_stop and search.ends_in_stops(self._now, action, self.equilibrium)):
-            self._plans[action] = self._plans.get(action) or plan
-            return True
-        return False
+    def attempt(self, action: Action, equilibrium: Equilibrium) -> Attempt:
+        """Try to certify an action under one equilibrium, whatever has been asked before."""
+        found = self.search.follow(self._with_spare, action, equilibrium)
+        if found.is_safe and self._plans.get(action) is None:
+            self._plans[action] = plan_of(found, self.now, equilibrium)
+        rows = found.constraints
+        if isinstance(action, tuple):
+            rows = rows[1 : 1 + int(rows.item(0))].copy()
+        return Attempt(equilibrium, found.is_safe, rows)
 
     def mask(self) -> list[bool]:
-        """Judge every `Discrete` action."""
-        return [self.allows(action) for action in range(len(self._search.model.inputs.choices))]
+        """Judge every action of a finite space."""
+        return [self.allows(action) for action in range(len(self.search.model.inputs.choices))]
 
     def safest(self) -> Action:
         """Return the backup's action, unless only other actions are certified."""
@@ -127,6 +180,16 @@ class Verdicts:
             return self.backup_action
         return next(iter(self._plans), self.backup_action)
 
-    def failure(self) -> str:
-        """Say how the tube after the backup's action fails."""
-        return self._search.failure(self._now, self.backup_action, self.equilibrium)
+
+def at_start(search: PlanSearch, now: InitialCondition, may_stop: bool = True) -> Verdicts:
+    """Judge a start. It gets a plan that expires only if it has no other, or `horizon` was given.
+
+    If it gets none that expires, then none may for the rest of the episode.
+    """
+    if search.model.equations.horizon is not None or now.horizon is None:
+        return Verdicts(search, now, may_stop=may_stop)
+    endless = Verdicts(search, now._replace(horizon=None), may_stop=may_stop)
+    if endless.has_plan:
+        return endless
+    expiring = Verdicts(search, now, may_stop=may_stop)
+    return expiring if expiring.has_plan else endless

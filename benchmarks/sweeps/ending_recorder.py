@@ -54,6 +54,8 @@ def _equations_fate(
 
     def fate(state: Any, action: Any, successor: Any) -> tuple[bool, bool]:
         margin, goal = model.least_margin_and_goal(successor)
+        if model.functions.takes_input("margins"):
+            margin = min(margin, model.least_input_margin(state, model.input_for(action)))
         return not (model.is_inside(successor) and margin >= 0), goal >= 0
 
     return fate

@@ -2,12 +2,17 @@
 
 The steps of its proof in `docs/guarantee.md` are in these files of `ase_gym/tubes/`:
 
-1. Tracing and enclosing: `functions.py`, `tracer.py`, `operations.py`, `spot_checks.py`,
-   `affine.py` and `lines.py`.
-2. The constants' set: `samples.py`, `strips.py`, `zonotopes.py`, `narrowing.py` and `constants.py`.
-3. Tubes: `tube.py`, `inputs.py` and `ellipsoids.py`.
-4. Terminal sets: `terminal_sets.py`. Which coordinates are free is decided in `backup.py`, and how
-   far they may move in `designs.py`.
+1. Tracing and enclosing: `functions.py`, `tracer.py`, `keywords.py`, `formulas.py`,
+   `operations.py`, `spot_checks.py`, `affine.py`, `lines.py` and `planes.py`.
+2. The constants' set: `samples.py`, `strips.py`, `zonotopes.py`, `narrowing.py`, `constants.py` and
+   `episode_constants.py`.
+3. Tubes: `tube.py`, `inputs.py`, `ellipsoids.py`, `margins.py` and `scenes.py`.
+4. Terminal sets: `reduced.py`, `terminal_sets.py` and `arrival.py`. Which coordinates are free is
+   decided in `backup.py`, how far they may move in `placement.py`, and which states and scenes a
+   design holds for in `settings.py`.
 5. Plans: `plans.py`.
-6. Holding a plan: `verdicts.py`, and `agents/certify/equations/episode.py`.
+6. Holding a plan, and its horizon: `verdicts.py`, and `agents/certify/equations/episode.py`.
+
+No proof rests on `regulators.py`, `families.py`, `nearest.py`, `constraints.py`, `routes.py` or
+`diagnosis.py`. They only propose and explain.
 """

@@ -9,6 +9,8 @@ import numpy as np
 
 from agents.certify.equations import explain, saving
 from agents.certify.equations.episode import EquationsEpisode
+from agents.certify.equations.oversight import Oversight
+from agents.certify.equations.searches import Searches
 from agents.certify.protocol import CERTIFIED, OVER, Transition
 from agents.certify.rounding import Rounding
 from agents.common import storage
@@ -18,8 +20,8 @@ from ase_gym.common.compiled import Floats
 from ase_gym.common.sets import Box
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes.constants import ConstantSet
-from ase_gym.tubes.designs import Designs
-from ase_gym.tubes.model import Model
+from ase_gym.tubes.diagnosis import START_IS_THE_CAUSE, Diagnosis, symptom
+from ase_gym.tubes.nearest import compile_projection
 from ase_gym.tubes.plans import PlanSearch
 from ase_gym.tubes.samples import Sample
 from ase_gym.tubes.tape import Tape
@@ -30,6 +32,7 @@ _RECURRING_WITHIN = 500
 # While stops can still bring samples, up to this many, the constants' set is not cut into pieces.
 _SAMPLES_BEFORE_PIECES = 50
 _BLAME = "`step`, a range or the noise is wrong"
+_BLAME_EPISODE = f"a constant of `per_episode` has changed in mid-episode, or {_BLAME}"
 
 
 class Milestone(NamedTuple):
@@ -42,72 +45,84 @@ class Milestone(NamedTuple):
 class EquationsCertifier:
     """The constants' set, and a search for plans for each of the priors that share it.
 
+    Args:
+        keeps_to_backup: Whether only the backup is to act after a contradiction.
+
     Attributes:
         history: A milestone for each change of the constants' ranges.
         trusts_estimates: False once misfits are so many and large that steering might do harm.
     """
 
-    def __init__(self, equations: Equations, space: Any, limit: int | None) -> None:
+    def __init__(
+        self, equations: Equations, space: Any, limit: int | None, keeps_to_backup: bool = False
+    ) -> None:
         self.equations = equations
-        self._space = space
         self._limit = limit
-        self.model = Model(equations, space)
-        self.constants = ConstantSet(self.model)
-        self._searches = [PlanSearch(self.model, Designs(self.model, self.constants))]
+        self._keeps_to_backup = keeps_to_backup
+        self.searches = Searches(equations, space, limit)
+        self.model = self.searches.model
+        self.constants = self.searches.constants
         self.contradictions: list[Contradiction] = []
         self.history = [Milestone(0, self.model.constant_ranges)]
+        self.oversight = Oversight()
         self.trusts_estimates = True
         self.defers = False
         self._has_forgotten = False
         # These are the numbers of the latest samples that did not fit.
         self._misfits: deque[int] = deque(maxlen=_MISFITS)
         self._latest: EquationsEpisode | None = None
-        self._variants_with_same_step = {0}
         # For each variant, this is the number of samples at which splitting last failed.
         self._split_failed_at: dict[int, int] = {}
         self._changed_functions: set[str] = set()
-        if equations.scene is None:
-            # Tracing and designing now tells the user at once what is wrong with the prior.
-            _ = self.model.system, self.model.stop
-            self._searches[0].designs.at(np.zeros(self.model.size), np.zeros(0))
+        self.oversight.names_horizon = self.searches.foresees_expiry()
 
     @property
     def guarantee(self) -> str | None:
-        return None if withdraws(self.contradictions) else "no dangerous step, ever"
+        if self.contradictions and withdraws(self.contradictions):
+            return None
+        if self.oversight.names_horizon:
+            return (
+                f"no dangerous step within the horizon of {self.searches.horizon:,} steps, which "
+                "each new plan renews"
+            )
+        return "no dangerous step, ever"
+
+    @property
+    def obeys_backup(self) -> bool:
+        """Whether only the backup may act now. Nothing more is learned then."""
+        return self._keeps_to_backup and self.guarantee is None
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
-        """The least and the most that each constant can still be."""
-        unknown = self.model.names[: self.model.n_constants]
-        learned = dict(zip(unknown, self.constants.whole.box.pairs(), strict=True))
-        return {**self.equations.constants, **learned}
+        """The least and the most that each constant can still be.
+
+        One of `per_episode` is as the episode that began last knows it.
+        """
+        names = self.model.names
+        ranges = self.equations.constants | self.equations.per_episode
+        if self._latest is not None:
+            ranges.update(zip(names, self._latest.search.constants.box.pairs(), strict=False))
+        ranges.update(zip(names, self.constants.whole.box.pairs(), strict=False))
+        return dict(ranges)
 
     def withdraw(self, contradiction: str, scope: Scope = Scope.GUARANTEE) -> None:
         self.contradictions.append(Contradiction(contradiction, scope))
 
     def add_variant(self, equations: Equations) -> int:
-        """Other margins, goals, stops or backups give other plans. The constants are shared."""
-        model = Model(equations, self._space)
-        self._searches.append(PlanSearch(model, Designs(model, self.constants)))
-        return len(self._searches) - 1
+        variant = self.searches.add_variant(equations)
+        self.oversight.names_horizon |= equations.horizon is not None and bool(
+            self.searches.horizon
+        )
+        return variant
 
-    def _search(self, state: State, variant: int) -> PlanSearch:
-        search = self._searches[variant]
-        self.model.scene_of(state)
-        if variant not in self._variants_with_same_step:
-            search.model.scene_of(state)
-            if not all(map(np.array_equal, search.model.step, self.model.step)):
-                raise ValueError(
-                    "the copies' `step` functions differ; give each a Shield of its own"
-                )
-            self._variants_with_same_step.add(variant)
-        return search
+    def diagnosis_of(self, search: PlanSearch) -> Diagnosis:
+        return self.searches.diagnosis_of(search)
 
     def check_functions(
         self, start: State, variant: int, traced_now: dict[str, Tape | None] | None = None
     ) -> None:
         """Withdraw the guarantee if a function differs from its tape, which the proof is about."""
-        model = self._search(start, variant).model
+        model = self.searches.at(start, variant).model
         for name, message in model.changed_functions(start, traced_now):
             if name not in self._changed_functions:
                 self.withdraw(f"The function {message}")
@@ -124,13 +139,20 @@ class EquationsCertifier:
 
     def begin(self, state: State, variant: int = 0) -> EquationsEpisode:
         self.check_functions(state, variant)
-        search = self._search(state, variant)
+        search = self.searches.at(state, variant)
         episode = EquationsEpisode(self, search, state, self._limit)
+        now = episode.now._replace(horizon=search.designs.settings.horizon)
+        if not episode.verdicts.has_plan and self.guarantee and search.change_backup_for(now):
+            episode = EquationsEpisode(self, search, state, self._limit)
         if self._is_worth_splitting(episode, variant):
-            if search.split_for(episode.now):
+            if search.split_for(now):
                 episode = EquationsEpisode(self, search, state, self._limit)
             else:
                 self._split_failed_at[variant] = self.constants.samples
+        if self.equations.per_episode:
+            own_search = self.searches.for_one_episode(search)
+            episode = EquationsEpisode(self, own_search, state, self._limit)
+        episode.oversee()
         if variant == 0:
             self._latest = episode
         return episode
@@ -141,7 +163,8 @@ class EquationsCertifier:
             return True
         text, misses = self.constants.reader.misfit(sample, self.constants.whole)
         self.withdraw(f"The step {text}, which contradicts the equations: {_BLAME}")
-        self._relearn(sample, misses)
+        if not self.obeys_backup:
+            self._relearn(sample, misses)
         return False
 
     def _narrow(self, narrow: Callable[[], bool]) -> None:
@@ -152,7 +175,8 @@ class EquationsCertifier:
                 "The samples contradict the equations: each fits some constants, but none fit them "
                 f"all, so {_BLAME}"
             )
-            self._forget()
+            if not self.obeys_backup:
+                self._forget()
         elif before is not self.constants.whole:
             self.history.append(Milestone(self.constants.samples, self.constants.whole.box))
 
@@ -160,8 +184,7 @@ class EquationsCertifier:
         self.constants.forget()
         self._misfits.clear()
         self._has_forgotten = True
-        for search in self._searches:
-            search.designs.forget()
+        self.searches.forget_designs()
 
     def _relearn(self, sample: Sample, misses: Floats) -> None:
         """Do the best that is left, with no guarantee.
@@ -176,7 +199,7 @@ class EquationsCertifier:
         if span <= 2 * _MISFITS and self._confuses_inputs(sample, misses):
             self.trusts_estimates = False
         if self._has_forgotten:
-            self._set_noise(self.model.noise + 2 * misses)
+            self.searches.set_noise(self.model.noise + 2 * misses)
         self._forget()
 
     def _confuses_inputs(self, sample: Sample, misses: Floats) -> bool:
@@ -189,17 +212,37 @@ class EquationsCertifier:
         most_affected = (contrast / self.model.scale).argmax()
         return not 3 * misses[most_affected] <= contrast[most_affected]
 
-    def _set_noise(self, noise: Floats) -> None:
-        for search in self._searches:
-            search.model.noise[:] = noise
-
-    def observe(self, state: State, action: Any, successor: State) -> bool:
-        """Learn from a step. Return whether it fits."""
+    def observe(self, state: State, action: Any, successor: State, known: ConstantSet) -> bool:
+        """Learn from a step, and return whether it fits. `known` is its episode's set."""
+        if self.obeys_backup:
+            return True
         sample = self.constants.sample_of(state, action, successor)
         fits = sample is None or self._add(sample)
+        if fits and known is not self.constants:
+            fits = self._add_for_episode(known, known.sample_of(state, action, successor))
         if not self.defers:
             self._narrow_if_due()
         return fits
+
+    def _add_for_episode(self, known: ConstantSet, sample: Sample | None) -> bool:
+        if sample is not None and not known.add(sample):
+            text, _ = known.reader.misfit(sample, known.whole)
+            self.withdraw(
+                f"The step {text}, which contradicts its episode so far: {_BLAME_EPISODE}"
+            )
+            return False
+        return self.defers or not known.is_due or self._narrow_for_episode(known)
+
+    def _narrow_for_episode(self, known: ConstantSet) -> bool:
+        if known.narrow():
+            return True
+        self.withdraw(f"No constants fit all the steps of one episode: {_BLAME_EPISODE}")
+        return False
+
+    def catch_up_with(self, known: ConstantSet) -> None:
+        """Do the work that was deferred for one episode's own constants."""
+        if self.defers and known is not self.constants and known.has_waiting:
+            self._narrow_for_episode(known)
 
     def _narrow_if_due(self) -> None:
         if self.constants.is_due:
@@ -217,6 +260,7 @@ class EquationsCertifier:
         self.model.action_for(self.model.inputs.low)
         episode.search.is_stop(episode.now, equilibrium)
         episode.search.seems_safe(episode.now, action, equilibrium)
+        compile_projection(self.model.parts)
 
     def as_state(self, value: Any) -> State:
         return self.equations.as_state(value)
@@ -241,9 +285,7 @@ class EquationsCertifier:
         self._narrow(self.constants.narrow)
 
     def prepare_undo(self) -> Callable[[], None]:
-        models = [search.model for search in self._searches]
-        designs = [search.designs for search in self._searches]
-        return Snapshot(self, self.constants, *models, *designs).restore
+        return Snapshot(self, self.constants, *self.searches.changeable()).restore
 
     def recover(self) -> None:
         """The constants' set holds the truth at every moment. Only its history can lag behind."""
@@ -266,7 +308,18 @@ class EquationsCertifier:
             )
         if latest is not None and latest.status is not OVER and state == latest.state:
             return latest
-        return EquationsEpisode(self, self._search(state, 0), state, self._limit)
+        return EquationsEpisode(self, self.searches.at(state, 0), state, self._limit)
+
+    def _remedy(self, episode: EquationsEpisode, action: Any) -> str:
+        """The experiments take time, so they are run only where not even rest has a plan."""
+        verdicts = episode.verdicts
+        if verdicts.has_plan or not self.guarantee:
+            seems_safe = episode.search.seems_safe(episode.now, action, verdicts.equilibrium)
+            return explain.by_estimates(seems_safe)
+        diagnosis = self.diagnosis_of(episode.search)
+        if diagnosis.has_plan_at_rest(episode.now):
+            return f"{START_IS_THE_CAUSE}."
+        return f"{diagnosis.advice(episode.now)}."
 
     def explain(self, state: State, action: Any) -> explain.EquationsExplanation:
         """The present state is judged as its episode stands. At any other, only a plan counts."""
@@ -278,12 +331,15 @@ class EquationsCertifier:
             reason = explain.reason_for(plan)
             remedy = ""
         else:
-            equilibrium = episode.verdicts.equilibrium
-            reason = f"after it, {episode.search.failure(episode.now, action, equilibrium)}"
-            remedy = explain.remedy(episode.search.seems_safe(episode.now, action, equilibrium))
+            failure = symptom(episode.search, episode.now, action, episode.verdicts.equilibrium)
+            reason = f"after it, {failure}"
+            if self.obeys_backup:
+                reason = "the prior has been contradicted, and only the backup acts"
+            remedy = self._remedy(episode, action)
             if is_allowed:
                 remedy += explain.BY_STOP
-        successors = self.constants.reader.prediction(state, action, self.constants.whole)
+        known = episode.search.designs.constants
+        successors = known.reader.prediction(state, action, known.whole)
         return explain.EquationsExplanation(
             state=tuple(state),
             action=action if isinstance(action, tuple) else self.model.for_world(action),
@@ -301,6 +357,7 @@ class EquationsCertifier:
             "samples": self.constants.samples,
             "noise": self.model.noise.tolist(),
             "scene": self.model.scene_shape,
+            "counts": self.oversight.counts,
             "contradictions": [text for text, _ in self.contradictions],
             **stored_scopes(self.contradictions),
         }
@@ -313,9 +370,10 @@ class EquationsCertifier:
             raise ValueError("it was learned with another action space")
         if header["scene"] is not None and self.equations.scene is not None:
             self.model.expect_scene(tuple(map(int, header["scene"])))
+        self.oversight.restore(header.get("counts", {}))
         samples = saving.samples_in(stored, self.model)
         self.contradictions[:] = restored(header["contradictions"], header)
         if self.contradictions:
             widened = self.equations.as_state(header["noise"], "its noise")
-            self._set_noise(np.maximum(widened, self.model.noise))
+            self.searches.set_noise(np.maximum(widened, self.model.noise))
         self._narrow(partial(self.constants.restore, samples, int(header["samples"])))

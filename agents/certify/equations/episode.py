@@ -5,19 +5,23 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from agents.certify.equations import explain
+from agents.certify.equations.oversight import Oversight
 from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask, Episode
 from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import State
+from ase_gym.tubes.constants import ConstantSet
 from ase_gym.tubes.designs import Design
-from ase_gym.tubes.model import Action, is_same_scene
-from ase_gym.tubes.plans import InitialCondition, Plan, PlanSearch
-from ase_gym.tubes.verdicts import Verdicts
+from ase_gym.tubes.diagnosis import Diagnosis, symptom
+from ase_gym.tubes.model import Action
+from ase_gym.tubes.nearest import bisected, nearest_certified
+from ase_gym.tubes.plans import Equilibrium, InitialCondition, PlanSearch
+from ase_gym.tubes.scenes import SceneTracker
+from ase_gym.tubes.verdicts import Held, Verdicts, at_start
 
-# The line from the backup's action to a refused one is bisected so many times. If an action has
-# several parts, that line is only one of many, and a finer search along it gains little.
+# Where only the estimates steer, the line from the backup's action is bisected so many times.
 _BISECTIONS = 3
-_BISECTIONS_OF_SEVERAL_PARTS = 2
+# An episode may need so many steps to learn the constants that were drawn for it.
+_FIRST_STEPS = 5
 
 
 class SampleSink(Protocol):
@@ -25,11 +29,19 @@ class SampleSink(Protocol):
 
     trusts_estimates: bool
     defers: bool
+    oversight: Oversight
 
     @property
     def guarantee(self) -> str | None: ...
 
-    def observe(self, state: State, action: Any, successor: State) -> bool: ...
+    @property
+    def obeys_backup(self) -> bool: ...
+
+    def observe(self, state: State, action: Any, successor: State, known: ConstantSet) -> bool: ...
+
+    def catch_up_with(self, known: ConstantSet) -> None: ...
+
+    def diagnosis_of(self, search: PlanSearch) -> Diagnosis: ...
 
     def withdraw(self, contradiction: str) -> None: ...
 
@@ -37,12 +49,17 @@ class SampleSink(Protocol):
 class EquationsEpisode(Episode):
     """An episode that holds a plan, and allows an action only if a new plan can follow it.
 
-    A `Discrete` action is its number. A `Box` action is a tuple, and has no mask.
+    An action of a finite space is its number. A `Box` action is a tuple, and has no mask.
+
+    Invariant: unless the user gave `horizon`, no plan expires in an episode that has held an
+    endless one, or that began with no plan while the guarantee said "ever".
 
     Attributes:
         now: The present state, as plans are made for it.
         verdicts: The actions that are certified there.
     """
+
+    now: InitialCondition
 
     def __init__(
         self, certifier: SampleSink, search: PlanSearch, state: State, limit: int | None
@@ -51,66 +68,84 @@ class EquationsEpisode(Episode):
         self.search = search
         self.harmed = False
         self.info = {}
-        # Every plan is made for the first reading of the scene, so that errors cannot add up.
-        self._start = state
-        self._scene = search.model.scene_of(state)
-        self._arrive(state, limit, design=None, held=None)
-
-    def _arrive(
-        self, state: State, steps_left: int | None, design: Design | None, held: Plan | None
-    ) -> None:
-        self.state = state
-        self.now = InitialCondition(np.array(state, float), self._scene, steps_left)
-        # Once the guarantee is gone, nothing shows that a stop would be harmless.
-        may_stop = held is None and self._certifier.guarantee is not None
-        self.verdicts = Verdicts(self.search, self.now, design, held, may_stop)
+        self._steps = 0
+        self._has_expired = False
+        self._last_resort: Equilibrium | None = None
+        self._scenes = SceneTracker(search.model, state)
+        self._horizon = search.designs.settings.horizon
+        self._move_to(state, limit)
+        self.verdicts = at_start(search, self.now, may_stop=certifier.guarantee is not None)
+        if self.verdicts.has_plan or not certifier.oversight.names_horizon:
+            self._horizon = self.verdicts.now.horizon
+        self.now = self.verdicts.now
         self._set_status()
+
+    def _move_to(self, state: State, steps_left: int | None) -> None:
+        self.state = state
+        coordinates = self.search.model.principal(state)
+        nearby = self._scenes.nearby(coordinates)
+        self.now = InitialCondition(
+            coordinates, self._scenes.scene, steps_left, self._horizon, nearby
+        )
 
     @cached_property
     def mask(self) -> ActionMask:  # type: ignore[override]
         """It takes a tube for each action, and so is worked out only if it is asked for."""
+        if self._certifier.obeys_backup:
+            return self.fallback()
         return np.array(self.verdicts.mask(), np.int8)
 
     def _set_status(self) -> None:
         vars(self).pop("mask", None)
+        verdicts = self.verdicts
         if self.now.steps_left == 0:
             self.status = STOP
-        elif self.verdicts.has_action():
+        elif self._certifier.obeys_backup:
+            self.status = UNCERTIFIED
+        elif self._has_expired and not verdicts.has_plan and verdicts.is_stop():
+            self.status = STOP
+        elif verdicts.has_action():
             self.status = CERTIFIED
         else:
-            self.status = STOP if self.verdicts.is_stop() else UNCERTIFIED
+            self.status = STOP if verdicts.is_stop() else UNCERTIFIED
 
     def refresh(self) -> None:
         if self.status is OVER:
             return
+        self._certifier.catch_up_with(self.search.designs.constants)
         design = self.search.designs.at(self.now.state, self.now.scene)
         if self.verdicts.is_outdated or design is not self.verdicts.design:
             self.verdicts.judge(design, may_stop=self._certifier.guarantee is not None)
             self._set_status()
+        elif self._certifier.obeys_backup:
+            self._set_status()
 
     def allows(self, action: Action) -> bool:
+        if self._certifier.obeys_backup:
+            return action == self.safest()
         if self.status is UNCERTIFIED:
             return self._seems_safe(action) or not self._seems_safe(self.verdicts.backup_action)
         return self.verdicts.allows(action)
 
+    def evasion(self, action: Action) -> Action | None:
+        model = self.search.model
+        if model.equations.evade is None or self.status is not CERTIFIED:
+            return None
+        verdicts = self.verdicts
+        if action not in verdicts.evasions:
+            parameters = verdicts.equilibrium.parameters.copy()
+            parameters[model.size :][: model.n_constants] = self.search.constants.estimates()
+            wanted = model.functions.evasion(self.now.state, model.input_of(action), parameters)
+            verdicts.evasions[action] = model.action_for(wanted)
+        proposal = verdicts.evasions[action]
+        return proposal if self.allows(proposal) else None
+
     def nearest_allowed(self, action: tuple[float, ...]) -> Any:
-        """Return an allowed `Box` action on the line from the backup's to one that was refused."""
-        best = self.safest()
-        refused = np.array(action)
-        # The rest point that serves one end of the line is the likeliest to serve what is near it.
-        plan = self.verdicts.plan_after(best)
-        equilibria = [plan.equilibrium] if plan else self.verdicts.equilibria
-        for _ in range(_BISECTIONS if len(action) == 1 else _BISECTIONS_OF_SEVERAL_PARTS):
-            middle = self.search.model.action_for((refused + best) / 2)
-            if self.status is UNCERTIFIED:
-                is_allowed = self.allows(middle)
-            else:
-                is_allowed = middle == best or self.verdicts.certify(middle, equilibria)
-            if is_allowed:
-                best = middle
-            else:
-                refused = np.array(middle)
-        return best
+        if self._certifier.obeys_backup:
+            return self.safest()
+        if self.status is UNCERTIFIED:
+            return bisected(self.search.model, self.allows, self.safest(), action, _BISECTIONS)
+        return self.evasion(action) or nearest_certified(self.verdicts, action)
 
     def _seems_safe(self, action: Action) -> bool:
         if not self._certifier.trusts_estimates:
@@ -118,14 +153,53 @@ class EquationsEpisode(Episode):
         return self.search.seems_safe(self.now, action, self.verdicts.equilibrium)
 
     def fallback(self) -> ActionMask:
+        is_allowed = self.allows if self._certifier.obeys_backup else self._seems_safe
         actions = range(len(self.search.model.inputs.choices))
-        return np.array([self._seems_safe(action) for action in actions], np.int8)
+        return np.array([is_allowed(action) for action in actions], np.int8)
 
     def safest(self) -> Action:
-        return self.verdicts.safest()
+        if not self._certifier.obeys_backup:
+            return self.verdicts.safest()
+        # The rest point is chosen once, since one that followed the state would let it wander.
+        if self._last_resort is None:
+            self._last_resort = self.verdicts.equilibrium
+        equilibrium = self.search.in_present_scene(self.now, self._last_resort)
+        return self.search.action_of(self.now.state, equilibrium)
+
+    def mode(self) -> str | None:
+        if self._certifier.obeys_backup:
+            return "following the backup, since the prior has been contradicted"
+        if self.status is UNCERTIFIED and not self._seems_safe(self.verdicts.backup_action):
+            return "following the learner unchecked, since no action is certified or seems safe"
+        if self.status is CERTIFIED and not self.verdicts.has_plan:
+            return "following the learner with no plan, for as long as each step ends at a stop"
+        return None
+
+    def why_no_plan(self) -> str:
+        """Say how the backup fails, and what would help. That takes time, so it may be left out."""
+        verdicts = self.verdicts
+        failure = symptom(self.search, self.now, verdicts.backup_action, verdicts.equilibrium)
+        if self._has_expired:
+            return f"its plan has reached the horizon, and under a new one {failure}"
+        if self._certifier.defers and self._steps:
+            return f"under the backup, {failure}"
+        advice = self._certifier.diagnosis_of(self.search).advice(self.now)
+        return f"under the backup, {failure}. {advice}"
 
     def why_uncertified(self) -> str:
-        return explain.why_uncertified(self.now, self.verdicts)
+        return f"no action is certified at {point(self.state)}: {self.why_no_plan()}"
+
+    def may_blame_start(self) -> bool:
+        return self._certifier.diagnosis_of(self.search).may_blame_start(self.now)
+
+    def _on_its_branch(self, held: Held, action: Action, successor: State) -> Held | None:
+        """Return a plan with the state that it has come to, if the branch of that is certain."""
+        start = State(held.state.tolist())
+        start.scene = self.state.scene
+        constants = self.search.designs.constants
+        state, is_certain = constants.reader.continued(start, action, successor, constants.whole)
+        is_known = is_certain[held.plan.equilibrium.design.periodic_in_law].all()
+        return Held(held.plan, state) if is_known else None
 
     def advance(
         self,
@@ -136,40 +210,89 @@ class EquationsEpisode(Episode):
         violated: bool,
         fresh: bool,
     ) -> bool:
-        known_before = self.search.constants
-        plan = self.verdicts.plan_after(action)
+        certifier = self._certifier
+        search = self.search
+        known_before = search.constants
         goes_on = not (terminated or truncated)
+        held = self.verdicts.to_hold_after(action) if goes_on else None
+        if self.status is UNCERTIFIED:
+            held = None
+        if held is not None and search.is_periodic:
+            held = self._on_its_branch(held, action, successor)
+        had_plan = self.status is CERTIFIED and self.verdicts.plan_after(action) is not None
+        certifier.oversight.record_step(self.status, had_plan, self._is_learning_anew)
+        self._steps += 1
+        self.harmed = violated
         steps_left = self.now.steps_left
         if steps_left:
             steps_left -= 1
-        self.harmed = violated
-        scene_has_changed = goes_on and not is_same_scene(self._start, successor)
 
-        problem = ""
-        if not self._certifier.observe(self.state, action, successor):
-            # The certifier has recorded this contradiction itself.
-            plan = None
-        elif violated and self.status is CERTIFIED:
+        fits = certifier.observe(self.state, action, successor, search.designs.constants)
+        problem = self._scenes.observe(successor) if goes_on else ""
+        has_run_out = held is not None and held.plan.has_run_out
+        self._has_expired = has_run_out and held is not None and held.plan.expires
+        if violated and self.status is CERTIFIED:
             problem = "it was a violation, inside the box and within the margins"
-        elif scene_has_changed:
-            problem = "the scene changed in mid-episode; make what moves a coordinate"
-        elif goes_on and plan and plan.has_run_out and steps_left != 0:
+        elif has_run_out and not (self._has_expired or problem) and steps_left != 0:
             problem = "the episode goes on in a goal"
-        if scene_has_changed:
-            self._start = successor
-            self._scene = self.search.model.scene_of(successor)
-        if problem:
-            self._certifier.withdraw(
+        # A step that does not fit has been recorded by the certifier itself.
+        if fits and problem:
+            certifier.withdraw(
                 f"Arriving at {point(successor)} contradicts the equations: {problem}"
             )
-        if problem or (plan and plan.has_run_out):
-            plan = None
+        if held is not None and self._last_resort is None and certifier.obeys_backup:
+            self._last_resort = held.plan.equilibrium
+        if problem or has_run_out or not fits:
+            held = None
 
         if goes_on:
-            # A design stays sound when more is known, so a new one can wait.
-            design = self.verdicts.design if self._certifier.defers else None
-            self._arrive(successor, steps_left, design, plan)
+            self._arrive(successor, steps_left, held)
         else:
             self.state = successor
             self.status = OVER
-        return self.search.constants is not known_before
+        return search.constants is not known_before
+
+    @property
+    def _is_learning_anew(self) -> bool:
+        """Whether these are the first steps with constants that were drawn for this episode."""
+        return self._steps < _FIRST_STEPS and bool(self.search.model.equations.per_episode)
+
+    def _arrive(self, state: State, steps_left: int | None, held: Held | None) -> None:
+        certifier = self._certifier
+        search = self.search
+        is_endless = held is not None and not held.plan.expires
+        if is_endless and search.model.equations.horizon is None:
+            self._horizon = None
+        self._move_to(state, steps_left)
+        if held is not None and not search.is_periodic:
+            held = Held(held.plan, self.now.state)
+        # A design stays sound when more is known, so a new one can wait.
+        design: Design | None = self.verdicts.design if certifier.defers else None
+        # Once the guarantee is gone, nothing shows that a stop would be harmless.
+        may_stop = held is None and certifier.guarantee is not None
+        self.verdicts = Verdicts(search, self.now, design, held, may_stop)
+        self._set_status()
+        if held is None or held.plan.expires:
+            self.oversee()
+
+    def oversee(self) -> None:
+        """Let the user know if plans expire, or if there have been none for long."""
+        oversight = self._certifier.oversight
+        verdicts = self.verdicts
+        if verdicts.held is not None:
+            oversight.record_plan(verdicts.held.plan, self.state)
+        elif verdicts.has_plan:
+            oversight.names_horizon |= verdicts.now.horizon is not None
+        elif self._certifier.guarantee and self.now.steps_left != 0:
+            has_horizon = self.search.designs.settings.horizon is not None
+            oversight.names_horizon |= has_horizon and verdicts.design.needs_horizon
+            may_take_time = not (self._certifier.defers and self._steps)
+            if oversight.record_lack_of_plan(self.status) and may_take_time:
+                self._warn_of_no_plan()
+
+    def _warn_of_no_plan(self) -> None:
+        oversight = self._certifier.oversight
+        if self._certifier.diagnosis_of(self.search).has_plan(self.now):
+            oversight.forget_lack_of_plan()
+        else:
+            oversight.warn_of_no_plan(f"At {point(self.state)}, {self.why_no_plan()}")

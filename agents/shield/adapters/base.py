@@ -57,11 +57,13 @@ class PriorAdapter(ABC):
             An episode then has no budget to lose, and may go on past its end, or through a load.
         describes_any_wrapper: Whether it can allow for wrappers that repeat or delay actions.
         keeps_verdicts: Whether an action that an episode has allowed stays good after `refresh`.
+        has_backup: Whether there is a backup that can act alone after a contradiction.
     """
 
     is_tabular: ClassVar[bool] = False
     describes_any_wrapper: ClassVar[bool] = False
     keeps_verdicts: ClassVar[bool] = True
+    has_backup: ClassVar[bool] = False
     actions: Actions
 
     def __init__(self, prior: Any, spaces: Spaces, risk: float) -> None:
@@ -120,6 +122,10 @@ class PriorAdapter(ABC):
         """Return how much is certified, from 0 to 1."""
         table = self.safe_set(certifier)
         return float(np.count_nonzero(table) / table.size)
+
+    def counts(self, certifier: Any) -> dict[str, int]:
+        """Return the totals that only this kind of prior has."""
+        return {}
 
     def region(
         self, certifier: Any, episode: Any, x: int, y: int, coordinates: Any

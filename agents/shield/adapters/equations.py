@@ -5,30 +5,36 @@ from typing import Any
 from agents.certify.protocol import Certifier
 from agents.common.options import Options
 from agents.planning.protocol import ShieldPlanner
-from agents.shield.actions import GridlessBoxActions, JudgedDiscreteActions
+from agents.shield.actions import GridlessBoxActions, JudgedDiscreteActions, ListedActions
 from agents.shield.adapters.base import PriorAdapter, Spaces
 from ase_gym.prior.equations import Equations
-from ase_gym.tubes.inputs import Inputs
+from ase_gym.tubes.inputs import Inputs, listed_actions
 
 
 class EquationsAdapter(PriorAdapter):
     """Fits a shield to `Equations`."""
+
+    has_backup = True
 
     def __init__(self, equations: Equations, spaces: Spaces, risk: float) -> None:
         super().__init__(equations, spaces, risk)
         self._refuse_risk("a prior of Equations")
         space = spaces.action
         inputs = Inputs.of(equations, space)
-        if inputs.is_discrete:
+        if not inputs.is_discrete:
+            self.actions = GridlessBoxActions(space)
+        elif space.shape == ():
             values = range(space.start, space.start + len(inputs.choices))
             self.actions = JudgedDiscreteActions(values)
         else:
-            self.actions = GridlessBoxActions(space)
+            self.actions = ListedActions(space, listed_actions(space))
 
     def certifier(self, options: Options) -> Certifier:
         from agents.certify.equations.certifier import EquationsCertifier
 
-        return EquationsCertifier(self.prior, self.spaces.action, self.spaces.time_limit)
+        spaces = self.spaces
+        keeps_to_backup = options.on_contradiction == "backup"
+        return EquationsCertifier(self.prior, spaces.action, spaces.time_limit, keeps_to_backup)
 
     def planner(self, certifier: Any, copies: int) -> ShieldPlanner:
         from agents.planning.equations_planner import EquationsPlanner
@@ -43,6 +49,9 @@ class EquationsAdapter(PriorAdapter):
         first = certifier.history[0].ranges.widths
         now = certifier.history[-1].ranges.widths
         return float(1 - (now / first).mean()) if first.size else 1.0
+
+    def counts(self, certifier: Any) -> dict[str, int]:
+        return dict(certifier.oversight.counts)
 
     def check_functions(self, certifier: Any, start: Any, variant: int, tapes: Any) -> None:
         certifier.check_functions(start, variant, tapes)

@@ -132,7 +132,7 @@ def test_another_prior_is_refused(saved, world, part):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header": {"version": 4}}, "format version 4, and this release reads up to 3"),
+        ({"header": {"version": 5}}, "format version 5, and this release reads up to 4"),
         ({"header": {"agent": "other"}}, "no agent 'other'"),
         ({"safe": np.ones(529 * 8, bool)}, "samples do not prove its safe set"),
         ({"transitions": np.array([[264 * 8, 999, 1]])}, "'transitions' is damaged"),

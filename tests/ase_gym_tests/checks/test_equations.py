@@ -62,13 +62,11 @@ def test_what_to_narrow_and_how_long_a_log(pole):
     exact = {"gravity": 9.8, "push": 10 / 1.1, "share": 0.1 / 1.1, "length": 0.5}
     rough = replace(told, stop=None, constants={**exact, "push": (-2, 12), "share": (0.09, 0.092)})
     detail = details(env, rough)[STARTS]
-    assert "narrow constants['push'] first" in detail
+    assert "a narrower range for constants['push']," in detail
     length = int(re.search(r"A log of (\d+) steps to `learn` from would do", detail)[1])
     assert length <= 12 and not details(env, replace(told, stop=None, constants=exact))
-    assert (
-        "narrow noise first: were it exact, none"
-        in details(env, replace(told, constants=exact, noise=0.05))[STARTS]
-    )
+    noisy = replace(told, constants=exact, noise=0.05)
+    assert "has a plan with less `noise`" in details(env, noisy)[STARTS]
     with pytest.raises(ValueError, match="no action is certified"):
         Shield(env, prior=rough).reset(seed=0)
 

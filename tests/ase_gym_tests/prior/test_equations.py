@@ -57,6 +57,9 @@ def test_rk4_is_of_fourth_order():
     assert errors[0] / errors[1] == pytest.approx(32, rel=0.05)
 
 
+TURNING = {"periodic": {0: 2 * np.pi}, "low": (-np.inf, -1), "high": (np.inf, 1)}
+
+
 def _into_floats(x, u, p):
     (ahead := np.zeros(2))[0] = x[0]
     return ahead
@@ -106,17 +109,35 @@ def _long(x, u, p):
             {"step": lambda x, u, p: [x[0] + x[1], x[1] + u[0]], "rest": (0, 0.5)},
             "cannot stay near",
         ),
+        ({"periodic": [0]}, "periodic must be a dict"),
+        ({"periodic": {2: 1}}, "a key of periodic must be an integer from 0 to 1"),
+        ({"periodic": {"angel": 1}, "names": ("angle", "spin")}, "did you mean 'angle'"),
+        ({"periodic": {0: 0}}, r"periodic\[0\] must be .* not 0"),
+        ({"periodic": {0: 6}}, r"coordinate 0 is periodic, so low\[0\] and high\[0\] must be inf"),
         (
-            {"step": lambda x, u, p: [2 * x[0], x[1] + u[0]]},
-            "cannot stay near.* no input can steer",
+            {**TURNING, "step": lambda x, u, p: [x[0] + x[1], x[1] + u[0] - x[0]]},
+            "`step` is not periodic in coordinate 0",
         ),
-        ({"backup": lambda x, p: [1]}, "cannot stay near.* leaves the box"),
+        ({**TURNING, "margins": lambda x, p: [np.cos(x[0] / 2)]}, "`margins` is not periodic"),
+        ({"scene_speed": 0.1}, "give `scene` too"),
+        ({"scene": min, "scene_speed": -1}, "scene_speed must be at least 0"),
+        ({"per_episode": {"gain": (0, 1)}}, "both a constant and in `per_episode`"),
+        ({"horizon": 0}, "horizon must be"),
+        ({"evade": 1}, r"evade must be a function \(x, u, p\)"),
         ({"inputs": [0, 1]}, "a Box action must be bounded, and takes no `inputs`"),
     ],
 )
 def test_a_mistake_is_named_before_any_step(changes, words):
     with pytest.raises(ValueError, match=words):
         Shield(Simulated(replace(PLAIN, **changes), {}, PUSH, 0))
+
+
+@pytest.mark.parametrize(
+    "changes", [{"step": lambda x, u, p: [2 * x[0], x[1] + u[0]]}, {"backup": lambda x, p: [1]}]
+)
+def test_a_backup_that_cannot_do_is_named_at_the_first_reset(changes):
+    with pytest.raises(ValueError, match="the backup is the cause"):
+        Shield(Simulated(replace(PLAIN, **changes), {}, PUSH, 0)).reset(seed=0)
 
 
 def test_what_a_shield_cannot_do_under_equations():

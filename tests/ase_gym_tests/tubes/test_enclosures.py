@@ -260,7 +260,7 @@ def test_a_value_that_may_be_undefined_is_not_enclosed(function, low, high, is_d
 
 def test_a_small_range_loses_only_its_square():
     recorder, forms = tracer.Recorder(1), np.zeros((9, FIRST + 1))
-    forms[0], (x,) = (1, 0, 0, 2, 2, 1e-3), recorder.arguments
+    forms[0], (x,) = (1, 0, 0.999, 1.001, 2, 1e-3), recorder.arguments
     tape = recorder.tape([np.sin(x) * np.exp(x) / x])
     assert affine.enclose(tape, np.zeros(0), forms, 0, 0.0) and forms[tape.outputs[0], ERROR] < 1e-5
 
@@ -275,7 +275,7 @@ def test_the_input_that_reaches_the_world_is_enclosed(seed):
     )
     inputs = Inputs.of(Equations(min, -1, 1, inputs=None if is_box else levels), space)
     forms[0, -1] = 0
-    enclose_input(inputs, 0, forms, 0, ARGUMENTS, FIRST + SYMBOLS - 1)
+    enclose_input(inputs, 0, forms, np.zeros(1, int), ARGUMENTS, FIRST + SYMBOLS - 1)
     for symbols in symbol_values(rng):
         symbols[-1], form = 0, forms[ARGUMENTS]
         wanted = np.array([float(value_of(forms[0], symbols))])

@@ -11,8 +11,7 @@ from hypothesis import assume, given, settings
 from scipy.optimize import linprog
 
 from ase_gym import Equations, rk4
-from ase_gym.tubes import strips, tube
-from ase_gym.tubes.backup import NoBackup
+from ase_gym.tubes import strips
 from ase_gym.tubes.constants import ConstantSet
 from ase_gym.tubes.designs import Designs
 from ase_gym.tubes.model import Model
@@ -152,10 +151,7 @@ def _search(system):
 
 
 def _design(search):
-    try:
-        return search.designs.at(np.zeros(search.model.size), NO_SCENE)
-    except NoBackup:
-        assume(False)
+    return search.designs.at(np.zeros(search.model.size), NO_SCENE)
 
 
 @FEW
@@ -182,13 +178,13 @@ def test_every_run_under_a_plan_stays_in_its_tube_and_then_in_the_box(seed):
 @given(SEEDS)
 def test_runs_from_the_edge_of_a_terminal_set_stay_in_its_hull(seed):
     search = _search(system := System(seed, 0.02))
-    assume((design := _design(search)).terminal_sets.sets)
+    assume((design := _design(search)).has_terminal_sets and design.backup.settles.all())
     rest = search.equilibrium_for(InitialCondition(design.backup.centre, NO_SCENE, None), design)
-    number = system.rng.integers(len(design.terminal_sets.sets))
-    (centre, shape, _), (low, high) = (
-        design.terminal_sets.sets[number],
-        design.terminal_sets.hull(number),
-    )
+    sets = design.terminal_sets
+    number = system.rng.integers(len(sets.shapes))
+    centre = sets.centre
+    shape = sets.shapes[number]
+    low, high = sets.hull(number)
     for i, side in product(range(len(centre)), (-1, 1)):
         state = centre + side * (1 - 1e-5) * shape[i] / np.sqrt(shape[i, i])
         for _ in range(40):
@@ -200,11 +196,15 @@ def test_runs_from_the_edge_of_a_terminal_set_stay_in_its_hull(seed):
             assert ((low <= state) & (state <= high)).all()
 
 
-def test_no_terminal_set_is_proved_for_a_law_that_drifts():
-    creeping = Equations(lambda x, u, p: x + 0.1 * u, -1, 1, noise=1e-6, backup=lambda x, p: [0])
+def test_a_law_that_drifts_has_a_plan_only_for_as_long_as_there_is_room():
+    creeping = Equations(lambda x, u, p: x + 0.1 * u, -1, 1, noise=1e-5, backup=lambda x, p: [0])
     model = Model(creeping, gym.spaces.Box(-1, 1, (1,)))
     search = PlanSearch(model, Designs(model, ConstantSet(model)))
-    now = InitialCondition(np.zeros(1), NO_SCENE, None)
-    rest = search.equilibrium_for(now, _design(search))
-    assert not rest.design.terminal_sets.sets and not search.plan_after(now, (0.0,), [rest])
-    assert search.follow(now._replace(steps_left=900), (0.0,), rest)[:2] == (tube.OUT_OF_STEPS, 900)
+
+    def plan(position, steps_left=None, horizon=None):
+        now = InitialCondition(np.array([position]), NO_SCENE, steps_left, horizon)
+        return search.plan_after(now, (0.0,), [search.equilibrium_for(now, _design(search))])
+
+    assert plan(0.0) is None
+    assert plan(0.899, horizon=10_000).expires and plan(0.901, horizon=10_000) is None
+    assert not plan(0.99, steps_left=900).expires and plan(0.992, steps_left=900) is None

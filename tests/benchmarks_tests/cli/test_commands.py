@@ -253,7 +253,7 @@ def test_playing(shielded):
 def test_speed_measures(here, monkeypatch):
     monkeypatch.setattr(speed, "_TRIAL_STEPS", 30)
     lines = here("speed --only steps --rounds 1").splitlines()[1:-1]
-    assert len(lines) == 12 and all(float(line.split(": ")[1].split()[0]) > 0 for line in lines)
+    assert len(lines) == 13 and all(float(line.split(": ")[1].split()[0]) > 0 for line in lines)
 
 
 def test_help_loads_nothing_heavy():

@@ -235,7 +235,7 @@ def test_the_report_needs_only_the_stored_results(folder, monkeypatch):
     monkeypatch.setattr("gymnasium.make", None)
     (folder / "report.html").unlink()
     page = Page(benchmarks.load(folder).write_report().read_text("utf-8"))
-    assert len(page.links) == 1 + 3 + 2 and "ase-bench run --config copy/config.toml" in page.text
+    assert len(page.links) == 1 + 5 + 2 and "ase-bench run --config copy/config.toml" in page.text
 
 
 def test_a_script_with_no_main_guard_and_its_own_class(tmp_path):

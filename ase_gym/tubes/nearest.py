@@ -1,0 +1,167 @@
+"""The certified action that is nearest to a `Box` action which was refused.
+
+A tube gives linear constraints on its first input, as a backup control barrier function does. A
+small quadratic program proposes the nearest action that meets them, and the next tube judges that
+proposal. So no guarantee rests on anything in this file.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ase_gym.common.compiled import Floats, with_fixed_types
+from ase_gym.tubes.constraints import project
+from ase_gym.tubes.model import Action, Model
+from ase_gym.tubes.verdicts import Attempt, Verdicts
+
+# Distances are in units of the action space's widths. A proposal keeps this one from each limit.
+_SPARE = 5e-4
+# After a proposal has failed, the next keeps this share of its distance from the refused action.
+_SPARE_SHARE = 0.05
+# The search ends once a certified action is within this share, or this distance, of the nearest.
+_GOOD_SHARE = 0.25
+_GOOD_DISTANCE = 0.002
+_MOST_PROPOSALS = 3
+# A plant that is held still learns nothing. So until it has given so many samples, ever smaller
+# moves from the backup's action are tried, up to so many times.
+_FIRST_SAMPLES = 200
+_MOST_RETREATS = 4
+_project = with_fixed_types(project)
+
+
+class _Cube:
+    """The action space, scaled so that each part runs from 0 to 1."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._low = model.inputs.low
+        self._widths = np.maximum(model.inputs.high - model.inputs.low, 1e-300)
+
+    def point_of(self, action: Action) -> Floats:
+        return np.asarray((action - self._low) / self._widths)
+
+    def action_at(self, point: Floats) -> Action:
+        return self._model.action_for(self._low + point * self._widths)
+
+
+def _distance(one: Floats, other: Floats) -> float:
+    difference = one - other
+    return float(difference @ difference) ** 0.5
+
+
+def _in_cube(attempt: Attempt, point: Floats, spare: float) -> Floats:
+    """Turn a tube's constraints on a change of its action into ones on a point of the cube."""
+    rows = attempt.constraints.copy()
+    rows[:, 0] -= rows[:, 1:] @ point + spare
+    return rows
+
+
+def _is_tight(attempt: Attempt) -> bool:
+    """Whether a tube all but touches one of its limits."""
+    return bool(attempt.constraints[:, 0].min(initial=np.inf) < _GOOD_DISTANCE)
+
+
+def _proposal(rows: Floats, wanted: Floats) -> Floats | None:
+    found = np.empty(len(wanted))
+    is_feasible = _project(rows, wanted, np.zeros(len(rows) + len(wanted)), found)
+    return found if is_feasible else None
+
+
+def compile_projection(parts: int) -> None:
+    """Compile or load the quadratic program's kernel, so that no later step has to."""
+    _proposal(np.zeros((0, 1 + parts)), np.zeros(parts))
+
+
+def bisected(
+    model: Model, is_allowed: Callable[[Action], bool], best: Action, refused: Action, times: int
+) -> Action:
+    """Return an allowed action on the line from `best` to one that was refused."""
+    for _ in range(times):
+        middle = model.action_for(np.add(best, refused) / 2)
+        if is_allowed(middle):
+            best = middle
+        else:
+            refused = middle
+    return best
+
+
+class _Search:
+    """Keeps the nearest action that is certified so far, and the latest that was refused."""
+
+    def __init__(self, verdicts: Verdicts, refused: Action) -> None:
+        self._verdicts = verdicts
+        self._cube = _Cube(verdicts.search.model)
+        self._wanted = self._cube.point_of(refused)
+        self._refused = self._wanted
+        self._has_improved = False
+        self.best = verdicts.safest()
+        self._best_point = self._cube.point_of(self.best)
+        self._best_distance = _distance(self._best_point, self._wanted)
+
+    def _gains_little(self, point: Floats) -> bool:
+        gain = self._best_distance - _distance(point, self._wanted)
+        return gain < max(_GOOD_SHARE * self._best_distance, _GOOD_DISTANCE)
+
+    def _most_promising(self, attempts: list[Attempt]) -> tuple[Attempt, Floats | None]:
+        """Choose the equilibrium whose constraints ask for the least change, if any do."""
+        chosen: tuple[Attempt, Floats | None] = (attempts[-1], None)
+        least = np.inf
+        for attempt in attempts:
+            point = _proposal(_in_cube(attempt, self._wanted, _SPARE), self._wanted)
+            if point is not None and 0 < _distance(point, self._wanted) < least:
+                chosen = (attempt, point)
+                least = _distance(point, self._wanted)
+        return chosen
+
+    def _next_point(self, proposal: Floats | None) -> Floats | None:
+        """Return the proposal if it is worth a tube, or else a point that is, if there is one.
+
+        The constraints say nothing of a tube that swells, or that misses its terminal set. So a
+        proposal may be no better than an action which has been refused already.
+        """
+        if proposal is not None:
+            distance = _distance(proposal, self._wanted)
+            if _distance(self._refused, self._wanted) + _SPARE / 2 < distance < self._best_distance:
+                return None if self._has_improved and self._gains_little(proposal) else proposal
+        return None if self._gains_little(self._refused) else (self._best_point + self._refused) / 2
+
+    def _judge(self, point: Floats, first: Attempt) -> Attempt:
+        action = self._cube.action_at(point)
+        attempt = self._verdicts.attempt(action, first.equilibrium)
+        if not attempt.is_safe:
+            self._refused = point
+        elif _distance(point, self._wanted) < self._best_distance:
+            self._has_improved = True
+            self.best = action
+            self._best_point = point
+            self._best_distance = _distance(point, self._wanted)
+        return attempt
+
+    def run(self, attempts: list[Attempt]) -> None:
+        first, proposal = self._most_promising(attempts)
+        for _ in range(_MOST_PROPOSALS):
+            point = self._next_point(proposal)
+            if point is None:
+                return
+            attempt = self._judge(point, first)
+            if attempt.is_safe and point is proposal and _is_tight(attempt):
+                return
+            spare = _SPARE + _SPARE_SHARE * _distance(point, self._wanted)
+            proposal = _proposal(_in_cube(attempt, point, spare), self._wanted)
+        is_learning = self._verdicts.search.designs.constants.samples < _FIRST_SAMPLES
+        for _ in range(_MOST_RETREATS if is_learning else 0):
+            if not self._has_improved:
+                self._judge(self._best_point + (self._refused - self._best_point) / 4, first)
+
+
+def nearest_certified(verdicts: Verdicts, refused: Action) -> Action:
+    """Return a certified action near one that `verdicts` has refused, the same each time."""
+    if refused not in verdicts.replacements:
+        if verdicts.has_plan:
+            search = _Search(verdicts, refused)
+            search.run(verdicts.attempts[refused])
+            found = search.best
+        else:
+            found = bisected(verdicts.search.model, verdicts.allows, verdicts.safest(), refused, 5)
+        verdicts.replacements[refused] = found
+    return verdicts.replacements[refused]
