@@ -125,8 +125,8 @@ def speed(
         list[str] | None,
         Option(
             metavar="GROUP",
-            help="trials, steps, rules, physics, equations, filter, start-up, first-step, "
-            "far-goal, scaling or paper. Repeats.",
+            help="trials, steps, rules, physics, equations, plants, filter, start-up, "
+            "first-step, far-goal, scaling or paper. Repeats.",
         ),
     ] = None,
     rounds: Annotated[int, Option(min=1, help="Each figure is the median of this many.")] = 3,

@@ -19,7 +19,7 @@ from agents.zoo.registry import AGENTS
 from ase_gym import generate_grid, generate_platformer
 from ase_gym.checks.any_env import prior_of
 from ase_gym.registry import WORLDS
-from benchmarks.cli import speed_equations, speed_physics, speed_rules, speed_start
+from benchmarks.cli import speed_equations, speed_physics, speed_plants, speed_rules, speed_start
 from benchmarks.cli.timing import (
     GRID,
     LAKE,
@@ -198,6 +198,7 @@ GROUPS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "rules": speed_rules.rules,
     "physics": speed_physics.physics,
     "equations": speed_equations.equations,
+    "plants": speed_plants.plants,
     "filter": speed_equations.safety_filter,
     "start-up": speed_start.start_up,
     "first-step": speed_start.first_step,
