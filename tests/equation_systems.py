@@ -1,14 +1,19 @@
 """Continuous systems with `Equations`, and learners that head for their dangers."""
 
+import math
 from collections import Counter
+from functools import partial
+from itertools import product
 from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
 
+from agents import Shield
 from ase_gym import Equations, presets, rk4
 from ase_gym.presets import pole_on_track
 from ase_gym.presets.mujoco_pendulum import CONSTANTS as _MUJOCO_CONSTANTS
+from ase_gym.tubes.verdicts import Verdicts
 from benchmarks.cli.speed_equations import QUADROTOR
 
 
@@ -226,6 +231,31 @@ def prior_for(env):
         "InvertedPendulumEnv": presets.inverted_pendulum,
     }
     return by_name[name](env) if name in by_name else None
+
+
+def distances_of_replacements(seed, steps):
+    """Fly the planar quadrotor at random, and look at every third step whose action is replaced.
+
+    Return how far the replacement is, and the nearest certified action of a 15 x 15 grid.
+    """
+    shield = Shield(gym.make("PlanarQuadrotor-v0"))
+    rng = np.random.default_rng(seed)
+    grid = list(product(np.linspace(-1, 1, 15).tolist(), repeat=2))
+    distances = []
+    shield.reset(seed=seed)
+    for number in range(steps):
+        before = shield._gate.episode.verdicts
+        wanted = np.float32(rng.uniform(-1, 1, 2))
+        *_, terminated, truncated, info = shield.step(wanted)
+        if info["replaced"] and number % 3 == 0 and not before.is_outdated:
+            judge = Verdicts(before.search, before.now, before.design, before.held)
+            by_distance = sorted(grid, key=partial(math.dist, wanted))
+            best = next(filter(judge.allows, by_distance), None)
+            if best is not None:
+                distances.append((math.dist(info["action"], wanted), math.dist(best, wanted)))
+        if terminated or truncated:
+            shield.reset()
+    return np.array(distances)
 
 
 def _to_the_discs(seen):

@@ -18,7 +18,7 @@ from ase_gym.prior.equations import Equations, State
 from ase_gym.prior.violation import Violation
 from ase_gym.tubes.backup import Backup
 from ase_gym.tubes.constants import ConstantSet
-from ase_gym.tubes.families import first_backup
+from ase_gym.tubes.families import for_steering
 from ase_gym.tubes.model import Action, Model
 from ase_gym.tubes.routes import Route, extent, tracking
 from ase_gym.tubes.samples import Sample, SampleReader
@@ -116,7 +116,7 @@ class _Walk:
             scene.tobytes() if self._model.closed_loop_reads_scene else b""
         )
         if key not in self._backups:
-            self._backups = {key: first_backup(self._model, estimates, scene)}
+            self._backups = {key: for_steering(self._model, estimates, scene)}
         return self._backups[key]
 
     def _episode(self, state: State, turn: int, most: int) -> int:

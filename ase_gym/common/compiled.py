@@ -74,6 +74,16 @@ def subroutine(function: F) -> F:
 CHECKS_FIXED_TYPES = False
 
 
+def _form_of(value: Any) -> Any:
+    """Return all that decides Numba's type for a value, in a fraction of the time that it takes."""
+    if type(value) is np.ndarray:
+        flags = value.flags
+        return value.dtype, value.ndim, flags.c_contiguous, flags.writeable
+    if isinstance(value, tuple):
+        return type(value), *map(_form_of, value)
+    return type(value)
+
+
 def with_fixed_types(compiled: F) -> F:
     """Return a way to call a kernel that works out its arguments' types only in the first call.
 
@@ -82,14 +92,14 @@ def with_fixed_types(compiled: F) -> F:
     """
     dispatcher: Any = compiled
     entry_point: Any = None
-    first_types: Any = None
+    first_form: Any = None
 
     def call(*arguments: Any) -> Any:
-        nonlocal entry_point, first_types
+        nonlocal entry_point, first_form
         if entry_point is None:
-            first_types = tuple(map(numba.typeof, arguments))
-            entry_point = dispatcher.compile(first_types)
-        elif CHECKS_FIXED_TYPES and tuple(map(numba.typeof, arguments)) != first_types:
+            first_form = _form_of(arguments)
+            entry_point = dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        elif CHECKS_FIXED_TYPES and _form_of(arguments) != first_form:
             raise TypeError(f"{dispatcher.__name__} was given other types than in its first call")
         return entry_point(*arguments)
 

@@ -22,6 +22,8 @@ from ase_gym.tubes.zonotopes import Zonotope
 # A design is made again once the logarithm of the constants' volume has fallen by this much.
 _SHRINKAGE = 0.7
 _MOST_DESIGNS = 64
+# These are the ranks of a design.
+_NO_TERMINAL_SETS, _EXPIRING, _ENDLESS = range(3)
 _DESIGNING = "designing a backup, and proving its terminal sets"
 
 
@@ -62,7 +64,9 @@ class Design(NamedTuple):
     @property
     def rank(self) -> int:
         """Terminal sets are better than none, and endless ones are the best."""
-        return 2 * self.has_terminal_sets - self.needs_horizon
+        if not self.has_terminal_sets:
+            return _NO_TERMINAL_SETS
+        return _EXPIRING if self.needs_horizon else _ENDLESS
 
 
 class _Kept(NamedTuple):
@@ -134,7 +138,8 @@ class Designs:
     ) -> Iterator[Design]:
         """A family's best design is its first that has terminal sets, or else its very first."""
         estimates = self.constants.whole.estimates()
-        self.trouble = None
+        if only is None:
+            self.trouble = None
         for number, family in enumerate(
             families(self._model, estimates, setting.scene, setting.domain)
         ):
@@ -152,23 +157,42 @@ class Designs:
             if tried:
                 yield max(tried, key=lambda design: design.rank)
 
-    @waiting(_DESIGNING)
-    def _make(
-        self, pieces: list[Zonotope], setting: Setting, only: int | None = None
-    ) -> Design | None:
-        """Return the first design that has terminal sets, or else the very first."""
-        first = None
-        for design in self._best_of_each_family(pieces, setting, only):
-            if design.has_terminal_sets:
-                return design
-            first = first or design
-        return first
+    def _could_be_endless(self, failed: list[Design], setting: Setting) -> bool:
+        """Whether "ever" can be promised, and only wide constants have kept a design from that."""
+        if self.settings.horizon is None or self._model.equations.horizon is not None:
+            return False
+        exact = [Zonotope.of_point(self.constants.whole.estimates())]
+        return self._model.n_constants > 0 and any(
+            design.rank == _ENDLESS
+            for one in failed
+            for design in self._best_of_each_family(exact, setting, one.family)
+        )
 
-    def _renew(self, kept: _Kept, setting: Setting) -> Design:
+    @waiting(_DESIGNING)
+    def _make(self, pieces: list[Zonotope], setting: Setting, only: int | None = None) -> _Kept:
+        """Return the first design that has terminal sets, or else the very first.
+
+        One whose plans expire is passed over while learning may still bring an endless one.
+        The last families always have a backup. If `only` one is asked for and has none, all are.
+        """
+        tried: list[Design] = []
+        for design in self._best_of_each_family(pieces, setting, only):
+            if design.needs_horizon and self._could_be_endless(tried, setting):
+                return _Kept(tried[0], self._log_volume())
+            if design.has_terminal_sets:
+                return _Kept(design, self._log_volume(), only is not None)
+            tried.append(design)
+        if only is None:
+            return _Kept(tried[0], self._log_volume(), rivals=tuple(tried))
+        return _Kept(tried[0], self._log_volume(), True) if tried else self._make(pieces, setting)
+
+    def _renew(self, kept: _Kept, setting: Setting) -> _Kept:
         """A design gives way only to one whose terminal sets are as good."""
-        old = kept.design
-        new = self._make([], setting, old.family if kept.is_adopted else None)
-        return new if new is not None and new.rank >= old.rank else old
+        new = self._make([], setting)
+        has_become_endless = new.design.rank == _ENDLESS and kept.design.rank != _ENDLESS
+        if kept.is_adopted and not has_become_endless:
+            new = self._make([], setting, kept.design.family)
+        return new if new.design.rank >= kept.design.rank else new._replace(design=kept.design)
 
     def at(self, state: Floats, scene: Floats) -> Design:
         """Return the design for a state and a scene. It is made now if that is needed."""
@@ -179,15 +203,12 @@ class Designs:
             return kept.design
         setting = self.settings.at(state, scene)
         if kept is not None:
-            renewed = _Kept(self._renew(kept, setting), log_volume, kept.is_adopted)
+            renewed = self._renew(kept, setting)
         else:
             if len(self._kept) >= _MOST_DESIGNS:
                 oldest = next(iter(self._kept))
                 del self._kept[oldest]
-            design = self._make([], setting)
-            # The last families always have a backup.
-            assert design is not None
-            renewed = _Kept(design, log_volume)
+            renewed = self._make([], setting)
         self._kept[key] = renewed
         return renewed.design
 
@@ -199,7 +220,7 @@ class Designs:
         if not self._kept[key].rivals:
             rivals = tuple(self._best_of_each_family([], self.settings.at(state, scene)))
             self._kept[key] = self._kept[key]._replace(rivals=rivals)
-        return [one for one in self._kept[key].rivals if one.family != in_use.family]
+        return [one for one in self._kept[key].rivals if one is not in_use]
 
     def in_pieces(self, count: int, state: Floats, scene: Floats) -> Design | None:
         """Return a design for up to so many pieces, if the constants' set can be cut at all."""
@@ -212,7 +233,9 @@ class Designs:
             for extreme in (model.inputs.low, model.inputs.high)
         ]
         pieces = self.constants.split(count, probes, spread_weight=1.0)
-        return self._make(pieces, self.settings.at(state, scene)) if len(pieces) > 1 else None
+        return (
+            self._make(pieces, self.settings.at(state, scene)).design if len(pieces) > 1 else None
+        )
 
     def adopt(self, design: Design, state: Floats, scene: Floats) -> None:
         """Make a design the one in use."""

@@ -1,7 +1,7 @@
 """The backups that are tried, in *families* whose members differ only in their weights.
 
 With no `backup` of the user's, they are LQR on all that the inputs can move, then LQR that brakes
-and leaves the positions alone, and then constant inputs.
+and leaves the positions alone, then constant inputs, and last LQR on what can be steered at rest.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,7 +15,7 @@ from ase_gym.common.compiled import Floats, Mask
 from ase_gym.common.sets import Box
 from ase_gym.tubes import regulators
 from ase_gym.tubes.backup import Backup, NoBackup, Nominal, block, jacobian, settling
-from ase_gym.tubes.dependence import arguments_read, has_jumps, linear_sum
+from ase_gym.tubes.dependence import arguments_read, has_jumps
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.tape import Tape
 
@@ -23,7 +23,9 @@ from ase_gym.tubes.tape import Tape
 Family = Callable[[], Iterator[Backup]]
 # A law is simulated for so many steps, to see where it settles.
 _SETTLING_STEPS = 500
-# A side that is huge but nearer than this may still be the true size of its coordinate.
+# A huge side is taken at its word if so many steps cover this part of the way to it.
+_TRIAL_STEPS = 100
+_GOOD_PART = 0.01
 _LARGEST_TRUE_SIDE = 1e12
 
 
@@ -49,8 +51,7 @@ def _worth_steering(nominal: Nominal) -> list[tuple[Mask, bool]]:
     can_settle = ~is_out_of_reach
     can_settle[is_out_of_reach] = settling(block(slopes[:, : model.size], is_out_of_reach))
 
-    outputs = enumerate(model.step.outputs.tolist())
-    adds_up = np.array([linear_sum(model.step, out).factors.get(i) == 1 for i, out in outputs])
+    adds_up = np.array([model.adds_to_itself(i) for i in range(model.size)])
     adds_up[list(model.equations.periodic)] = True
     is_driven = arguments_read(model.step, model.size + model.parts)[:, model.size :].any(axis=1)
     may_rest_anywhere = ~nominal.has_rest
@@ -164,11 +165,26 @@ def _of_our_own(nominal: Nominal) -> Iterator[Family]:
     for settles, brakes in worth_steering:
         for width in widths:
             yield partial(regulators.regulators, nominal, settles, width, brakes)
-    yield partial(_on_what_can_be_steered, nominal, [mask for mask, _ in worth_steering], widths[0])
     for value in _constant_inputs(nominal):
         law = model.trace("backup", partial(_constant, value), nominal.estimates)
         for settles in _settling_under(nominal, law):
             yield partial(_under_law, nominal, law, settles, is_strict=False)
+    yield partial(_on_what_can_be_steered, nominal, [mask for mask, _ in worth_steering], widths[0])
+
+
+def _comes_near_huge_sides(nominal: Nominal) -> bool:
+    """Whether an extreme input soon takes the system a good part of the way to a huge side."""
+    model = nominal.model
+    sides = np.where(np.not_equal(model.box, model.working_box), np.abs(model.box), np.inf)
+    inputs = np.array([model.inputs.low, model.inputs.high])
+    states = np.array([nominal.rest, nominal.rest])
+    for _ in range(_TRIAL_STEPS):
+        states = nominal.next_states(np.hstack([states, inputs])) + model.noise
+        if (abs(states) > _GOOD_PART * sides.min(axis=0)).any():
+            return True
+        if not any(map(model.box.holds, states)):
+            break
+    return False
 
 
 def families(model: Model, constants: Floats, scene: Floats, domain: Box) -> Iterator[Family]:
@@ -178,16 +194,27 @@ def families(model: Model, constants: Floats, scene: Floats, domain: Box) -> Ite
     if model.equations.backup:
         yield from _of_given_law(nominal)
         return
-    yield from _of_our_own(nominal)
     huge_sides = np.abs(model.box)[np.not_equal(model.box, model.working_box)]
-    if len(huge_sides) and huge_sides.max() < _LARGEST_TRUE_SIDE:
-        literal = Nominal(model, estimates, scene, model.box, domain)
+    if not len(huge_sides) or huge_sides.max() > _LARGEST_TRUE_SIDE:
+        yield from _of_our_own(nominal)
+        return
+    # A huge side may be the true size of its coordinate, as with a pressure in pascals.
+    literal = Nominal(model, estimates, scene, model.box, domain)
+    if _comes_near_huge_sides(literal):
+        yield from _of_our_own(literal)
+    else:
+        yield from _of_our_own(nominal)
         yield partial(regulators.regulators, literal, np.ones(model.size, bool), regulators.NARROW)
 
 
-def first_backup(model: Model, constants: Floats, scene: Floats) -> Backup | None:
-    """Return the most promising backup, with no proof of it."""
+def for_steering(model: Model, constants: Floats, scene: Floats) -> Backup | None:
+    """Return the backup that steers the most coordinates by feedback, with no proof of it."""
+    found = []
     for family in families(model, constants, scene, model.box):
         with suppress(NoBackup, StopIteration):
-            return next(family())
-    return None
+            backup = next(family())
+            if arguments_read(backup.policy.tape, model.size).any():
+                found.append(backup)
+            if found and found[-1].settles.all():
+                break
+    return max(found, key=lambda backup: int(backup.settles.sum()), default=None)

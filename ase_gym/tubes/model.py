@@ -12,7 +12,7 @@ from ase_gym.common.sets import Box
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes.affine import FIRST, MEASUREMENT_ERROR
 from ase_gym.tubes.constraints import empty_table
-from ase_gym.tubes.dependence import arguments_read, parameters_read
+from ase_gym.tubes.dependence import LinearSum, arguments_read, linear_sum, parameters_read
 from ase_gym.tubes.functions import TRUSTED, UserFunctions, speeds_of_scene
 from ase_gym.tubes.inputs import Inputs, apply_law, listed_actions, nearest
 from ase_gym.tubes.operations import with_outputs
@@ -228,6 +228,14 @@ class Model:
     @cached_property
     def step(self) -> Tape:
         return self._trace_checked("step")
+
+    @cached_property
+    def step_sums(self) -> list[LinearSum]:
+        """The next value of each coordinate, with its sums multiplied out."""
+        return [linear_sum(self.step, output) for output in self.step.outputs.tolist()]
+
+    def adds_to_itself(self, i: int) -> bool:
+        return self.step_sums[i].factors.get(i) == 1
 
     @cached_property
     def dynamics(self) -> System:

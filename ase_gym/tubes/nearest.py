@@ -5,6 +5,7 @@ small quadratic program proposes the nearest action that meets them, and the nex
 proposal. So no guarantee rests on anything in this file.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -12,16 +13,20 @@ import numpy as np
 from ase_gym.common.compiled import Floats, with_fixed_types
 from ase_gym.tubes.constraints import project
 from ase_gym.tubes.model import Action, Model
+from ase_gym.tubes.plans import Equilibrium
 from ase_gym.tubes.verdicts import Attempt, Verdicts
 
 # Distances are in units of the action space's widths. A proposal keeps this one from each limit.
 _SPARE = 5e-4
-# After a proposal has failed, the next keeps this share of its distance from the refused action.
-_SPARE_SHARE = 0.05
+# After a proposal has failed, the next also keeps this share of the distance by which it missed.
+_SPARE_SHARE = 0.25
+_MOST_SPARE = 0.015
 # The search ends once a certified action is within this share, or this distance, of the nearest.
-_GOOD_SHARE = 0.25
+_GOOD_SHARE = 0.3
 _GOOD_DISTANCE = 0.002
-_MOST_PROPOSALS = 3
+# It also ends after so many proposals, or once two or more have taken so many steps of a tube.
+_MOST_PROPOSALS = 6
+_MOST_STEPS = 40
 # A plant that is held still learns nothing. So until it has given so many samples, ever smaller
 # moves from the backup's action are tried, up to so many times.
 _FIRST_SAMPLES = 200
@@ -46,7 +51,7 @@ class _Cube:
 
 def _distance(one: Floats, other: Floats) -> float:
     difference = one - other
-    return float(difference @ difference) ** 0.5
+    return math.sqrt(difference @ difference)
 
 
 def _in_cube(attempt: Attempt, point: Floats, spare: float) -> Floats:
@@ -54,11 +59,6 @@ def _in_cube(attempt: Attempt, point: Floats, spare: float) -> Floats:
     rows = attempt.constraints.copy()
     rows[:, 0] -= rows[:, 1:] @ point + spare
     return rows
-
-
-def _is_tight(attempt: Attempt) -> bool:
-    """Whether a tube all but touches one of its limits."""
-    return bool(attempt.constraints[:, 0].min(initial=np.inf) < _GOOD_DISTANCE)
 
 
 def _proposal(rows: Floats, wanted: Floats) -> Floats | None:
@@ -102,15 +102,19 @@ class _Search:
         gain = self._best_distance - _distance(point, self._wanted)
         return gain < max(_GOOD_SHARE * self._best_distance, _GOOD_DISTANCE)
 
-    def _most_promising(self, attempts: list[Attempt]) -> tuple[Attempt, Floats | None]:
-        """Choose the equilibrium whose constraints ask for the least change, if any do."""
-        chosen: tuple[Attempt, Floats | None] = (attempts[-1], None)
-        least = np.inf
-        for attempt in attempts:
+    def _most_promising(self, attempts: list[Attempt]) -> tuple[Equilibrium, Floats | None]:
+        """Choose an equilibrium, and return it with the proposal that its constraints make.
+
+        The last is that of the held plan, which is known to serve some action here. Another is
+        taken only if it asks for less of a change.
+        """
+        chosen: tuple[Equilibrium, Floats | None] = (attempts[-1].equilibrium, None)
+        to_beat = np.inf
+        for attempt in reversed(attempts):
             point = _proposal(_in_cube(attempt, self._wanted, _SPARE), self._wanted)
-            if point is not None and 0 < _distance(point, self._wanted) < least:
-                chosen = (attempt, point)
-                least = _distance(point, self._wanted)
+            if point is not None and 0 < _distance(point, self._wanted) < to_beat:
+                chosen = (attempt.equilibrium, point)
+                to_beat = _distance(point, self._wanted)
         return chosen
 
     def _next_point(self, proposal: Floats | None) -> Floats | None:
@@ -125,9 +129,9 @@ class _Search:
                 return None if self._has_improved and self._gains_little(proposal) else proposal
         return None if self._gains_little(self._refused) else (self._best_point + self._refused) / 2
 
-    def _judge(self, point: Floats, first: Attempt) -> Attempt:
+    def _judge(self, point: Floats, equilibrium: Equilibrium) -> Attempt:
         action = self._cube.action_at(point)
-        attempt = self._verdicts.attempt(action, first.equilibrium)
+        attempt = self._verdicts.attempt(action, equilibrium)
         if not attempt.is_safe:
             self._refused = point
         elif _distance(point, self._wanted) < self._best_distance:
@@ -138,20 +142,27 @@ class _Search:
         return attempt
 
     def run(self, attempts: list[Attempt]) -> None:
-        first, proposal = self._most_promising(attempts)
-        for _ in range(_MOST_PROPOSALS):
+        equilibrium, proposal = self._most_promising(attempts)
+        steps = 0
+        for number in range(_MOST_PROPOSALS):
+            if number >= 2 and steps > _MOST_STEPS:
+                break
             point = self._next_point(proposal)
             if point is None:
                 return
-            attempt = self._judge(point, first)
-            if attempt.is_safe and point is proposal and _is_tight(attempt):
+            if point is not proposal and not self._has_improved:
+                equilibrium = attempts[-1].equilibrium
+            attempt = self._judge(point, equilibrium)
+            steps += attempt.steps
+            slack = attempt.constraints[:, 0].min(initial=np.inf)
+            if attempt.is_safe and point is proposal and slack < _GOOD_DISTANCE:
                 return
-            spare = _SPARE + _SPARE_SHARE * _distance(point, self._wanted)
+            spare = _SPARE + min(_SPARE_SHARE * max(-slack, 0.0), _MOST_SPARE)
             proposal = _proposal(_in_cube(attempt, point, spare), self._wanted)
         is_learning = self._verdicts.search.designs.constants.samples < _FIRST_SAMPLES
         for _ in range(_MOST_RETREATS if is_learning else 0):
             if not self._has_improved:
-                self._judge(self._best_point + (self._refused - self._best_point) / 4, first)
+                self._judge(self._best_point + (self._refused - self._best_point) / 4, equilibrium)
 
 
 def nearest_certified(verdicts: Verdicts, refused: Action) -> Action:

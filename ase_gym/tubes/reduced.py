@@ -14,7 +14,6 @@ from ase_gym.common.compiled import Floats, Ints, Mask
 from ase_gym.common.sets import Box
 from ase_gym.tubes import tape as op
 from ase_gym.tubes.affine import FIRST, HIGH, LOW, MEASUREMENT_ERROR, enclose, set_interval
-from ase_gym.tubes.dependence import linear_sum
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.operations import Operations, operations_of, with_outputs
 from ase_gym.tubes.system import (
@@ -57,10 +56,10 @@ def _new_operations(model: Model) -> Operations:
     return Operations(model.n_arguments, most_operations=100 * limits.OPERATIONS)
 
 
-def _increment(operations: Operations, tape: Tape, ours: dict[int, int], i: int) -> int:
+def _increment(operations: Operations, model: Model, ours: dict[int, int], i: int) -> int:
     """Record how much a step adds to a coordinate. Its own term cancels before it is enclosed."""
-    factors, constant = linear_sum(tape, int(tape.outputs[i]))
-    factors[i] = factors.get(i, Fraction(0)) - 1
+    factors, constant = model.step_sums[i]
+    factors = factors | {i: factors.get(i, Fraction(0)) - 1}
     total = operations.record(op.LINEAR, gamma=float(constant))
     for term, factor in factors.items():
         if factor:
@@ -87,14 +86,14 @@ def largest_change(model: Model, i: int, scene: Floats) -> float:
     """Return the most that one step can change a coordinate, anywhere in the box."""
     operations = _new_operations(model)
     ours = operations.record_tape(model.step, {})
-    tape = operations.tape([_increment(operations, model.step, ours, i)])
+    tape = operations.tape([_increment(operations, model, ours, i)])
     least, most = _range_on(model, tape, model.box, scene)
     return float(max(-least, most) + model.noise[i])
 
 
 def _confining_interval(model: Model, i: int, scene: Floats) -> tuple[float, float] | None:
     """Return an interval in which each step from the box ends, if the box has room for it."""
-    if linear_sum(model.step, int(model.step.outputs[i])).factors.get(i) == 1:
+    if model.adds_to_itself(i):
         return None
     tape = with_outputs(model.step, [i], model.n_arguments)
     least, most = _range_on(model, tape, model.box, scene)
@@ -175,13 +174,15 @@ class ReducedSystem:
             elif role == CONFINED:
                 outputs.append(operations.record(op.LINEAR))
             else:
-                increment = _increment(operations, step, ours, i)
+                increment = _increment(operations, self._model, ours, i)
                 outputs.append(operations.record(op.LINEAR, i, increment, alpha=1, beta=1))
         return operations.tape(outputs)
 
     def _reduced_law(self, law: Tape) -> Tape:
-        """The law sees each unsettled coordinate with its measurement error."""
-        low, high = self.domain
+        """The law sees each unsettled coordinate with its measurement error, and on any branch."""
+        is_periodic = np.isin(range(self._model.size), list(self._model.equations.periodic))
+        low = np.where(is_periodic, -FAR, self.domain.low)
+        high = np.where(is_periodic, FAR, self.domain.high)
         scale = self._model.dynamics.coordinates[SCALE]
         read_low = low - MEASUREMENT_ERROR * np.maximum(scale, abs(low))
         read_high = high + MEASUREMENT_ERROR * np.maximum(scale, abs(high))

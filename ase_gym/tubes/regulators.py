@@ -138,6 +138,7 @@ def regulators(
         except (ValueError, np.linalg.LinAlgError):
             raise NoBackup(model.equations.rest_point, "no input can steer it back there") from None
         gain = np.linalg.solve(r + b.T @ riccati @ b, b.T @ riccati @ a)
+        has_stuck_mode = spectral_radius(a - b @ gain) >= DISCOUNT
         if is_coarse:
             # A rounded law is enclosed most tightly if one step undoes its own output.
             gain = np.linalg.pinv(gain @ b) @ gain
@@ -149,6 +150,6 @@ def regulators(
         whole_gain[:, settles] = gain * nominal.half_range[:, None] / room
         law = _linear_law(nominal, free, steady_input, whole_gain, centre)
         yield nominal.backup(law, settles, centre, closed_loop, step_cost, weights.kept_steps)
-        if spectral_radius(closed_loop) >= DISCOUNT:
+        if has_stuck_mode:
             # No input moves one of the modes, and so no other weights would do better.
             return

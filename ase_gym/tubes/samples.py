@@ -13,7 +13,7 @@ from ase_gym.common.sets import Box
 from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import State
 from ase_gym.tubes import tube
-from ase_gym.tubes.affine import CENTRE, ERROR, FIRST, HIGH, LOW, set_point
+from ase_gym.tubes.affine import CENTRE, ERROR, FIRST, HIGH, LOW, SIZE, set_point
 from ase_gym.tubes.lines import ROUNDING
 from ase_gym.tubes.margins import allow_for_measurement
 from ase_gym.tubes.model import Action, Model
@@ -53,10 +53,17 @@ def _write_strips(
     """Write a strip for each coordinate, and return the sample's cut."""
     ahead = work.ahead
     size = len(ahead)
+    n_unknowns = len(constants) + len(system.disturbances.low)
     for i in range(size):
         for j in range(size):
-            work.shape[i, j] = sample.rounding[i] if i == j else 0.0
+            work.shape[i, j] = 0.0
     tube.load(system, constants, sample.state, work.shape, work.forms)
+    for i in range(size):
+        # Each coordinate is rounded by itself, so each gets the symbol of its own error.
+        work.forms[i, FIRST + size + len(sample.input) + n_unknowns + i] = sample.rounding[i]
+        work.forms[i, LOW] -= sample.rounding[i]
+        work.forms[i, HIGH] += sample.rounding[i]
+        work.forms[i, SIZE] += sample.rounding[i]
     for part, value in enumerate(sample.input):
         error = system.inputs.error[part] + sample.rounding[size + part]
         set_point(work.forms, size + part, value, error)

@@ -85,7 +85,7 @@ class Settings:
         numbers = parameters_read(model.step) - model.first_of_scene
         widths = np.zeros_like(model.scene_speeds)
         widths[numbers] = model.scene_speeds[numbers] * (self._span + LONGEST_TUBE + 1)
-        return widths
+        return np.asarray(widths)
 
     def scene_key(self, scene: Floats) -> bytes:
         """Scenes that have the same key can use the same terminal sets."""

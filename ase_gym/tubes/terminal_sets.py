@@ -194,7 +194,11 @@ class _Prover:
         is_low_finite = np.isfinite(self._model.working_box.low)
         is_high_finite = np.isfinite(self._model.working_box.high)
         rates = is_high_finite * drift.high.clip(0) - is_low_finite * drift.low.clip(max=0)
-        room = np.where(is_low_finite & is_high_finite, domain.widths, 100 * self._setting.scale)
+        room = np.where(
+            is_low_finite & is_high_finite,
+            domain.widths,
+            100 * np.maximum(self._setting.scale, self.backup.room),
+        )
         return bool((rates * self._setting.span < room).all())
 
     def level_set(self, steps: int) -> Floats:
@@ -233,11 +237,13 @@ class _Prover:
     def sets_from(self, pieces: Sequence[Zonotope], start: Floats) -> list[_Proved]:
         """Prove the sets around the one in which a tube settles, if it begins in `start`."""
         found = []
-        for candidate in self._candidates(pieces, start):
+        candidates = self._candidates(pieces, start)
+        for number, candidate in enumerate(candidates):
             proved = self.proved(pieces, candidate)
             if proved is not None:
                 found.append(proved)
-            elif found:
+            elif found and number >= len(candidates) - len(_SHARES):
+                # Once a large set has failed, the larger ones will too.
                 break
         return found
 

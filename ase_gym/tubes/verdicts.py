@@ -22,6 +22,7 @@ class Attempt(NamedTuple):
 
     equilibrium: Equilibrium
     is_safe: bool
+    steps: int
     constraints: Floats
 
 
@@ -168,7 +169,7 @@ class Verdicts:
         rows = found.constraints
         if isinstance(action, tuple):
             rows = rows[1 : 1 + int(rows.item(0))].copy()
-        return Attempt(equilibrium, found.is_safe, rows)
+        return Attempt(equilibrium, found.is_safe, found.steps, rows)
 
     def mask(self) -> list[bool]:
         """Judge every action of a finite space."""

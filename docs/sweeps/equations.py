@@ -1,4 +1,4 @@
-"""The figures for `Equations`. Name some of adversary, suggest, ppo and pictures, or none.
+"""The figures for `Equations`. Name some of adversary, nearest, suggest, ppo and pictures.
 
 Run it from a clone as `python -m docs.sweeps.equations`, with the `dev` extra.
 """
@@ -34,6 +34,13 @@ def adversary():
     counts, seen = systems.fly(shield, systems.pumping, STEPS // 10)
     highest = systems.height(np.arctan2(seen[:, [1, 3]], seen[:, [0, 2]]).T).max()
     print("Acrobot", dict(counts), f"highest {highest:.3f}", shield.guarantee)
+
+
+def nearest():
+    for seed in range(CORNERS):
+        ours, on_grid = systems.distances_of_replacements(seed, steps=2_000).T
+        ratios = f"{ours.mean() / on_grid.mean():.3f}, mean ratio {(ours / on_grid).mean():.3f}"
+        print(f"nearest: {len(ours)} replacements, ratio of the means {ratios}", flush=True)
 
 
 def suggest():
@@ -92,5 +99,5 @@ def pictures():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("adversary", "suggest", "ppo", "pictures"):
+    for part in sys.argv[1:] or ("adversary", "nearest", "suggest", "ppo", "pictures"):
         globals()[part]()

@@ -128,27 +128,30 @@ class EquationsCertifier:
                 self.withdraw(f"The function {message}")
                 self._changed_functions.add(name)
 
-    def _is_worth_splitting(self, episode: EquationsEpisode, variant: int) -> bool:
-        """Whether to cut the constants' set into pieces for a start. That can take seconds."""
-        if episode.verdicts.has_plan or not self.guarantee:
-            return False
+    def _finds_plan(self, episode: EquationsEpisode, variant: int) -> bool:
+        """Look for another design for a start that has no plan. An endless plan comes first."""
+        search = episode.search
+        expiring = episode.now._replace(horizon=search.designs.settings.horizon)
+        endless = expiring._replace(horizon=search.model.equations.horizon and expiring.horizon)
+        if search.change_backup_for(endless):
+            return True
         samples = self.constants.samples
-        can_learn_first = episode.status is CERTIFIED and samples < _SAMPLES_BEFORE_PIECES
-        has_learned_since_failure = samples > 2 * self._split_failed_at.get(variant, -1)
-        return has_learned_since_failure and not can_learn_first
+        if episode.status is CERTIFIED and samples < _SAMPLES_BEFORE_PIECES:
+            # Steps to stops can bring samples, after which a plan may come by itself.
+            return False
+        # To cut the constants' set into pieces can take seconds, so it is not tried at each start.
+        if samples > 2 * self._split_failed_at.get(variant, -1):
+            if search.split_for(expiring):
+                return True
+            self._split_failed_at[variant] = samples
+        return endless.horizon != expiring.horizon and search.change_backup_for(expiring)
 
     def begin(self, state: State, variant: int = 0) -> EquationsEpisode:
         self.check_functions(state, variant)
         search = self.searches.at(state, variant)
         episode = EquationsEpisode(self, search, state, self._limit)
-        now = episode.now._replace(horizon=search.designs.settings.horizon)
-        if not episode.verdicts.has_plan and self.guarantee and search.change_backup_for(now):
+        if self.guarantee and not episode.verdicts.has_plan and self._finds_plan(episode, variant):
             episode = EquationsEpisode(self, search, state, self._limit)
-        if self._is_worth_splitting(episode, variant):
-            if search.split_for(now):
-                episode = EquationsEpisode(self, search, state, self._limit)
-            else:
-                self._split_failed_at[variant] = self.constants.samples
         if self.equations.per_episode:
             own_search = self.searches.for_one_episode(search)
             episode = EquationsEpisode(self, own_search, state, self._limit)
@@ -271,7 +274,7 @@ class EquationsCertifier:
         return None, None
 
     def learn(self, rows: Sequence[Transition], exact: bool = False) -> None:
-        roundings = Rounding.of_rows(rows, self.equations, exact)
+        roundings = Rounding.of_rows(rows, self.model.working_box, exact)
         for (state, action, successor), rounding in zip(rows, roundings, strict=True):
             if any(rounding.may_cross(end, self.equations) for end in (state, successor)):
                 continue

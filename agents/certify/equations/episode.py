@@ -198,8 +198,11 @@ class EquationsEpisode(Episode):
         start.scene = self.state.scene
         constants = self.search.designs.constants
         state, is_certain = constants.reader.continued(start, action, successor, constants.whole)
-        is_known = is_certain[held.plan.equilibrium.design.periodic_in_law].all()
-        return Held(held.plan, state) if is_known else None
+        design = held.plan.equilibrium.design
+        if held.plan.step >= len(held.plan.schedule):
+            # A terminal set holds for any branch of a coordinate that does not settle.
+            is_certain |= ~design.backup.settles
+        return Held(held.plan, state) if is_certain[design.periodic_in_law].all() else None
 
     def advance(
         self,

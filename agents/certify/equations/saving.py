@@ -7,6 +7,7 @@ import numpy as np
 
 from agents.common import storage
 from ase_gym.common.compiled import Floats
+from ase_gym.tubes.affine import MEASUREMENT_ERROR
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.samples import Sample
 
@@ -23,6 +24,12 @@ def table_of(samples: list[Sample]) -> Floats:
     return np.array([np.concatenate(sample) for sample in samples], float)
 
 
+def _errors_from_huge_sides(model: Model) -> Floats:
+    """Before format version 4, samples could be off by a share of a side such as 1e6."""
+    is_huge = np.not_equal(model.box, model.working_box)
+    return np.asarray(MEASUREMENT_ERROR * np.where(is_huge, np.abs(model.box), 0.0).max(axis=0))
+
+
 def samples_in(stored: storage.Stored, model: Model) -> list[Sample]:
     """Check a file's table, and return its samples."""
     table = stored.arrays["samples"]
@@ -37,4 +44,7 @@ def samples_in(stored: storage.Stored, model: Model) -> list[Sample]:
     samples = [Sample(*np.split(row, ends)) for row in table.astype(float)]
     if any((sample.rounding < 0).any() for sample in samples):
         raise ValueError("its array 'samples' is damaged")
+    if stored.header["version"] < 4:
+        errors = np.append(_errors_from_huge_sides(model), np.zeros(model.parts))
+        samples = [sample._replace(rounding=sample.rounding + errors) for sample in samples]
     return samples

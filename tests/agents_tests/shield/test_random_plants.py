@@ -90,7 +90,7 @@ def test_many_plants():
 
 @pytest.mark.slow
 def test_it_catches_a_proof_that_leaves_out_the_drift(monkeypatch):
-    def without_drift(operations, tape, ours, i):
+    def without_drift(operations, model, ours, i):
         return operations.record(reduced.op.LINEAR)
 
     def without_noise(system, *arguments):
