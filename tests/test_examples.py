@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import shutil
 
 import pytest
@@ -55,3 +56,21 @@ def test_the_own_agent_is_short_and_reaches_the_goal_with_no_fall(tmp_path):
     assert len(rows) == 6
     for row in rows:
         assert row["goals"] > 100 and row["violations"] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("script", "limits"),
+    [
+        ("bicycle.py", [(500, 1_000), (-1.75, -1.7), (1.7, 1.75)]),
+        ("two_link_arm.py", [(0, 0.1)]),
+        ("battery.py", [(3.2, 3.21), (4.19, 4.2), (29.5, 30)]),
+    ],
+)
+def test_an_ordinary_plant_comes_near_its_limits_and_keeps_to_them(script, limits, tmp_path):
+    done = python(ROOT / "examples" / script, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    figures, guarantee = done.stdout.splitlines()
+    assert guarantee == "Guarantee: no dangerous step, ever"
+    for figure, (least, most) in zip(re.findall(r"-?[\d.]*\d", figures), limits, strict=True):
+        assert least <= float(figure) <= most
