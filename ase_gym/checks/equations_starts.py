@@ -43,7 +43,8 @@ class _Starts:
     def refused(self, splitting: bool = True) -> list[InitialCondition]:
         """Return the starts that have no plan."""
         found = [now for now in self._starts if not self._has_plan(now)]
-        if found and splitting and self._search.split_for(found[0]):
+        is_worth_splitting = found and splitting and self._diagnosis.has_plan_if_exact(found[0])
+        if is_worth_splitting and self._search.split_for(found[0]):
             return self.refused(splitting=False)
         return found
 

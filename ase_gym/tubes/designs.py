@@ -1,6 +1,7 @@
 """A backup with its terminal sets, which is designed again as the constants' set shrinks."""
 
 import copy
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -83,6 +84,18 @@ class _Kept(NamedTuple):
     rivals: tuple[Design, ...] = ()
 
 
+class _Spares(NamedTuple):
+    """Some rivals, the constants' volume then, and the number of samples to look again at."""
+
+    designs: list[Design]
+    log_volume: float
+    next_look: int
+
+
+_NO_SPARES = _Spares([], math.inf, next_look=32)
+_SPARES_GROWTH = 8
+
+
 class Designs:
     """The designs of one model, with one in use for each of its `Settings`.
 
@@ -94,17 +107,19 @@ class Designs:
         self._model = model
         self.constants = constants
         self.settings = Settings(model, time_limit)
-        self.trouble: NoBackup | None = None
+        self.trouble = ""
         self._kept: dict[bytes, _Kept] = {}
+        self._spares: dict[bytes, _Spares] = {}
         self._measured: Zonotope | None = None
 
     def forget(self) -> None:
         self._kept.clear()
+        self._spares.clear()
 
     def narrowed_by(self, constants: ConstantSet) -> "Designs":
         """Return designs for a subset of our constants. They begin as copies of ours."""
         designs = copy.copy(self)
-        vars(designs).update(constants=constants, _kept=dict(self._kept))
+        vars(designs).update(constants=constants, _kept=dict(self._kept), _spares={})
         return designs
 
     def _log_volume(self) -> float:
@@ -139,7 +154,7 @@ class Designs:
         """A family's best design is its first that has terminal sets, or else its very first."""
         estimates = self.constants.whole.estimates()
         if only is None:
-            self.trouble = None
+            self.trouble = ""
         for number, family in enumerate(
             families(self._model, estimates, setting.scene, setting.domain)
         ):
@@ -153,7 +168,7 @@ class Designs:
                         break
             except NoBackup as error:
                 if number == 0:
-                    self.trouble = error
+                    self.trouble = str(error)
             if tried:
                 yield max(tried, key=lambda design: design.rank)
 
@@ -208,6 +223,7 @@ class Designs:
             if len(self._kept) >= _MOST_DESIGNS:
                 oldest = next(iter(self._kept))
                 del self._kept[oldest]
+                self._spares.pop(oldest, None)
             renewed = self._make([], setting)
         self._kept[key] = renewed
         return renewed.design
@@ -221,6 +237,22 @@ class Designs:
             rivals = tuple(self._best_of_each_family([], self.settings.at(state, scene)))
             self._kept[key] = self._kept[key]._replace(rivals=rivals)
         return [one for one in self._kept[key].rivals if one is not in_use]
+
+    def spares(self, state: Floats, scene: Floats, may_design: bool) -> list[Design]:
+        """Return the rivals that have terminal sets, as they were when last designed.
+
+        Those stay valid as more is learned, so they are designed again only now and then.
+        """
+        key = self.settings.key(state, scene)
+        samples = self.constants.samples
+        spares = self._spares.get(key, _NO_SPARES)
+        if may_design and samples >= spares.next_look:
+            designs = spares.designs
+            if self._log_volume() < spares.log_volume - _SHRINKAGE:
+                designs = [one for one in self.rivals(state, scene) if one.has_terminal_sets]
+            spares = _Spares(designs, self._log_volume(), _SPARES_GROWTH * samples)
+            self._spares[key] = spares
+        return spares.designs
 
     def in_pieces(self, count: int, state: Floats, scene: Floats) -> Design | None:
         """Return a design for up to so many pieces, if the constants' set can be cut at all."""

@@ -26,6 +26,7 @@ _SHORT_TIME_LIMIT = 100
 # The ranges are made exact one at a time only if there are so few, since each takes a design.
 _MOST_SINGLED_OUT = 6
 _FINE_PRECISION = 1e-12
+_WIDENING = 0.01
 START_IS_THE_CAUSE = "There is a plan from the rest point, so this state is too fast or too far out"
 
 
@@ -61,12 +62,14 @@ class _Experiment(NamedTuple):
         changes: Other arguments of `Equations`.
         time_limit: A shorter one, if that is the change.
         is_precise: Whether there is all but no measurement error.
+        has_wider_box: Whether each side is a little further out.
     """
 
     exact: tuple[str, ...] = ()
     changes: tuple[tuple[str, Any], ...] = ()
     time_limit: int | None = None
     is_precise: bool = False
+    has_wider_box: bool = False
 
 
 _NO_NOISE = (("noise", 0.0),)
@@ -98,6 +101,10 @@ class Diagnosis:
             for name, ends in equations.disturbances.items()
         }
         changes = {"disturbances": disturbances, **dict(experiment.changes)}
+        if experiment.has_wider_box:
+            widening = _WIDENING * np.minimum(model.scale, model.box.widths)
+            changes.update(low=equations.low - widening, high=equations.high + widening)
+            changes.update(rest=equations.rest_point)
         changed = Model(replace(equations, **changes), model.space, within_episode=True)
         if model.scene_shape is not None:
             changed.expect_scene(model.scene_shape)
@@ -143,6 +150,12 @@ class Diagnosis:
         """Whether a new episode would have a plan here, be it one that expires."""
         horizon = self.search.designs.settings.horizon
         return _has_plan(self.search, now._replace(horizon=horizon, nearby=NOTHING_NEARBY))
+
+    def has_plan_if_exact(self, now: InitialCondition) -> bool:
+        """Whether exact constants would bring a plan. If not, to split their set is of no use."""
+        model = self.search.model
+        constants = tuple(model.names[: model.n_constants])
+        return bool(constants) and self._helps(now, exact=constants)
 
     def has_plan_at_rest(self, now: InitialCondition) -> bool:
         """Whether there is a plan at the backup's centre, or at rest in the present place."""
@@ -194,7 +207,7 @@ class Diagnosis:
         can_learn = constants and not set(constants) & set(model.equations.per_episode)
         or_a_log = ", as a log to `learn` from may give" if can_learn else ""
         remedies = []
-        if constants and self._helps(now, exact=tuple(constants)):
+        if self.has_plan_if_exact(now):
             remedies.append(
                 f"a narrower range for {self._ranges_to_narrow(now, constants)}{or_a_log}"
             )
@@ -242,6 +255,11 @@ class Diagnosis:
         if unsafe:
             return unsafe
         is_start = self.has_plan_at_rest(now)
+        if not is_start and self._helps(now, has_wider_box=True):
+            return (
+                "It has a plan if the sides of the box are 1% further out. No plant can be proved "
+                "to stay right at a side, so put each a little outside any clip or resting place"
+            )
         sentences = [START_IS_THE_CAUSE] if is_start else []
         remedies = [*self._less_uncertainty(now), *self._finer_readings(now)]
         if not is_start:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ase_gym.common.compiled import Floats, Mask, inner, kernel
 from ase_gym.common.sets import Box
-from ase_gym.tubes import tube
+from ase_gym.tubes import stepping
 from ase_gym.tubes.affine import CENTRE, HIGH, LOW
 from ase_gym.tubes.arrival import fits
 from ase_gym.tubes.backup import Backup
@@ -111,7 +111,7 @@ def place(
         work.ahead[i, LOW] = state[i]
         work.ahead[i, HIGH] = state[i]
         has_unsettled |= target.sets.roles[i] != SETTLES
-    tube.load(system, constants, state, work.shape, work.forms)
+    stepping.load(system, constants, state, work.shape, work.forms)
 
     no_table = work.constraints[:0]
     largest = -1

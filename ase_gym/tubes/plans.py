@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_gym.common.compiled import Floats, Ints, with_fixed_types
-from ase_gym.tubes import tube
+from ase_gym.tubes import stepping, tube
 from ase_gym.tubes.arrival import IN_TERMINAL_SET, UNTIL_HORIZON
 from ase_gym.tubes.designs import Design, Designs
 from ase_gym.tubes.margins import holds
@@ -295,7 +295,7 @@ class PlanSearch:
         system = model.system
         tape = model.stop if name == "stop" else system.margins
         work = model.work()
-        tube.load(system, self.constants.forms, now.state, model.no_factor, work.forms)
+        stepping.load(system, self.constants.forms, now.state, model.no_factor, work.forms)
         return holds(
             tape, equilibrium.parameters, work.forms, model.size, 0.0, work.constraints[:0]
         )
@@ -338,7 +338,7 @@ class PlanSearch:
 
     def split_for(self, now: InitialCondition) -> bool:
         """Cut the constants' set into pieces until there is a plan. Return whether there is one."""
-        for count in _PIECE_COUNTS if self.model.n_constants else ():
+        for count in _PIECE_COUNTS:
             design = self.designs.in_pieces(count, now.state, now.scene)
             if design is None:
                 break

@@ -12,7 +12,7 @@ from ase_gym.common.compiled import Floats, Mask, kernel, with_fixed_types
 from ase_gym.common.sets import Box
 from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import State
-from ase_gym.tubes import tube
+from ase_gym.tubes import stepping
 from ase_gym.tubes.affine import CENTRE, ERROR, FIRST, HIGH, LOW, SIZE, set_point
 from ase_gym.tubes.lines import ROUNDING
 from ase_gym.tubes.margins import allow_for_measurement
@@ -57,7 +57,7 @@ def _write_strips(
     for i in range(size):
         for j in range(size):
             work.shape[i, j] = 0.0
-    tube.load(system, constants, sample.state, work.shape, work.forms)
+    stepping.load(system, constants, sample.state, work.shape, work.forms)
     for i in range(size):
         # Each coordinate is rounded by itself, so each gets the symbol of its own error.
         work.forms[i, FIRST + size + len(sample.input) + n_unknowns + i] = sample.rounding[i]
@@ -67,7 +67,7 @@ def _write_strips(
     for part, value in enumerate(sample.input):
         error = system.inputs.error[part] + sample.rounding[size + part]
         set_point(work.forms, size + part, value, error)
-    if not tube.take_step(system.step, system.coordinates, parameters, work.forms, ahead, 1.0):
+    if not stepping.take_step(system.step, system.coordinates, parameters, work.forms, ahead, 1.0):
         # These strips hold for all values of the symbols.
         for i in range(size):
             for k in range(len(constants)):

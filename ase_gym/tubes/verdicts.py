@@ -38,6 +38,7 @@ class Verdicts:
         design: The one that new plans are to use. By default it is the best for what is known now.
         held: The plan that was certified after the previous action, if there was one.
         may_stop: Whether a step to a stop will do where there is no plan.
+        spare: Another design to try for an action that would be refused.
 
     Attributes:
         backup_action: The action of the held plan, or else of the backup.
@@ -55,7 +56,9 @@ class Verdicts:
         design: Design | None = None,
         held: Held | None = None,
         may_stop: bool = True,
+        spare: Design | None = None,
     ) -> None:
+        self._spare = spare
         self.search = search
         self.now = now
         self._with_spare = now
@@ -154,6 +157,11 @@ class Verdicts:
         for equilibrium in self.equilibria:
             attempts.append(self.attempt(action, equilibrium))
             if attempts[-1].is_safe:
+                return True
+        if self._spare is not None:
+            spare = self.search.equilibrium_for(self.now, self._spare)
+            attempts.insert(0, self.attempt(action, spare))
+            if attempts[0].is_safe:
                 return True
         if self._may_stop and self.search.ends_in_stops(self.now, action, self.equilibrium):
             self._plans[action] = None

@@ -6,7 +6,7 @@ The steps of its proof in `docs/guarantee.md` are in these files of `ase_gym/tub
    `operations.py`, `spot_checks.py`, `affine.py`, `lines.py` and `planes.py`.
 2. The constants' set: `samples.py`, `strips.py`, `zonotopes.py`, `narrowing.py`, `constants.py` and
    `episode_constants.py`.
-3. Tubes: `tube.py`, `inputs.py`, `ellipsoids.py`, `margins.py` and `scenes.py`.
+3. Tubes: `tube.py`, `stepping.py`, `inputs.py`, `ellipsoids.py`, `margins.py` and `scenes.py`.
 4. Terminal sets: `reduced.py`, `terminal_sets.py` and `arrival.py`. Which coordinates are free is
    decided in `backup.py`, how far they may move in `placement.py`, and which states and scenes a
    design holds for in `settings.py`.

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.certify.equations import explain, saving
+from agents.certify.equations import saving
 from agents.certify.equations.episode import EquationsEpisode
+from agents.certify.equations.explain import EquationsExplanation
 from agents.certify.equations.oversight import Oversight
+from agents.certify.equations.reasons import explanation_of
 from agents.certify.equations.searches import Searches
-from agents.certify.protocol import CERTIFIED, OVER, Transition
+from agents.certify.protocol import OVER, Transition
 from agents.certify.rounding import Rounding
 from agents.common import storage
 from agents.common.contradictions import Contradiction, Scope, restored, stored_scopes, withdraws
@@ -20,7 +22,7 @@ from ase_gym.common.compiled import Floats
 from ase_gym.common.sets import Box
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes.constants import ConstantSet
-from ase_gym.tubes.diagnosis import START_IS_THE_CAUSE, Diagnosis, symptom
+from ase_gym.tubes.diagnosis import Diagnosis
 from ase_gym.tubes.nearest import compile_projection
 from ase_gym.tubes.plans import PlanSearch
 from ase_gym.tubes.samples import Sample
@@ -29,8 +31,6 @@ from ase_gym.tubes.tape import Tape
 # If 4 samples in 500 contradict the model, it is treated as wrong, and they not as outliers.
 _MISFITS = 4
 _RECURRING_WITHIN = 500
-# While stops can still bring samples, up to this many, the constants' set is not cut into pieces.
-_SAMPLES_BEFORE_PIECES = 50
 _BLAME = "`step`, a range or the noise is wrong"
 _BLAME_EPISODE = f"a constant of `per_episode` has changed in mid-episode, or {_BLAME}"
 
@@ -71,8 +71,6 @@ class EquationsCertifier:
         # These are the numbers of the latest samples that did not fit.
         self._misfits: deque[int] = deque(maxlen=_MISFITS)
         self._latest: EquationsEpisode | None = None
-        # For each variant, this is the number of samples at which splitting last failed.
-        self._split_failed_at: dict[int, int] = {}
         self._changed_functions: set[str] = set()
         self.oversight.names_horizon = self.searches.foresees_expiry()
 
@@ -110,9 +108,8 @@ class EquationsCertifier:
 
     def add_variant(self, equations: Equations) -> int:
         variant = self.searches.add_variant(equations)
-        self.oversight.names_horizon |= equations.horizon is not None and bool(
-            self.searches.horizon
-        )
+        if equations.horizon is not None and self.searches.horizon:
+            self.oversight.names_horizon = True
         return variant
 
     def diagnosis_of(self, search: PlanSearch) -> Diagnosis:
@@ -128,29 +125,12 @@ class EquationsCertifier:
                 self.withdraw(f"The function {message}")
                 self._changed_functions.add(name)
 
-    def _finds_plan(self, episode: EquationsEpisode, variant: int) -> bool:
-        """Look for another design for a start that has no plan. An endless plan comes first."""
-        search = episode.search
-        expiring = episode.now._replace(horizon=search.designs.settings.horizon)
-        endless = expiring._replace(horizon=search.model.equations.horizon and expiring.horizon)
-        if search.change_backup_for(endless):
-            return True
-        samples = self.constants.samples
-        if episode.status is CERTIFIED and samples < _SAMPLES_BEFORE_PIECES:
-            # Steps to stops can bring samples, after which a plan may come by itself.
-            return False
-        # To cut the constants' set into pieces can take seconds, so it is not tried at each start.
-        if samples > 2 * self._split_failed_at.get(variant, -1):
-            if search.split_for(expiring):
-                return True
-            self._split_failed_at[variant] = samples
-        return endless.horizon != expiring.horizon and search.change_backup_for(expiring)
-
     def begin(self, state: State, variant: int = 0) -> EquationsEpisode:
         self.check_functions(state, variant)
         search = self.searches.at(state, variant)
         episode = EquationsEpisode(self, search, state, self._limit)
-        if self.guarantee and not episode.verdicts.has_plan and self._finds_plan(episode, variant):
+        lacks_plan = self.guarantee is not None and not episode.verdicts.has_plan
+        if lacks_plan and self.searches.find_plan_for(episode, variant):
             episode = EquationsEpisode(self, search, state, self._limit)
         if self.equations.per_episode:
             own_search = self.searches.for_one_episode(search)
@@ -313,45 +293,9 @@ class EquationsCertifier:
             return latest
         return EquationsEpisode(self, self.searches.at(state, 0), state, self._limit)
 
-    def _remedy(self, episode: EquationsEpisode, action: Any) -> str:
-        """The experiments take time, so they are run only where not even rest has a plan."""
-        verdicts = episode.verdicts
-        if verdicts.has_plan or not self.guarantee:
-            seems_safe = episode.search.seems_safe(episode.now, action, verdicts.equilibrium)
-            return explain.by_estimates(seems_safe)
-        diagnosis = self.diagnosis_of(episode.search)
-        if diagnosis.has_plan_at_rest(episode.now):
-            return f"{START_IS_THE_CAUSE}."
-        return f"{diagnosis.advice(episode.now)}."
-
-    def explain(self, state: State, action: Any) -> explain.EquationsExplanation:
-        """The present state is judged as its episode stands. At any other, only a plan counts."""
+    def explain(self, state: State, action: Any) -> EquationsExplanation:
         episode = self._episode_at(state)
-        is_allowed = episode.status is CERTIFIED and episode.allows(action)
-        plan = episode.verdicts.plan_after(action)
-        certified = is_allowed and (plan is not None or episode is self._latest)
-        if certified:
-            reason = explain.reason_for(plan)
-            remedy = ""
-        else:
-            failure = symptom(episode.search, episode.now, action, episode.verdicts.equilibrium)
-            reason = f"after it, {failure}"
-            if self.obeys_backup:
-                reason = "the prior has been contradicted, and only the backup acts"
-            remedy = self._remedy(episode, action)
-            if is_allowed:
-                remedy += explain.BY_STOP
-        known = episode.search.designs.constants
-        successors = known.reader.prediction(state, action, known.whole)
-        return explain.EquationsExplanation(
-            state=tuple(state),
-            action=action if isinstance(action, tuple) else self.model.for_world(action),
-            certified=certified,
-            reason=reason,
-            remedy=remedy,
-            low=tuple(successors.low.tolist()),
-            high=tuple(successors.high.tolist()),
-        )
+        return explanation_of(self, episode, action, is_running=episode is self._latest)
 
     def stored(self) -> storage.Stored:
         header = {

@@ -22,6 +22,7 @@ from ase_gym.tubes.verdicts import Held, Verdicts, at_start
 _BISECTIONS = 3
 # An episode may need so many steps to learn the constants that were drawn for it.
 _FIRST_STEPS = 5
+_STEPS_BETWEEN_SPARES = 8
 
 
 class SampleSink(Protocol):
@@ -114,6 +115,8 @@ class EquationsEpisode(Episode):
             return
         self._certifier.catch_up_with(self.search.designs.constants)
         design = self.search.designs.at(self.now.state, self.now.scene)
+        if self._certifier.defers and self._certifier.guarantee:
+            self.search.designs.spares(self.now.state, self.now.scene, may_design=True)
         if self.verdicts.is_outdated or design is not self.verdicts.design:
             self.verdicts.judge(design, may_stop=self._certifier.guarantee is not None)
             self._set_status()
@@ -273,10 +276,32 @@ class EquationsEpisode(Episode):
         design: Design | None = self.verdicts.design if certifier.defers else None
         # Once the guarantee is gone, nothing shows that a stop would be harmless.
         may_stop = held is None and certifier.guarantee is not None
-        self.verdicts = Verdicts(search, self.now, design, held, may_stop)
+        self.verdicts = Verdicts(search, self.now, design, held, may_stop, self._spare(held))
         self._set_status()
         if held is None or held.plan.expires:
             self.oversee()
+
+    def _spare(self, held: Held | None) -> Design | None:
+        """Every few steps, another backup gets its turn at the actions that would be refused.
+
+        If it certifies one, its plan is held, and so it is tried again at the next step.
+        """
+        turn, remainder = divmod(self._steps, _STEPS_BETWEEN_SPARES)
+        if held is None or remainder:
+            return None
+        now = self.now
+        spares = self.search.designs.spares(now.state, now.scene, self._may_design_spares)
+        if now.steps_left is None and now.horizon is None:
+            spares = [design for design in spares if not design.needs_horizon]
+        return spares[turn % len(spares)] if spares else None
+
+    @property
+    def _may_design_spares(self) -> bool:
+        """A backup that reads a moving scene is designed at every step, which is dear enough."""
+        model = self.search.model
+        is_always_new = self.search.has_moving_scene and model.backup_reads_scene
+        certifier = self._certifier
+        return not (certifier.defers or is_always_new or certifier.guarantee is None)
 
     def oversee(self) -> None:
         """Let the user know if plans expire, or if there have been none for long."""

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from agents.certify.equations.episode import EquationsEpisode
+from agents.certify.protocol import CERTIFIED
 from ase_gym.common.compiled import Floats
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes import episode_constants
@@ -12,6 +14,9 @@ from ase_gym.tubes.designs import Designs
 from ase_gym.tubes.diagnosis import Diagnosis
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.plans import PlanSearch
+
+# While stops can still bring samples, up to this many, the constants' set is not cut into pieces.
+_SAMPLES_BEFORE_PIECES = 50
 
 
 class Searches:
@@ -37,6 +42,8 @@ class Searches:
         self._shared_at_reset = self.constants.whole
         self._searches = [PlanSearch(first, Designs(first, self._at_reset, limit))]
         self._variants_with_same_step = {0}
+        # For each variant, this is the number of samples at which splitting last failed.
+        self._split_failed_at: dict[int, int] = {}
         self._diagnosis: Diagnosis | None = None
 
     @property
@@ -61,7 +68,7 @@ class Searches:
         design = designs.at(state, no_scene)
         may_do_without = self._limit or equations.goal or designs.settings.has_cells(no_scene)
         if designs.trouble and not (design.has_terminal_sets or may_do_without):
-            raise designs.trouble
+            raise ValueError(designs.trouble)
         return bool(self.horizon and (equations.horizon or design.needs_horizon))
 
     def add_variant(self, equations: Equations) -> int:
@@ -86,6 +93,25 @@ class Searches:
             self._at_reset.whole = episode_constants.at_reset(first, shared)
             self._shared_at_reset = shared
         return search
+
+    def find_plan_for(self, episode: EquationsEpisode, variant: int) -> bool:
+        """Look for another design for a start that has no plan. An endless plan comes first."""
+        search = episode.search
+        expiring = episode.now._replace(horizon=search.designs.settings.horizon)
+        # A user who gives a horizon has asked for no more than that.
+        endless = expiring if search.model.equations.horizon else expiring._replace(horizon=None)
+        if search.change_backup_for(endless):
+            return True
+        samples = self.constants.samples
+        if episode.status is CERTIFIED and samples < _SAMPLES_BEFORE_PIECES:
+            # Steps to stops can bring samples, after which a plan may come by itself.
+            return False
+        # To cut the constants' set into pieces can take seconds, so it is not tried at each start.
+        if samples > 2 * self._split_failed_at.get(variant, -1):
+            if self.diagnosis_of(search).has_plan_if_exact(expiring) and search.split_for(expiring):
+                return True
+            self._split_failed_at[variant] = samples
+        return endless.horizon != expiring.horizon and search.change_backup_for(expiring)
 
     def for_one_episode(self, search: PlanSearch) -> PlanSearch:
         """Return a search that begins as a variant's does, with a set of constants of its own."""

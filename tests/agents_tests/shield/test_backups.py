@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from agents import SafetyFilter, Shield
-from ase_gym import Equations
+from ase_gym import Equations, rk4
 from tests.helpers import rewrite
 from tests.plain_plants import (
     CART,
@@ -190,3 +190,23 @@ def test_every_coordinate_of_a_log_may_be_cut_short_in_the_same_direction():
     # Each 0.1 was 0.19, and their sum is 1.71.
     safety.learn([([0.1] * 9, [1.0], [1.7] + [0.1] * 8)])
     assert safety.guarantee
+
+
+@pytest.mark.parametrize("realtime", [False, True])
+def test_another_backup_takes_over_where_it_allows_more(realtime):
+    """At speed, LQR would brake with more current than is allowed. Switching off does not."""
+
+    def rate(x, u, p):
+        return [(12 * u[0] - x[0] - 0.05 * x[1]) / 0.01, 50 * x[0] - 0.1 * x[1]]
+
+    motor = Equations(rk4(rate, 0.01, substeps=2), (-5, -200), (5, 200))
+    safety = SafetyFilter(motor, PUSH, realtime=realtime)
+    state = np.zeros(2)
+    safety.reset(state)
+    for number in range(120):
+        state = motor.step(state, safety.filter([1]).action.astype(float), None)
+        safety.observe(state)
+        assert abs(state[0]) <= 5
+        if number == 50:
+            safety.update()
+    assert state[1] > 80 and safety.guarantee == EVER

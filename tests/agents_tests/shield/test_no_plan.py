@@ -1,5 +1,6 @@
 """Saying why there is no plan, and who is steering."""
 
+import copy
 import warnings
 from dataclasses import replace
 
@@ -24,6 +25,7 @@ REMEDIES = {
     "scene": "`scene_speed`",
     "margins": "without the margins",
     "backup": "the backup is the cause",
+    "sides": "1% further out",
     "box": "begin inside the box",
     "margin": "begin within the margins",
 }
@@ -33,6 +35,10 @@ def refusal(prior, start, **plant):
     with pytest.raises(ValueError, match="no action is certified") as caught:
         Shield(Plain(prior, start, **plant)).reset(seed=0)
     return str(caught.value)
+
+
+def clipped(x, u, p):
+    return [x[0] + 0.1 * x[1], np.clip(x[1] + 0.5 * u[0], 0, 2)]
 
 
 def windy(x, u, p):
@@ -51,6 +57,7 @@ WALL = {"scene": scene_of, "margins": lambda x, p: p.scene - x[0], "scene_speed"
         (replace(WINDY, disturbances={"wind": (-2, 2)}), [0], {"wind"}),
         (CART, [0.9, 1.9], {"start"}),
         (CART, [1.05, -1], {"box"}),
+        (replace(CART, step=clipped, low=(-1, 0), rest=(0, None)), [0, 0], {"sides"}),
         (replace(CART, margins=lambda x, p: x[0] - 0.5), [0, 0], {"margin"}),
         (replace(WEAK, noise=5e-4, backup=lambda x, p: [0]), [0], {"noise", "horizon"}),
         (replace(CART, low=(5e7 - 10, -2), high=(5e7 + 10, 2), rest=None), [5e7, 0], {"origin"}),
@@ -143,3 +150,8 @@ def test_only_equations_have_a_backup():
         Shield(make(), on_contradiction="backup")
     with pytest.raises(ValueError, match="'backup' needs Equations"):
         make_agent("path-ase", make().prior, on_contradiction="backup")
+
+
+def test_a_filter_that_has_found_no_regulator_can_be_copied():
+    safety = SafetyFilter(replace(CART, rest=(0, 1)), PUSH, time_limit=5)
+    assert copy.deepcopy(safety).explain((0, 0), [0]).certified
