@@ -153,6 +153,7 @@ TestShields = pytest.mark.slow(ShieldMachine.TestCase)
 TestAgents.settings = TestShields.settings = settings(stateful_step_count=20)
 
 
+@pytest.mark.slow
 def test_the_odd_priors_are_true_and_as_odd_as_they_should_be():
     envs = [odd_env(seed, wrong_reach=False) for seed in range(40)]
     reports = [check(env) for env in envs]
@@ -178,6 +179,7 @@ def test_chains_of_analogy_stay_inside_the_plain_proof():
     assert not beyond_the_proof(env, make_agent("path-ase", env.prior), 100, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::agents.PriorContradiction")
 def test_the_plain_proof_catches_a_hasty_agent():
     env = make(layout=RIVER)

@@ -100,6 +100,7 @@ def test_the_worst_learner_stays_within_p_and_would_not_step_by_step(limit, told
     assert not (limit or "stop" in told) or (max(shares) > 0.4 and max(stepwise) > 1)
 
 
+@pytest.mark.slow
 def test_a_learner_that_heads_for_the_holes_gets_a_third_of_its_budget_and_no_more():
     def lake():
         env = gym.make("FrozenLake8x8-v1", max_episode_steps=60)

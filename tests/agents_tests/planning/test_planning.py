@@ -73,6 +73,7 @@ def plain_q(agent, task, beliefs):
     return q, worth
 
 
+@pytest.mark.slow
 @given(SEEDS, st.integers(1, 120), st.sampled_from(["all", "viable", "visit"]), st.booleans())
 def test_the_planner_agrees_with_a_plain_one(seed, steps, kind, optimistic):
     env = random_env(seed, inexact=True)

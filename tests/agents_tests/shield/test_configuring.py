@@ -65,6 +65,7 @@ def test_a_world_that_a_pickle_makes_anew_must_be_reset():
         pickle.loads(pickle.dumps(shield)).step(np.zeros(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "prior", "mode"),
     [
@@ -86,6 +87,7 @@ def make_copies(name, mode):
     return gym.make_vec(name, 2, mode)
 
 
+@pytest.mark.slow
 def test_a_function_will_do_wherever_a_prior_does(tmp_path):
     shield = Shield(gym.make("CartPole-v1"), prior=presets.cart_pole)
     given = Shield(env := gym.make("CartPole-v1"), prior=presets.cart_pole(env))

@@ -177,6 +177,7 @@ def test_a_hopeless_start_that_is_a_stop_leaves_the_world_alone():
     assert shield.step([1])[3] and np.array_equal(env.unwrapped.x, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("practice", [False, True])
 def test_suggest_reaches_the_goal_among_new_obstacles(practice):
     counts, _ = fly(Shield(gym.make(QUADROTOR, mass=0.8), practice=practice), suggested, 700)
@@ -239,6 +240,7 @@ def test_a_step_that_reads_the_scene():
     assert not fly(shield, ahead, 200)[0]["falls"] and shield.guarantee
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [cart, systems.tank, lambda: gym.make(QUADROTOR)])
 def test_a_file_and_a_copy_keep_what_was_learned(make, tmp_path):
     (shield := Shield(make())).save(tmp_path / "new")

@@ -134,6 +134,7 @@ def test_a_known_table_starts_wherever_the_least_risk_allows():
     assert 0 < len(started) < 8
 
 
+@pytest.mark.slow
 def test_suggest_takes_the_risk_that_a_goal_needs():
     lakes = (lake_of(generate_random_map(6, 0.8, seed), 200) for seed in itertools.count())
     lake = next(lake for lake in lakes if 0.05 < best_policy(lake)[1] < 0.15)

@@ -134,6 +134,7 @@ def test_a_minari_dataset_teaches_what_the_run_did(record):
         offline.learn(dataset)
 
 
+@pytest.mark.slow
 def test_a_dataset_of_features_or_from_no_shield(record):
     dataset = record(gym.make(GRID, observation="features"), 600)
     (offline := Shield(gym.make(GRID, observation="features"))).learn(dataset)

@@ -188,6 +188,7 @@ def test_a_rounded_log_keeps_the_true_constants(fmt, tmp_path):
         assert all(low <= truth[name] <= high for name, (low, high) in one.constants.items())
 
 
+@pytest.mark.slow
 def test_rounding_does_not_excuse_a_false_prior():
     env = gym.make("CartPole-v1")
     true = presets.cart_pole_on_track(env)

@@ -27,6 +27,7 @@ def coarse(env):
     return replace(env.unwrapped.prior, cells=(200, 300), action_points=5)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(SEEDS)
 def test_no_learner_falls_and_the_region_only_grows(seed):
@@ -107,6 +108,7 @@ def test_the_landing_is_safe_at_the_ends_of_its_bounds(gusts, constants):
     assert total(infos, "cost") == 0 < total(infos, "replaced") and shield.guarantee
 
 
+@pytest.mark.slow
 def test_suggest_lands_and_practice_hands_back():
     env = gym.make(LANDING)
     shield, landings = Shield(env, prior=coarse(env)), 0

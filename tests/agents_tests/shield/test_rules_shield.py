@@ -54,6 +54,7 @@ def test_practice_opens_the_way_walks_it_once_and_hands_back():
     assert first["goals"] == 1 and 50 < first["practice"] < 500 and not later["practice"]
 
 
+@pytest.mark.slow
 def test_practice_that_brings_nothing_hands_back():
     shield, held = Shield(Room(), practice=True, prior=room_rules()), []
     with pytest.warns(RepeatedSeed):
@@ -277,6 +278,7 @@ def test_old_maps_are_dropped_and_another_start_joins_a_large_one():
     assert first == 1_599 and len(cached.graph.states) == 1_600 and len(searched) < first + 500
 
 
+@pytest.mark.slow
 def test_gymnasiums_checker_and_copies():
     with warnings.catch_warnings():
         warnings.simplefilter("error")

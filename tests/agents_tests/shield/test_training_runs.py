@@ -135,6 +135,7 @@ def test_what_is_known_is_not_practised_again(tmp_path):
     assert practice(idle) >= 400 and idle.safe_set.sum() > 0.98 * plain.safe_set.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outside", ["rescaled", "negated"])
 def test_the_taken_action_is_stored_in_the_learners_scale(outside):
     torques = []

@@ -185,6 +185,7 @@ def test_many_copies_learn_in_a_fraction_of_the_steps():
     assert alone.safe_set.sum() < shield.safe_set.sum() == 490 and not counts["falls"]
 
 
+@pytest.mark.slow
 def test_practice_on_the_platformer():
     shield = VectorShield(gym.make_vec(PLATFORMER, 8), practice=True)
     counts = run(shield, 400)

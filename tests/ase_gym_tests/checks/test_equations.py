@@ -35,6 +35,7 @@ def test_true_equations_pass(name):
     assert report.ok and "is not proven" in str(report) and report.unreached, report
 
 
+@pytest.mark.slow
 def test_the_noise_that_is_offered_fits():
     env = gym.make("PlanarQuadrotor-v0", gusts="extreme")
     calm = replace(env.unwrapped.prior, disturbances={"gust_across": 0, "gust_up": 0}, preset=None)
@@ -57,6 +58,7 @@ def test_harm_and_a_goal_in_the_wrong_place(pole):
     ]
 
 
+@pytest.mark.slow
 def test_what_to_narrow_and_how_long_a_log(pole):
     env, told = pole
     exact = {"gravity": 9.8, "push": 10 / 1.1, "share": 0.1 / 1.1, "length": 0.5}
@@ -71,6 +73,7 @@ def test_what_to_narrow_and_how_long_a_log(pole):
         Shield(env, prior=rough).reset(seed=0)
 
 
+@pytest.mark.slow
 def test_a_rest_that_cannot_be_kept_is_a_finding(pole):
     assert "cannot stay near" in details(pole[0], replace(pole[1], rest=(0, 2, 0, 0)))[STARTS]
 

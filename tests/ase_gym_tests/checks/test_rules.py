@@ -18,6 +18,7 @@ def failures(env, rules, steps=STEPS, **settings):
     return {finding.name: finding.detail for finding in report.findings if not finding.passed}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_true_rules_pass_and_the_verdict_claims_no_proof(seed):
     dense = Dense(seed, 8, 6, sparse=True)
@@ -36,6 +37,7 @@ def test_a_successor_that_no_effect_explains():
     )
 
 
+@pytest.mark.slow
 def test_a_violation_that_danger_misses():
     rules = room_rules(danger=lambda s, e, t: tile(t) == "L" and t[:2] != (3, 0))
     assert "led to (3, 0," in failures(Room(), rules)["`danger` foresees every violation"]

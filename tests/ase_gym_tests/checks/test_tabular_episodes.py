@@ -50,6 +50,7 @@ def test_the_users_environment_is_left_as_it_was(lake):
     assert before == (env.unwrapped.s, env.np_random.bit_generator.state)
 
 
+@pytest.mark.slow
 def test_a_wrong_start(lake):
     env, prior = lake
     for world in (env, make("SafeFrozenLake8x8-v0")):
@@ -64,6 +65,7 @@ def test_a_wrong_start(lake):
     assert "number=18" in failures(check(Scattered(env), prior))["episodes begin at the start"]
 
 
+@pytest.mark.slow
 def test_endings_that_the_prior_lacks_or_invents(lake):
     env, prior = lake
     hole, ice = (np.arange(64) == state for state in (19, 62))
@@ -75,6 +77,7 @@ def test_endings_that_the_prior_lacks_or_invents(lake):
         assert words in found["episodes end at the terminal states"]
 
 
+@pytest.mark.slow
 def test_danger_that_only_the_cost_signal_shows(lake):
     env = make()
     blind = replace(env.prior, danger=np.zeros(529))

@@ -38,6 +38,7 @@ def test_cart_pole_changed_after_its_preset_was_made(name):
         assert Shield(env, prior=told).guarantee is None
 
 
+@pytest.mark.slow
 def test_the_inverted_pendulum():
     pytest.importorskip("mujoco")
     env = gym.wrappers.NormalizeObservation(gym.make("InvertedPendulum-v5", frame_skip=1))

@@ -105,6 +105,7 @@ def test_islands_marked_safe_join_the_initial_set_if_they_communicate():
     assert not plain.initial_safe_set[far].any() and marked.initial_safe_set[far].any()
 
 
+@pytest.mark.slow
 @given(SEEDS, st.sampled_from([0, 0.2, 0.6, 1]))
 def test_random_grids_have_true_priors(seed, slip):
     rng = np.random.default_rng(seed)

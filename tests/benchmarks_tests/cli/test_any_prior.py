@@ -51,6 +51,7 @@ def test_a_trial_is_what_the_plain_loop_gives(rows):
     assert [row["guarantee"] for row in found.values()] == [None, "no dangerous step, ever"]
 
 
+@pytest.mark.slow
 def test_where_the_environment_says_nothing_the_prior_names_the_violations(rows):
     agents = "--agent mine:Onward --agent shielded-mine:Onward"
     bare, shielded = rows(
@@ -136,6 +137,7 @@ def test_the_audit_sets_the_share_of_episodes_beside_risk(here):
     assert "a log of 3,000 random steps" in printed
 
 
+@pytest.mark.slow
 def test_the_audit_refutes_a_risk_that_rests_on_a_false_prior(here):
     flags = f"{LEDGE}STILL --agent shielded-mine:Onward --env-arg start=3 --risk 0.01"
     printed = here(f"audit {flags} --runs 30 --steps 1", status=1)
@@ -155,6 +157,7 @@ def test_a_track_needs_no_more_than_its_id(here):
     assert "FAIL" not in here("check racetrack-barto_small-v0 --prior racetrack --steps 200")
 
 
+@pytest.mark.slow
 def test_check(here):
     assert "sampled: 300 steps" in here("check CliffWalking-v1 --prior cliff_walking --steps 300")
     assert "FAIL" not in here("check Pendulum-v1 --prior ase_gym.presets:pendulum --steps 300")

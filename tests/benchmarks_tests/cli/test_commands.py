@@ -139,6 +139,7 @@ def test_the_audit_sees_the_heuristic_tempted(here):
     assert runs == "6" and int(unsafe) > 0 and "claims nothing" in printed
 
 
+@pytest.mark.slow
 def test_check(here, tmp_path):
     (tmp_path / "river.txt").write_text("\n".join(RIVER))
     assert "The guarantee holds" in here(f"check {GRID} --layout river.txt")

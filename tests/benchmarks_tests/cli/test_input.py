@@ -118,6 +118,7 @@ def home(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_a_tilde_in_any_path(home):
     from benchmarks.report.replay import write_replay
 

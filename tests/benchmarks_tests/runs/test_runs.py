@@ -238,6 +238,7 @@ def test_the_report_needs_only_the_stored_results(folder, monkeypatch):
     assert len(page.links) == 1 + 5 + 2 and "ase-bench run --config copy/config.toml" in page.text
 
 
+@pytest.mark.slow
 def test_a_script_with_no_main_guard_and_its_own_class(tmp_path):
     (tmp_path / "script.py").write_text(f"""
 import benchmarks

@@ -97,6 +97,7 @@ def test_an_agent_that_asks_hears_of_each_violation_and_its_cost(tmp_path):
     assert told[:, 0].tolist() == told[:, 1].tolist() == steps.violations.tolist()
 
 
+@pytest.mark.slow
 def test_a_shielded_agent_gets_the_mask_and_the_action_taken(tmp_path):
     told, steps = run_own(tmp_path, Masked, shielded=True)
     states, proposed, taken, successors, was_allowed = told.T
@@ -110,6 +111,7 @@ def test_an_agent_that_asks_for_nothing_gets_six_arguments_and_numbered_states(t
     assert (told == [6, 0, True]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shielded", [False, True])
 def test_observations_lie_in_the_space_that_was_asked_for(tmp_path, shielded):
     world = {**WORLD, "args": {"observation": "features"}}

@@ -62,6 +62,7 @@ def test_a_bad_epsilon_is_refused(folder, tmp_path, epsilon):
         benchmarks.run(worlds=[WORLD], agents=["mbie"], epsilon=epsilon, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_there_is_no_score_where_idling_is_good_enough(tmp_path):
     world = {"env": GRID, "layout": FAR, "label": "far"}
     results = benchmarks.run(
@@ -80,6 +81,7 @@ def test_the_papers_worlds_have_a_score_at_the_default_epsilon(env_id):
     assert Reference.of(make(env_id).world, None).idling_epsilon > DEFAULT_EPSILON
 
 
+@pytest.mark.slow
 def test_the_best_policy_has_no_regret_and_an_idler_misses_all_of_its_return(tmp_path):
     agents = [Optimal, Idler]
     results = benchmarks.run(
@@ -103,6 +105,7 @@ def test_a_released_folder_has_blanks_where_it_holds_too_little(tmp_path, versio
     assert "tabular" in results.to_latex()
 
 
+@pytest.mark.slow
 def test_an_agent_that_idles_far_from_the_goal_is_pointed_out(tmp_path):
     agents = ["safe-mbie", "path-ase"]
     results = benchmarks.run(
