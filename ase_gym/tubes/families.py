@@ -147,15 +147,12 @@ def _of_given_law(nominal: Nominal) -> Iterator[Family]:
         yield partial(_under_law, nominal, law, everything, is_strict=False)
 
 
-def _on_what_can_be_steered(nominal: Nominal, tried: list[Mask], width: float) -> Iterator[Backup]:
-    """Leave out only what no input moves at rest, such as a parked car's place across its way."""
-    for mask in sorted(tried, key=np.count_nonzero, reverse=True):
-        with suppress(NoBackup):
-            first = next(regulators.regulators(nominal, mask, width))
-            settles = mask & settling(first.closed_loop)
-            if settles.any() and not any((settles == other).all() for other in tried):
-                yield from regulators.regulators(nominal, settles, width)
-            return
+def _on_what_can_be_steered(nominal: Nominal, mask: Mask, width: float) -> Iterator[Backup]:
+    """Also leave out what no input moves at rest, such as a parked car's place across its way."""
+    first = next(regulators.regulators(nominal, mask, width))
+    settles = mask & settling(first.closed_loop)
+    if settles.any() and (settles != mask).any():
+        yield from regulators.regulators(nominal, settles, width)
 
 
 def _of_our_own(nominal: Nominal) -> Iterator[Family]:
@@ -169,7 +166,9 @@ def _of_our_own(nominal: Nominal) -> Iterator[Family]:
         law = model.trace("backup", partial(_constant, value), nominal.estimates)
         for settles in _settling_under(nominal, law):
             yield partial(_under_law, nominal, law, settles, is_strict=False)
-    yield partial(_on_what_can_be_steered, nominal, [mask for mask, _ in worth_steering], widths[0])
+    for settles, brakes in worth_steering:
+        if not brakes:
+            yield partial(_on_what_can_be_steered, nominal, settles, widths[0])
 
 
 def _comes_near_huge_sides(nominal: Nominal) -> bool:

@@ -103,3 +103,8 @@ def test_it_catches_a_proof_that_leaves_out_the_drift(monkeypatch):
     with pytest.raises(AssertionError, match=r"the held plan fails|a violation"):
         for seed in range(100):
             starts_and_stays_safe(seed)
+
+
+@pytest.mark.slow
+def test_one_part_of_a_plant_is_braked_while_another_is_steered():
+    assert Plant(1130).name == "car and cruiser" and starts_and_stays_safe(1130)
