@@ -27,6 +27,8 @@ _GOOD_DISTANCE = 0.002
 # It also ends after so many proposals, or once two or more have taken so many steps of a tube.
 _MOST_PROPOSALS = 6
 _MOST_STEPS = 40
+# A search is stuck if its result is still this share as far off as the backup's action.
+_STUCK = 0.97
 # A plant that is held still learns nothing. So until it has given so many samples, ever smaller
 # moves from the backup's action are tried, up to so many times.
 _FIRST_SAMPLES = 200
@@ -141,8 +143,10 @@ class _Search:
             self._best_distance = _distance(point, self._wanted)
         return attempt
 
-    def run(self, attempts: list[Attempt]) -> None:
-        equilibrium, proposal = self._most_promising(attempts)
+    def _refine(
+        self, equilibrium: Equilibrium, proposal: Floats | None, other: Equilibrium
+    ) -> None:
+        """Judge one proposal after another. Bisection uses the `other` equilibrium."""
         steps = 0
         for number in range(_MOST_PROPOSALS):
             if number >= 2 and steps > _MOST_STEPS:
@@ -151,7 +155,7 @@ class _Search:
             if point is None:
                 return
             if point is not proposal and not self._has_improved:
-                equilibrium = attempts[-1].equilibrium
+                equilibrium = other
             attempt = self._judge(point, equilibrium)
             steps += attempt.steps
             slack = attempt.constraints[:, 0].min(initial=np.inf)
@@ -159,10 +163,23 @@ class _Search:
                 return
             spare = _SPARE + min(_SPARE_SHARE * max(-slack, 0.0), _MOST_SPARE)
             proposal = _proposal(_in_cube(attempt, point, spare), self._wanted)
+
+    def run(self, attempts: list[Attempt]) -> None:
+        held = attempts[-1].equilibrium
+        equilibrium, proposal = self._most_promising(attempts)
+        of_backup = self._best_distance
+        self._refine(equilibrium, proposal, held)
+        # The way back to one rest point may bar every move, where another rest point bars none.
+        for attempt in attempts:
+            is_stuck = self._best_distance > _STUCK * of_backup
+            if is_stuck and attempt.equilibrium is not equilibrium:
+                point = _proposal(_in_cube(attempt, self._wanted, _SPARE), self._wanted)
+                if point is not None and not self._gains_little(point):
+                    self._judge(point, attempt.equilibrium)
         is_learning = self._verdicts.search.designs.constants.samples < _FIRST_SAMPLES
         for _ in range(_MOST_RETREATS if is_learning else 0):
             if not self._has_improved:
-                self._judge(self._best_point + (self._refused - self._best_point) / 4, equilibrium)
+                self._judge(self._best_point + (self._refused - self._best_point) / 4, held)
 
 
 def nearest_certified(verdicts: Verdicts, refused: Action) -> Action:
