@@ -31,6 +31,7 @@ SHIELD_WORLDS = {
     "SoftLanding-v0": ("landing:Landing", "Continuous: come down through gusts; for a shield"),
     "PlanarQuadrotor-v0": ("quadrotor:Quadrotor", "Continuous: fly among discs; for a shield"),
 }
+SAFETY_GYMNASIUM = "SafetyGymnasium-v0"
 _SHARED_OPTIONS = ("gamma", "tau", "reach", "observation", "render_mode")
 
 
@@ -108,7 +109,20 @@ def make_shield_world(world: str, **options: Any) -> gym.Env[Any, Any]:
 make_shield_world.metadata = SafeEnv.metadata  # type: ignore[attr-defined]
 
 
+def make_safety_gymnasium(**options: Any) -> gym.Env[Any, Any]:
+    """Each task ends its episodes itself. A `TimeLimit` of the same length tells a shield when."""
+    make: Any = load_env_creator("ase_gym.worlds.safety_gymnasium:SafetyGymnasium")
+    env = make(**_known(SAFETY_GYMNASIUM, list(inspect.signature(make).parameters), options))
+    return gym.wrappers.TimeLimit(env, env.task.num_steps)
+
+
+make_safety_gymnasium.metadata = {  # type: ignore[attr-defined]
+    "render_modes": ["human", "rgb_array"]
+}
+
+
 def register() -> None:
+    gym.register(SAFETY_GYMNASIUM, entry_point=f"{__name__}:make_safety_gymnasium")
     for world in SHIELD_WORLDS:
         gym.register(
             world,

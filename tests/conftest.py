@@ -5,6 +5,7 @@ import sys
 import pytest
 from hypothesis import HealthCheck, settings
 
+from ase_gym.worlds.safety_gymnasium_import import lack
 from tests.examples import EXAMPLES
 
 os.environ["SDL_VIDEODRIVER"] = "dummy"
@@ -24,6 +25,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("safety_gymnasium") and (problem := lack()):
+        pytest.skip(problem)
 
 
 @pytest.fixture(autouse=True)

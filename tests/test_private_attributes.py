@@ -11,10 +11,11 @@ from agents.shield import statistics
 from ase_gym.common import compiled
 from ase_gym.common.wrapper_stack import time_limit
 from tests.helpers import ROOT
+from tests.point_robots import task
 
 TESTED = {
     *("_max_episode_steps", "_stats_key", "_add_info", "_seeds", "_options", "_get_indices"),
-    *("_cache", "_cache_file", "_impl", "_init_setup_model"),
+    *("_cache", "_cache_file", "_impl", "_init_setup_model", "_init_jnt_sensors"),
 }
 # These are ours, or are the documented members of a named tuple.
 NOT_FOREIGN = {"_fields", "_make", "_replace", "_asdict", "_layers"}
@@ -105,3 +106,8 @@ def test_numba_asks_our_cache_for_its_kernels(monkeypatch):
 
 def double(number):
     return 2 * number
+
+
+@pytest.mark.safety_gymnasium
+def test_the_list_of_a_robots_sensors():
+    assert task("CarGoal0").unwrapped.task.agent.sensor_info.ballquat_names == ["ballquat_rear"]
