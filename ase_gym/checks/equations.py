@@ -18,6 +18,7 @@ from ase_gym.prior.equations import Equations, State
 from ase_gym.prior.violation import Violation
 from ase_gym.tubes.backup import Backup
 from ase_gym.tubes.constants import ConstantSet
+from ase_gym.tubes.contacts import may_touch
 from ase_gym.tubes.families import for_steering
 from ase_gym.tubes.model import Action, Model
 from ase_gym.tubes.routes import Route, extent, tracking
@@ -87,7 +88,8 @@ class _Walk:
         model, constants = self._model, self.constants
         _, is_over, violated = self._stepper.step(model.for_world(action))
         successor = self._stepper.state()
-        if sample := constants.sample_of(state, action, successor):
+        sample = constants.sample_of(state, action, successor)
+        if sample and not may_touch(model, constants, sample, state):
             self.samples.append(sample)
             self._latest_episode.append(sample)
             if not self.is_refuted:

@@ -41,6 +41,7 @@ _FORMS = {
     "margins": "(x, p) -> numbers, or (x, u, p) -> numbers",
     "goal": "(x, p) -> numbers",
     "stop": "(x, p) -> numbers",
+    "stopping_distance": "(x, p) -> a number for each coordinate",
 }
 
 
@@ -95,6 +96,10 @@ class Equations:
             the shield's estimates. By default, regulators and constant inputs are tried.
         evade: `evade(x, u, p)` is an input to try first in place of the refused u. It is called
             on plain numbers, with the estimates in `p`, and so may be any code.
+        stopping_distance: `stopping_distance(x, p)` is how much further each coordinate will go
+            under the backup, such as its speed over its drag, or else 0. It lets a plant that
+            coasts come nearer to its limits. No guarantee rests on it.
+        contacts: Whether the margins stand for contacts, so that `step` need not hold beyond them.
         horizon: For so many steps a plan must stay safe, where none can be proved for ever. By
             default that is until the time limit, or else 10,000.
         goal: `goal(x, p)` gives numbers that are all at or above 0 where the episode ends
@@ -129,6 +134,8 @@ class Equations:
     scene_speed: Any = None
     horizon: int | None = None
     evade: Function | None = None
+    stopping_distance: Function | None = None
+    contacts: bool = False
     rest_point: tuple[float | None, ...] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -137,6 +144,10 @@ class Equations:
             if not callable(function) and (function is not None or name == "step"):
                 raise ValueError(f"{name} must be a function {form}, not {brief(function)}")
         checked(self.violation)
+        if not isinstance(self.contacts, bool | np.bool_):
+            raise ValueError(f"contacts must be True or False, not {brief(self.contacts)}")
+        if self.contacts and self.margins is None:
+            raise ValueError("contacts=True says what the margins stand for, so give `margins` too")
         size = numbers("low", self.low, "a number for each coordinate", infinite=True).size
         validate.count("the size of low", size)
         limits.require("`low`", size, "coordinates", limits.COORDINATES)
@@ -285,6 +296,7 @@ class Equations:
             "per_episode": sorted(self.per_episode.items()),
             "periodic": self.periodic,
             "scene_speed": speeds,
+            "contacts": bool(self.contacts),
         }
         return {
             "the kind of prior": "Equations",

@@ -5,52 +5,59 @@ tube, moved to the rest point and joined with the room that drifting needs, is i
 """
 
 from ase_gym.common.compiled import Floats, inner, subroutine
-from ase_gym.tubes import ellipsoids
+from ase_gym.tubes import ellipsoids, stopping
 from ase_gym.tubes.affine import CENTRE, FIRST, HIGH, LOW, SIZE, set_interval
 from ase_gym.tubes.margins import allow_for_measurement, holds, margins_hold, sides_hold
-from ase_gym.tubes.system import CONFINED, DRIFTS, SETTLES, Nearby, System, Target, Work
+from ase_gym.tubes.system import COASTS, CONFINED, DRIFTS, SETTLES, Nearby, System, Target, Work
 
 # A tube has arrived for as long as a plan's horizon, or for all the steps that can come, or not.
 UNTIL_HORIZON, IN_TERMINAL_SET, NOT_ARRIVED = range(3)
 
 
 @inner
-def _write_hull(system: System, target: Target, number: int, steps: float, work: Work) -> bool:
-    """Write the box that holds every state and input for so many steps after the arrival.
+def _write_hull(system: System, target: Target, number: int, steps: float, work: Work) -> None:
+    """Write the box that holds every true state and input for so many steps after the arrival.
 
-    Return whether the unsettled coordinates stay where the set was proved. `work.ahead` must hold
-    their true intervals at the arrival.
+    For a coordinate that coasts, it holds the stopping point. `work.ahead` must hold the true
+    intervals of the other unsettled coordinates at the arrival.
     """
     sets = target.sets
     hull = work.hull_forms
     size = len(sets.centre)
-    is_in_domain = True
     for i in range(size):
         low = sets.hulls.low[number, i]
         high = sets.hulls.high[number, i]
         if sets.roles[i] == SETTLES:
             set_interval(hull, i, low + target.shift[i], high + target.shift[i])
-            continue
-        if sets.roles[i] == CONFINED:
+        elif sets.roles[i] == CONFINED:
             set_interval(hull, i, sets.domain.low[i], sets.domain.high[i])
-            allow_for_measurement(system.coordinates, hull, i)
-            low = work.ahead[i, LOW]
-            high = work.ahead[i, HIGH]
         else:
-            low += work.ahead[i, LOW] + steps * min(sets.drifts.low[number, i], 0.0)
-            high += work.ahead[i, HIGH] + steps * max(sets.drifts.high[number, i], 0.0)
+            now = work.stopping_points if system.coordinates[COASTS, i] else work.ahead
+            low += now[i, LOW] + steps * min(sets.drifts.low[number, i], 0.0)
+            high += now[i, HIGH] + steps * max(sets.drifts.high[number, i], 0.0)
             set_interval(hull, i, low, high)
-            allow_for_measurement(system.coordinates, hull, i)
-            low = hull[i, LOW]
-            high = hull[i, HIGH]
-        is_in_domain &= sets.domain.low[i] <= low and high <= sets.domain.high[i]
     for row in range(size, sets.hulls.low.shape[1]):
         set_interval(hull, row, sets.hulls.low[number, row], sets.hulls.high[number, row])
+
+
+@inner
+def _stays_in_domain(system: System, target: Target, work: Work) -> bool:
+    """Widen the hull by the errors of reading. Return whether it is where the set was proved."""
+    sets = target.sets
+    hull = work.hull_forms
+    is_in_domain = True
+    for i in range(len(sets.centre)):
+        if sets.roles[i] != SETTLES:
+            allow_for_measurement(system.coordinates, hull, i)
+            # A confined coordinate that has arrived in its domain stays there.
+            ends = work.ahead if sets.roles[i] == CONFINED else hull
+            is_in_domain &= sets.domain.low[i] <= ends[i, LOW]
+            is_in_domain &= ends[i, HIGH] <= sets.domain.high[i]
     return is_in_domain
 
 
 @inner
-def _copy_symbols(target: Target, work: Work, with_slopes: bool) -> None:
+def _copy_symbols(system: System, target: Target, work: Work, with_slopes: bool) -> None:
     """Give the hull the tube's constants and disturbances, and its slopes in the first input."""
     hull = work.hull_forms
     parts = len(work.wanted)
@@ -60,8 +67,9 @@ def _copy_symbols(target: Target, work: Work, with_slopes: bool) -> None:
             hull[row, column] = work.forms[row, column]
     for i in range(len(work.ahead)):
         if with_slopes and target.sets.roles[i] == DRIFTS:
+            now = work.stopping_points if system.coordinates[COASTS, i] else work.forms
             for part in range(-parts, 0):
-                hull[i, part] = work.forms[i, part]
+                hull[i, part] = now[i, part]
                 hull[i, SIZE] += abs(hull[i, part])
 
 
@@ -81,9 +89,13 @@ def fits(
     if duration > target.sets.lifetime:
         return False
     duration = max(duration, taken)
-    is_in_domain = _write_hull(system, target, number, duration - taken, work)
-    _copy_symbols(target, work, len(table) > 0)
+    _write_hull(system, target, number, duration - taken, work)
+    _copy_symbols(system, target, work, len(table) > 0)
     hull = work.hull_forms
+    coasts = len(system.stopping_distance.outputs) > 0
+    if coasts and not stopping.to_positions(system, parameters, hull):
+        return False
+    is_in_domain = _stays_in_domain(system, target, work)
     coordinates = system.coordinates
     if not (sides_hold(coordinates, hull, table) and is_in_domain):
         return False

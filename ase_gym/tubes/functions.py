@@ -148,7 +148,7 @@ class UserFunctions:
         results: list[Any] = []
         for part in np.array(result, object).flat:
             results.extend(np.ravel(part))
-        if name in ("step", "backup", "evade"):
+        if name in ("step", "backup", "evade", "stopping_distance"):
             return results
         weight = 1.0 if isinstance(arguments, tracer.TracedArray) else math.inf
         # An empty list of conditions holds everywhere.
@@ -180,9 +180,9 @@ class UserFunctions:
             ) from error
         finally:
             recorder.operations.restore_arrays()
-        count = {"step": self.size, "backup": self.parts}.get(name)
+        count = {"step": self.size, "stopping_distance": self.size, "backup": self.parts}.get(name)
         if count and len(tape.outputs) != count:
-            each = "coordinate of `low`" if name == "step" else "part of the input"
+            each = "part of the input" if name == "backup" else "coordinate of `low`"
             raise ValueError(
                 f"`{name}` gives {len(tape.outputs)} numbers, and must give {count}, one for each "
                 f"{each}"

@@ -11,6 +11,7 @@ from ase_gym.common.compiled import Floats, Mask, with_fixed_types
 from ase_gym.common.sets import Box
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes.affine import FIRST, MEASUREMENT_ERROR
+from ase_gym.tubes.coasting import Coasting, Plain, coasting_of
 from ase_gym.tubes.constraints import empty_table
 from ase_gym.tubes.dependence import LinearSum, arguments_read, linear_sum, parameters_read
 from ase_gym.tubes.functions import TRUSTED, UserFunctions, speeds_of_scene
@@ -18,7 +19,7 @@ from ase_gym.tubes.inputs import Inputs, apply_law, listed_actions, nearest
 from ase_gym.tubes.operations import with_outputs
 from ase_gym.tubes.scales import error_scale_of, scale_of, without_huge_sides
 from ase_gym.tubes.spot_checks import SpotChecks
-from ase_gym.tubes.system import LONGEST_TUBE, NOISE, PRECISION, System, Work
+from ase_gym.tubes.system import COASTS, LONGEST_TUBE, NOISE, PRECISION, System, Work
 from ase_gym.tubes.tape import NO_TAPE, Tape, is_same_function, values_at
 
 # An action is its number in the list of a finite space, or the parts of a `Box` action.
@@ -69,7 +70,13 @@ class Model:
         self._middles = self.ranges.centre
 
         precision = np.full(self.size, MEASUREMENT_ERROR)
-        rows = [*self.box, equations.noise, error_scale_of(equations), precision]
+        rows = [
+            *self.box,
+            equations.noise,
+            error_scale_of(equations),
+            precision,
+            np.zeros(self.size),
+        ]
         self._coordinates = np.array(rows)
         self._spot_checks = SpotChecks(self.functions, self.inputs, self.scale)
         self._works: dict[int, Work] = {}
@@ -84,6 +91,11 @@ class Model:
         """The kernels read this very memory, so the noise can be widened in place."""
         row: Floats = self._coordinates[NOISE]
         return row
+
+    def set_noise(self, noise: Floats) -> None:
+        self.noise[:] = noise
+        for derived in ("coasting", "_coasting_system"):
+            vars(self).pop(derived, None)
 
     @property
     def precision(self) -> Floats:
@@ -265,6 +277,34 @@ class Model:
         )
 
     @cached_property
+    def coasting(self) -> Coasting | None:
+        if self.equations.stopping_distance is None:
+            return None
+        distances = self.trace("stopping_distance", self.equations.stopping_distance)
+        first_constant = self.size + self.parts
+        constants = range(first_constant, first_constant + self.n_constants)
+        plain = Plain(self.step, distances, self.noise, self.n_arguments, constants)
+        found = coasting_of(plain, self.equations.names)
+        if found is not None:
+            self.make_room_for(found.rounded_step)
+        return found
+
+    def system_for(self, coasts: bool) -> System:
+        """Return the system for tubes, which follow the stopping points if the plant `coasts`."""
+        return self._coasting_system if coasts else self.system
+
+    @cached_property
+    def _coasting_system(self) -> System:
+        assert self.coasting is not None
+        coordinates = self._coordinates.copy()
+        coordinates[COASTS] = self.coasting.coasts
+        return self.system._replace(
+            step=self.coasting.rounded_step,
+            coordinates=coordinates,
+            stopping_distance=self.coasting.distances,
+        )
+
+    @cached_property
     def coordinates_in_margins(self) -> Mask:
         return np.asarray(arguments_read(self.system.margins, self.size).any(axis=0))
 
@@ -297,6 +337,7 @@ class Model:
         return Work(
             forms=np.zeros((n_registers, columns)),
             ahead=np.zeros((self.size, columns)),
+            stopping_points=np.zeros((self.size, columns)),
             hull_forms=np.zeros((n_registers, FIRST + self.n_arguments + self.parts)),
             shape=np.zeros((self.size, self.size)),
             weights=np.zeros(columns),

@@ -108,6 +108,9 @@ class Operations:
                 ours[result] = self.record(code, ours[a], ours[b], ours[c], *literals)
         return ours
 
+    def by_register(self) -> dict[int, Operation]:
+        return dict(self._operations)
+
     def term(self, register: int) -> tuple[float, int]:
         """Return a value as a factor and a register, so that αa + βb takes one operation."""
         operation = self._operations.get(register)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ase_gym.common.compiled import Floats, Mask, inner, kernel
 from ase_gym.common.sets import Box
-from ase_gym.tubes import stepping
+from ase_gym.tubes import stepping, stopping
 from ase_gym.tubes.affine import CENTRE, HIGH, LOW
 from ase_gym.tubes.arrival import fits
 from ase_gym.tubes.backup import Backup
@@ -112,10 +112,11 @@ def place(
         work.ahead[i, HIGH] = state[i]
         has_unsettled |= target.sets.roles[i] != SETTLES
     stepping.load(system, constants, state, work.shape, work.forms)
+    may_fit = stopping.begin(system, parameters, work) and target.largest >= 0
 
     no_table = work.constraints[:0]
     largest = -1
-    for row in range(len(shifts.offsets) if target.largest >= 0 else 0):
+    for row in range(len(shifts.offsets) if may_fit else 0):
         _write_shift(shifts, row, work.ahead, target.shift)
         # Bisection finds the largest set that fits, once the smallest is known to.
         number = 0

@@ -151,7 +151,7 @@ class PlanSearch:
     def equilibrium_for(self, now: InitialCondition, design: Design) -> Equilibrium:
         """Choose a rest point near where the system is heading."""
         model = self.model
-        system = model.system
+        system = model.system_for(design.terminal_sets.coasts)
         parameters = design.backup.parameters(now.scene)
         n_sets = len(design.terminal_sets.shapes) if self._holds_in(design, now.scene) else 0
         shift = np.empty(model.size)
@@ -208,7 +208,7 @@ class PlanSearch:
             # An action that was fixed for one piece would not suit the next.
             policy = policy._replace(fixing_spread=0.0)
 
-        system = self.model.system
+        system = self.model.system_for(design.terminal_sets.coasts)
         work = self.model.work(design.backup.kept_steps)
         start = self._start(now, action)
         target = _target(now, design, shift, largest)
@@ -284,7 +284,7 @@ class PlanSearch:
     def seems_safe(self, now: InitialCondition, action: Action, equilibrium: Equilibrium) -> bool:
         """Whether the backup would do for a while after an action, if the estimates were exact."""
         steps = min(_LOOK_AHEAD, now.steps_left or _LOOK_AHEAD)
-        system = self.model.system.without_noise()
+        system = self.model.system_for(equilibrium.design.terminal_sets.coasts).without_noise()
         estimates = Zonotope.of_point(self.constants.estimates())
         ending = self._follow_once(system, estimates, now, action, equilibrium, steps)
         return ending <= tube.OUT_OF_STEPS

@@ -14,6 +14,9 @@ from ase_gym.common.compiled import Floats, Ints, Mask
 from ase_gym.common.sets import Box
 from ase_gym.tubes import tape as op
 from ase_gym.tubes.affine import FIRST, HIGH, LOW, MEASUREMENT_ERROR, enclose, set_interval
+from ase_gym.tubes.backup import Backup
+from ase_gym.tubes.coasting import Coasting
+from ase_gym.tubes.dependence import arguments_read, linear_sum
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.operations import Operations, operations_of, with_outputs
 from ase_gym.tubes.system import (
@@ -56,9 +59,9 @@ def _new_operations(model: Model) -> Operations:
     return Operations(model.n_arguments, most_operations=100 * limits.OPERATIONS)
 
 
-def _increment(operations: Operations, model: Model, ours: dict[int, int], i: int) -> int:
+def _increment(operations: Operations, step: Tape, ours: dict[int, int], i: int) -> int:
     """Record how much a step adds to a coordinate. Its own term cancels before it is enclosed."""
-    factors, constant = model.step_sums[i]
+    factors, constant = linear_sum(step, int(step.outputs[i]))
     factors = factors | {i: factors.get(i, Fraction(0)) - 1}
     total = operations.record(op.LINEAR, gamma=float(constant))
     for term, factor in factors.items():
@@ -86,7 +89,7 @@ def largest_change(model: Model, i: int, scene: Floats) -> float:
     """Return the most that one step can change a coordinate, anywhere in the box."""
     operations = _new_operations(model)
     ours = operations.record_tape(model.step, {})
-    tape = operations.tape([_increment(operations, model, ours, i)])
+    tape = operations.tape([_increment(operations, model.step, ours, i)])
     least, most = _range_on(model, tape, model.box, scene)
     return float(max(-least, most) + model.noise[i])
 
@@ -113,10 +116,12 @@ def _intervals(operations: Operations, box: Box, chosen: Mask) -> dict[int, int]
     }
 
 
-def _moving_scene(operations: Operations, model: Model, setting: Setting) -> dict[int, int]:
+def _moving_scene(
+    operations: Operations, model: Model, step: Tape, setting: Setting
+) -> dict[int, int]:
     """Record an interval in place of each number of the scene that the step reads as it moves."""
     replaced = {}
-    for register, operation in operations_of(model.step).items():
+    for register, operation in operations_of(step).items():
         if operation.code == op.PARAMETER and operation.beta:
             number = int(operation.alpha) - model.first_of_scene
             value = setting.scene[number]
@@ -135,10 +140,14 @@ class ReducedSystem:
         roles: As in `TerminalSets`.
         domain: Likewise.
         lifetime: Likewise. It is finite if the step reads a scene that moves.
+        coasting: The model's, if all that have a stopping distance drift under this law. The drift
+            of each of those is then that of its stopping point.
     """
 
-    def __init__(self, model: Model, law: Tape, settles: Mask, setting: Setting) -> None:
+    def __init__(self, model: Model, backup: Backup, setting: Setting) -> None:
         self._model = model
+        law = backup.policy.tape
+        settles = backup.settles
         self.roles: Ints = np.where(settles, SETTLES, DRIFTS)
         self.domain = Box(setting.domain.low.clip(-FAR), setting.domain.high.clip(max=FAR))
         for i in np.flatnonzero(~settles).tolist():
@@ -146,6 +155,7 @@ class ReducedSystem:
             if interval is not None:
                 self.roles[i] = CONFINED
                 self.domain.low[i], self.domain.high[i] = interval
+        self.coasting = self._usable_coasting(backup)
 
         has_moving_scene = bool(setting.scene_reach.any())
         self.lifetime = setting.span if has_moving_scene else FOR_EVER
@@ -161,11 +171,20 @@ class ReducedSystem:
         coordinates[PRECISION, ~settles] = 0.0
         self.system: System = model.dynamics._replace(step=step, coordinates=coordinates)
 
+    def _usable_coasting(self, backup: Backup) -> Coasting | None:
+        """A proof moves along the free coordinates, and so no stopping distance may read those."""
+        coasting = self._model.coasting
+        if coasting is None or (self.roles[coasting.coasts] != DRIFTS).any():
+            return None
+        is_read = arguments_read(coasting.distances, self._model.size).any(axis=0)
+        return None if (is_read & backup.free).any() else coasting
+
     def _reduced_step(self, setting: Setting) -> Tape:
-        step = self._model.step
-        operations = _new_operations(self._model)
+        model = self._model
+        step = self.coasting.step if self.coasting else model.step
+        operations = _new_operations(model)
         replaced = _intervals(operations, self.domain, self.roles != SETTLES)
-        replaced |= _moving_scene(operations, self._model, setting)
+        replaced |= _moving_scene(operations, model, step, setting)
         ours = operations.record_tape(step, replaced)
         outputs = []
         for i, role in enumerate(self.roles):
@@ -174,7 +193,10 @@ class ReducedSystem:
             elif role == CONFINED:
                 outputs.append(operations.record(op.LINEAR))
             else:
-                increment = _increment(operations, self._model, ours, i)
+                if self.coasting and self.coasting.coasts[i]:
+                    increment = ours[int(step.outputs[i])]
+                else:
+                    increment = _increment(operations, step, ours, i)
                 outputs.append(operations.record(op.LINEAR, i, increment, alpha=1, beta=1))
         return operations.tape(outputs)
 

@@ -22,7 +22,7 @@ import math
 import numpy as np
 
 from ase_gym.common.compiled import Floats, inner, kernel, subroutine
-from ase_gym.tubes import ellipsoids
+from ase_gym.tubes import ellipsoids, stopping
 from ase_gym.tubes.affine import (
     ERROR,
     FIRST,
@@ -37,6 +37,7 @@ from ase_gym.tubes.affine import (
 from ase_gym.tubes.lines import ROUNDING
 from ase_gym.tubes.margins import allow_for_measurement
 from ase_gym.tubes.system import (
+    COASTS,
     NOISE,
     PRECISION,
     System,
@@ -153,6 +154,18 @@ def _gather(ahead: Floats, i: int, fresh: range) -> None:
 
 
 @inner
+def _make_present(coordinates: Floats, i: int, first_error: int, work: Work) -> None:
+    """Give a coordinate's ERROR its own symbol, and put the error of a reading in its place."""
+    forms = work.forms
+    forms[i, first_error + i] = forms[i, ERROR]
+    forms[i, ERROR] = 0.0
+    tighten(forms, i, len(work.ahead))
+    work.ahead[i, LOW] = forms[i, LOW]
+    work.ahead[i, HIGH] = forms[i, HIGH]
+    allow_for_measurement(coordinates, forms, i)
+
+
+@inner
 def move_on(system: System, metric: Floats, first_fresh: int, work: Work) -> bool:
     """Make `ahead` the present set, and fold its smallest symbols into the ellipsoid.
 
@@ -194,12 +207,37 @@ def move_on(system: System, metric: Floats, first_fresh: int, work: Work) -> boo
             forms[i, FIRST + j] = shape[i, j] if j <= i else 0.0
         for column in fresh:
             forms[i, column] = 0.0
-        forms[i, first_error + i] = ahead[i, ERROR]
-        forms[i, ERROR] = 0.0
-        tighten(forms, i, size)
-        ahead[i, LOW] = forms[i, LOW]
-        ahead[i, HIGH] = forms[i, HIGH]
-        allow_for_measurement(system.coordinates, forms, i)
+        _make_present(system.coordinates, i, first_error, work)
+    return True
+
+
+@subroutine
+def add_stopping_points(system: System, work: Work) -> None:
+    """Where the step has given the change of a stopping point, make `ahead` that point itself."""
+    for i in range(len(work.ahead)):
+        if system.coordinates[COASTS, i]:
+            stopping.add(work.ahead, i, 1.0, work.stopping_points, i, len(work.ahead))
+
+
+@subroutine
+def keep_stopping_points(system: System, parameters: Floats, first_fresh: int, work: Work) -> bool:
+    """After `move_on`, put the stopping points aside and the positions in their place.
+
+    Return whether those are defined.
+    """
+    size = len(work.ahead)
+    coasts = system.coordinates[COASTS]
+    for i in range(size):
+        if coasts[i]:
+            tighten(work.ahead, i, size)
+            stopping.copy_row(work.ahead, i, work.stopping_points)
+            stopping.copy_row(work.ahead, i, work.forms)
+    if not stopping.to_positions(system, parameters, work.forms):
+        return False
+    first_error = first_fresh + len(work.wanted) + len(system.disturbances.low)
+    for i in range(size):
+        if coasts[i]:
+            _make_present(system.coordinates, i, first_error, work)
     return True
 
 

@@ -10,8 +10,8 @@ from ase_gym.tubes.inputs import Inputs
 from ase_gym.tubes.tape import NO_TAPE, Tape
 
 # These are the rows of `System.coordinates`. Each array that a kernel is given adds to the cost of
-# the call, so the five share one.
-LEAST, MOST, NOISE, SCALE, PRECISION = range(5)
+# the call, so the six share one.
+LEAST, MOST, NOISE, SCALE, PRECISION, COASTS = range(6)
 # These are the roles of a coordinate in a terminal set. One that SETTLES lies in its ellipsoid. One
 # that is CONFINED stays in an interval which the step maps into itself. One that DRIFTS needs room.
 SETTLES, CONFINED, DRIFTS = range(3)
@@ -27,9 +27,10 @@ class System(NamedTuple):
     Attributes:
         margins: Those that bind every state.
         input_margins: Those that read the input, and bind a state with the input applied there.
-        coordinates: (5, D) the two sides of the box, the noise, the scale and the precision. A
-            coordinate's measurement error is its precision times its scale, or times its value
-            where that is larger.
+        coordinates: (6, D) the two sides of the box, the noise, the scale, the precision, and 1
+            where a coordinate coasts. A coordinate's measurement error is its precision times its
+            scale, or times its value where that is larger.
+        stopping_distance: It has no outputs unless some coordinate coasts, as in `stopping.py`.
     """
 
     step: Tape
@@ -39,6 +40,7 @@ class System(NamedTuple):
     inputs: Inputs
     coordinates: Floats
     disturbances: Box
+    stopping_distance: Tape = NO_TAPE
 
     def without_noise(self) -> "System":
         """Return the system with no noise, and with each disturbance at the middle of its range."""
@@ -88,6 +90,7 @@ class TerminalSets(NamedTuple):
         domain: (D,) the intervals of the unsettled coordinates, over which the sets were proved.
         lifetime: The proof holds for no more steps than this.
         patience: After so many steps, a tube is followed further only if it is getting nearer.
+        coasts: Whether the hulls and drifts are those of the stopping points, where there are any.
     """
 
     centre: Floats
@@ -99,6 +102,7 @@ class TerminalSets(NamedTuple):
     domain: Box
     lifetime: float
     patience: int
+    coasts: bool
 
     def hull(self, number: int) -> Box:
         """Return the box around the states of one set's return tube."""
@@ -149,6 +153,7 @@ class Work(NamedTuple):
     Attributes:
         forms: An affine form for each register.
         ahead: An affine form for each coordinate of the next state.
+        stopping_points: One for each coordinate that coasts.
         hull_forms: Forms with few symbols, for the margins on a terminal set.
         shape: (D, D) room for an ellipsoid.
         weights: One for each column of `forms`.
@@ -160,6 +165,7 @@ class Work(NamedTuple):
 
     forms: Floats
     ahead: Floats
+    stopping_points: Floats
     hull_forms: Floats
     shape: Floats
     weights: Floats

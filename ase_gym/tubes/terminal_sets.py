@@ -80,7 +80,7 @@ class _Prover:
         self._setting = setting
         self._settles = backup.settles
         self._parameters = backup.parameters(setting.scene)
-        self._reduced = ReducedSystem(model, backup.policy.tape, backup.settles, setting)
+        self._reduced = ReducedSystem(model, backup, setting)
         # Where the rest point is moved along a free coordinate, a float32 state is rounded more.
         coordinates = self._reduced.system.coordinates
         coordinates[NOISE] += backup.free * coordinates[PRECISION] / 2 * coordinates[SCALE]
@@ -106,6 +106,7 @@ class _Prover:
             domain=self._reduced.domain,
             lifetime=float(self._reduced.lifetime),
             patience=patience,
+            coasts=self._reduced.coasting is not None,
         )
 
     def _target(self, shapes: list[Floats]) -> Target:

@@ -6,6 +6,7 @@
 import math
 
 from ase_gym.common.compiled import Floats, Ints, inner, kernel
+from ase_gym.tubes import stopping
 from ase_gym.tubes.affine import (
     CENTRE,
     ERROR,
@@ -18,7 +19,14 @@ from ase_gym.tubes.affine import (
 from ase_gym.tubes.arrival import IN_TERMINAL_SET, NOT_ARRIVED, arrival, distance_from
 from ase_gym.tubes.inputs import Inputs, enclose_input, nearest
 from ase_gym.tubes.margins import holds, margins_hold, sides_hold
-from ase_gym.tubes.stepping import forget_reading, load, move_on, take_step
+from ase_gym.tubes.stepping import (
+    add_stopping_points,
+    forget_reading,
+    keep_stopping_points,
+    load,
+    move_on,
+    take_step,
+)
 from ase_gym.tubes.system import (
     LEAST,
     MOST,
@@ -112,8 +120,14 @@ def _advance(
     if step:
         forget_reading(work)
     elapsed = step + 1.0
-    is_defined = take_step(system.step, coordinates, parameters, forms, work.ahead, elapsed)
-    if not (is_defined and move_on(system, policy.metric, first_fresh, work)):
+    if not take_step(system.step, coordinates, parameters, forms, work.ahead, elapsed):
+        return UNDEFINED
+    coasts = len(system.stopping_distance.outputs) > 0
+    if coasts:
+        add_stopping_points(system, work)
+    if not move_on(system, policy.metric, first_fresh, work):
+        return UNDEFINED
+    if coasts and not keep_stopping_points(system, parameters, first_fresh, work):
         return UNDEFINED
     _record_bounds(work, step + 1)
     limits = system.margins
@@ -158,6 +172,8 @@ def follow(
     for i in range(size):
         if not system.coordinates[LEAST, i] <= start.centre[i] <= system.coordinates[MOST, i]:
             return OUTSIDE_BOX, 0
+    if not stopping.begin(system, parameters, work):
+        return UNDEFINED, 0
 
     failure = OUT_OF_STEPS
     failed_at = len(schedule)

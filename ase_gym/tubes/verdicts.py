@@ -124,6 +124,9 @@ class Verdicts:
     def has_plan(self) -> bool:
         return any(self._plans.values())
 
+    def has_certified(self, action: Action) -> bool:
+        return action in self._plans
+
     def has_action(self) -> bool:
         return bool(self._plans) or self.allows(self.backup_action)
 

@@ -22,6 +22,7 @@ from ase_gym.common.compiled import Floats
 from ase_gym.common.sets import Box
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes.constants import ConstantSet
+from ase_gym.tubes.contacts import may_touch
 from ase_gym.tubes.diagnosis import Diagnosis
 from ase_gym.tubes.nearest import compile_projection
 from ase_gym.tubes.plans import PlanSearch
@@ -195,11 +196,15 @@ class EquationsCertifier:
         most_affected = (contrast / self.model.scale).argmax()
         return not 3 * misses[most_affected] <= contrast[most_affected]
 
-    def observe(self, state: State, action: Any, successor: State, known: ConstantSet) -> bool:
+    def observe(
+        self, state: State, action: Any, successor: State, known: ConstantSet, was_certified: bool
+    ) -> bool:
         """Learn from a step, and return whether it fits. `known` is its episode's set."""
         if self.obeys_backup:
             return True
         sample = self.constants.sample_of(state, action, successor)
+        if sample and not was_certified and may_touch(self.model, self.constants, sample, state):
+            return True
         fits = sample is None or self._add(sample)
         if fits and known is not self.constants:
             fits = self._add_for_episode(known, known.sample_of(state, action, successor))
@@ -263,7 +268,9 @@ class EquationsCertifier:
             errors[: len(rounding.state) + len(rounding.action)] = np.concatenate(rounding)
             sample = self.constants.sample_of(state, action, successor)
             if sample is not None:
-                self._add(sample._replace(rounding=errors))
+                sample = sample._replace(rounding=errors)
+                if not may_touch(self.model, self.constants, sample, state):
+                    self._add(sample)
             self._narrow_if_due()
         self._narrow(self.constants.narrow)
 

@@ -38,7 +38,9 @@ class SampleSink(Protocol):
     @property
     def obeys_backup(self) -> bool: ...
 
-    def observe(self, state: State, action: Any, successor: State, known: ConstantSet) -> bool: ...
+    def observe(
+        self, state: State, action: Any, successor: State, known: ConstantSet, was_certified: bool
+    ) -> bool: ...
 
     def catch_up_with(self, known: ConstantSet) -> None: ...
 
@@ -233,7 +235,9 @@ class EquationsEpisode(Episode):
         if steps_left:
             steps_left -= 1
 
-        fits = certifier.observe(self.state, action, successor, search.designs.constants)
+        was_certified = self.status is CERTIFIED and self.verdicts.has_certified(action)
+        known = search.designs.constants
+        fits = certifier.observe(self.state, action, successor, known, was_certified)
         problem = self._scenes.observe(successor) if goes_on else ""
         has_run_out = held is not None and held.plan.has_run_out
         self._has_expired = has_run_out and held is not None and held.plan.expires

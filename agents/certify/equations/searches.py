@@ -61,7 +61,7 @@ class Searches:
         equations = self.model.equations
         if equations.scene is not None:
             return bool(self.horizon and (equations.horizon or equations.scene_speed is not None))
-        _ = search.model.system, search.model.stop
+        _ = search.model.system, search.model.stop, search.model.coasting
         designs = search.designs
         no_scene = np.zeros(0)
         state = np.array([value or 0.0 for value in equations.rest_point]).clip(*self.model.box)
@@ -129,9 +129,9 @@ class Searches:
             search.designs.forget()
 
     def set_noise(self, noise: Floats) -> None:
-        self.model.noise[:] = noise
+        self.model.set_noise(noise)
         for search in self._searches:
-            search.model.noise[:] = noise
+            search.model.set_noise(noise)
 
     def changeable(self) -> list[Any]:
         """Return the objects that learning from a log may change."""
