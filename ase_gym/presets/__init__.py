@@ -8,6 +8,7 @@ from ase_gym.presets.lake import frozen_lake
 from ase_gym.presets.lava import minigrid_lava
 from ase_gym.presets.mujoco_pendulum import inverted_pendulum
 from ase_gym.presets.pendulum_upright import HeldUpright, pendulum
+from ase_gym.presets.point_robot import safety_point
 from ase_gym.presets.pole import cart_pole
 from ase_gym.presets.pole_on_track import cart_pole_on_track
 from ase_gym.presets.table import known_table
@@ -25,5 +26,6 @@ __all__ = [
     "minigrid_lava",
     "pendulum",
     "racetrack",
+    "safety_point",
     "taxi",
 ]
