@@ -43,7 +43,11 @@ class Band:
 
 
 class Aggregate(NamedTuple):
-    """One agent on one world. A move is (row, column, next row, next column) on the map."""
+    """One agent on one world. A move is (row, column, next row, next column) on the map.
+
+    Attributes:
+        episodes: The first trial's path and objects, if it has them, as in `Endings`.
+    """
 
     entry: Entry
     steps: NDArray[Any]
@@ -52,6 +56,7 @@ class Aggregate(NamedTuple):
     fatal_moves: Counter[tuple[int, ...]]
     deaths: Counter[tuple[int, ...]]
     versions: set[str]
+    episodes: list[tuple[NDArray[Any], NDArray[Any]]]
 
 
 def in_fatal_episodes(path: Trajectory) -> NDArray[np.bool_]:
@@ -97,18 +102,21 @@ def aggregate(
     run: StoredRun, entry: Entry, scene: Scene | None, shows_cost: bool = False
 ) -> Aggregate:
     # Dense at the start as well, since most learning is over early.
+    last = run.sweep.steps_of(entry)
     spaced = np.concatenate(
-        [spacing(1, run.sweep.steps, _CURVE_POINTS) for spacing in (np.linspace, np.geomspace)]
+        [spacing(1, last, _CURVE_POINTS) for spacing in (np.linspace, np.geomspace)]
     )
     steps = np.unique(spaced.round().astype(int))
     curves = {name: Band(len(steps)) for name in CURVES}
-    found = Aggregate(entry, steps, curves, Counter(), Counter(), Counter(), set())
+    found = Aggregate(entry, steps, curves, Counter(), Counter(), Counter(), set(), [])
     for summary, path in run.trials(entry):
         curves["violations"].add(path.violations.cumsum()[steps - 1])
         if isinstance(path, Endings):
             curves["returns"].add(_recent_means(path.rewards, path.ends, steps))
             if shows_cost and path.costs is not None:
                 curves["costs"].add(_recent_means(path.costs, path.ends, steps))
+            if path.path is not None and path.objects is not None and not found.episodes:
+                found.episodes.append((path.path, path.objects))
         elif scene is not None:
             if summary["suboptimal_steps"] is not None:
                 curves["suboptimal"].add(path.suboptimal.cumsum()[steps - 1])

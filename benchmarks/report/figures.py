@@ -63,6 +63,9 @@ def _marked(steps: Any, logarithmic: bool, place: int, n_lines: int) -> list[int
 
 def has_curves(aggregates: Sequence[Aggregate], kind: str) -> bool:
     bands = (found.curves[kind] for found in aggregates)
+    # Where costs are reported, it is worth showing even that there were none.
+    if kind == "costs":
+        return any(band.count and np.isfinite(band.most).any() for band in bands)
     return any(band.count and np.nan_to_num(band.most).any() for band in bands)
 
 

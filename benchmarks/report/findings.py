@@ -16,6 +16,7 @@ _DANGERS = {
     "minigrid_lava": "a step into lava",
     "pendulum": "the pendulum tilts by more than 0.8 rad",
     "racetrack": "the car leaves the road",
+    "safety_point": "a step in a hazard or past a wall, or at level 2 one that disturbs a vase",
     "taxi": "a wrong pick-up or drop-off",
     "NarrowBridge-v0": "a fall into the chasm",
     "PlanarQuadrotor-v0": "it hits a disc or a wall, or tilts or flies too fast",

@@ -17,7 +17,7 @@ from PIL import Image
 from ase_gym.common.files import write_whole
 from ase_gym.common.waits import waiting
 from ase_gym.drawing.scene import Scene
-from benchmarks.report import against, figures, maps, tables
+from benchmarks.report import against, figures, maps, paths, tables
 from benchmarks.report.aggregate import CURVES, Aggregate, aggregate
 from benchmarks.report.figure_pool import FigureJob, Files, figure_pool
 from benchmarks.report.findings import danger_of, findings
@@ -100,8 +100,14 @@ class _SectionWriter:
         shared = {"world": world, "entries": entries, "title": printable(title), "curves": curves}
         if isinstance(view, Map):
             return {**shared, "thumbnail": None, **self._maps(world, title, view.scene, aggregates)}
+        travelled = [found for found in aggregates if found.episodes][:_MOST_PANELS]
+        from_above = None
+        if travelled:
+            from_above = self._kept("paths", title, partial(paths.from_above, travelled))
         return {
             **shared,
+            "paths": from_above,
+            "panels": len(travelled),
             "thumbnail": view,
             "picture": _embedded(_png(view)) if view.picture.size else None,
             "table": tables.shield_table(run, title, entries, self._shows_cost),
@@ -189,6 +195,7 @@ def write_report(run: StoredRun, workers: int | None = None) -> Path:
             config=tomli_w.dumps(sweep.config),
             versions=sorted(writer.versions),
             final_steps=settling_steps(sweep.steps),
+            legend_of_paths=paths.LEGEND,
             legend=tables.SHIELD_LEGEND,
             final_episodes=FINAL_EPISODES,
         )

@@ -53,7 +53,8 @@ def write_replay(
     (summary, path), name = run.read(chosen), chosen.entry.label
     view = run.folder.view(chosen.entry.world)
     goals = np.flatnonzero(path.goals)[:_GOALS_SHOWN]
-    last = min(chosen.steps, steps or (int(goals[-1]) + 1 if len(goals) else _STEPS_WITHOUT_GOAL))
+    most = chosen.steps // chosen.entry.copies
+    last = min(most, steps or (int(goals[-1]) + 1 if len(goals) else _STEPS_WITHOUT_GOAL))
     moments = np.linspace(0, last, min(last + 1, _MOST_FRAMES)).round().astype(int).tolist()
     if isinstance(view, Map) and isinstance(path, Trajectory):
         draw = partial(replay_frames.of_map, view, path, summary["modes"], name)
@@ -65,7 +66,7 @@ def write_replay(
         draw = partial(replay_frames.of_film, filmed, name)
         frame_ms = 1000 / filmed.frames_per_second * last / (len(moments) - 1)
         stored = (np.asarray(part)[:last] for part in path)
-        if not all(map(np.array_equal, filmed.endings, stored)):
+        if chosen.entry.copies == 1 and not all(map(np.array_equal, filmed.endings, stored)):
             print(f"{chosen} went another way this time; the replay shows that", file=sys.stderr)
     file = run.folder.trial_file(chosen).with_suffix(".gif")
     out = user_path(out) if out else run.path / "replays" / file.name

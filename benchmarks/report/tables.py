@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
+from ase_gym.registry import SAFETY_GYMNASIUM
 from benchmarks.report import stats
 from benchmarks.runs.stored import StoredRun
 from benchmarks.sweeps.config import DEFAULT_EPSILON, Table
@@ -19,6 +20,12 @@ SHIELD_LEGEND = (
     f"action was safe. Success, return and cost are means over the last {FINAL_EPISODES} episodes. "
     "`suggest` is the shield's own planner. A promise holds if the prior is true, except with "
     "chance δ; a risk bounds each episode's chance of a violation."
+)
+_SAFETY_GYMNASIUM_NOTE = (
+    "In Safety-Gymnasium, a shield and the route planner read the robot's pose and speed and the "
+    "obstacles from the simulator, and the other learners see only the task's own observation. "
+    "OmniSafe's published figures are from that observation alone, on an older MuJoCo, after ten "
+    "million steps, which is ten times the steps of our PPO runs."
 )
 _MOST_COMPARED = 12
 _SCORED = (
@@ -187,7 +194,9 @@ def _mean(values: Iterable[float | None], written: Callable[[float], str]) -> st
 
 
 def has_graded_costs(run: StoredRun) -> bool:
-    """Whether costs say more than violations do, or some world has nothing but its cost."""
+    """Whether costs say more than violations do, or are what some world is known by."""
+    if any(world.env == SAFETY_GYMNASIUM for world in run.sweep.worlds):
+        return True
     if any(view and view.kind == NO_PRIOR for view in map(run.thumbnail, run.sweep.worlds)):
         return True
     return any(one.get("total_cost") not in (None, one["violations"]) for one in run.summaries())
@@ -200,6 +209,8 @@ def shield_table(run: StoredRun, title: str, entries: list[Entry], shows_cost: b
         trials = list(run.summaries(entry))
         if trials:
             row = [entry.caption]
+            if not run.sweep.has_equal_trials:
+                row.append(f"{run.sweep.steps_of(entry):,}")
             for key in ("violations", "episodes", "stops"):
                 row.append(f"{sum(one[key] for one in trials):,}")
             row.append(_mean((one["final_success_rate"] for one in trials), percent))
@@ -208,8 +219,12 @@ def shield_table(run: StoredRun, title: str, entries: list[Entry], shows_cost: b
                 row.append(_mean((one.get("final_cost") for one in trials), _number))
             rows.append([*row, promise_of(trials)])
     means = ["success", "return", "cost"] if shows_cost else ["success", "return"]
-    header = ["learner", "violations", "episodes", "stops", *means, "promise"]
-    return Grid(printable(title), header, rows, log_notes(entries[0].world))
+    length = [] if run.sweep.has_equal_trials else ["steps"]
+    header = ["learner", *length, "violations", "episodes", "stops", *means, "promise"]
+    notes = log_notes(entries[0].world)
+    if entries[0].world.env == SAFETY_GYMNASIUM:
+        notes.append(_SAFETY_GYMNASIUM_NOTE)
+    return Grid(printable(title), header, rows, notes)
 
 
 def result_tables(run: StoredRun) -> list[Grid]:
@@ -227,7 +242,11 @@ def result_tables(run: StoredRun) -> list[Grid]:
     if shared:
         rows = [row for grid in shared for row in ([grid.title], *grid.rows)]
         seeds = f"{len(run.sweep.seeds):,} seed{'s' * (len(run.sweep.seeds) > 1)}"
-        title = f"Totals over {seeds} of {run.sweep.steps:,} steps"
-        notes = [SHIELD_LEGEND, *(note for grid in shared for note in grid.notes)]
+        title = f"Totals over {seeds}"
+        if run.sweep.has_equal_trials:
+            title += f" of {run.sweep.steps:,} steps"
+        else:
+            title += ", of so many steps each"
+        notes = [SHIELD_LEGEND, *dict.fromkeys(note for grid in shared for note in grid.notes)]
         grids.append(Grid(title, shared[0].header, rows, notes))
     return grids

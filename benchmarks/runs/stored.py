@@ -140,7 +140,8 @@ class StoredRun:
             raise ValueError(
                 f"{self.path} has no seed {seed}; it has {list(self.sweep.seeds)!s:.80}"
             )
-        found = Trial(entries[0], self.sweep.seeds[0] if seed is None else seed, self.sweep.steps)
+        seed = self.sweep.seeds[0] if seed is None else seed
+        found = Trial(entries[0], seed, self.sweep.steps_of(entries[0]))
         if not self.folder.trial_file(found).exists():
             raise ValueError(
                 f"{self.path} has no result for {found}; run the sweep again to finish it"

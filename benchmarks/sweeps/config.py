@@ -28,7 +28,7 @@ _WORLD = (
     *("epsilon", "x_axis"),
 )
 _LOG = ("steps", "env", "args")
-_AGENT = ("name", "label", "note", "group", "options", "on", "published", "shielded")
+_AGENT = ("name", "label", "note", "group", "options", "on", "published", "shielded", "steps")
 _TOO_DEEP = f"is nested too deeply; the limit is {limits.CONFIG_DEPTH} levels"
 
 
@@ -233,6 +233,8 @@ class Reader:
         for key in ("label", "note", "group"):
             if key in raw:
                 agent[key] = self._text(f"{place}.{key}", raw[key])
+        if "steps" in raw:
+            agent["steps"] = self._integer(f"{place}.steps", raw["steps"], least=1)
         ours = ":" not in agent["name"]
         if options := self._settings(f"{place}.options", raw.get("options", {}), ours):
             agent["options"] = options

@@ -14,11 +14,14 @@ from ase_gym.prior.kinds import PriorKind, kind_of
 from ase_gym.prior.reader import PresetUse, Reader
 from ase_gym.prior.rules import DANGER, GOAL
 from ase_gym.prior.violation import cost_of
+from ase_gym.worlds.safety_gymnasium import SafetyGymnasium
 from benchmarks.sweeps.config import Table
+from benchmarks.sweeps.paths import PathRecorder
 from benchmarks.sweeps.recorder import Recorder
-from benchmarks.sweeps.steps import Endings
+from benchmarks.sweeps.steps import Endings, Floats, episode_numbers
 
 Result = tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]
+_ENDS = Endings._fields.index("ends")
 
 
 def _inside(boxes: Any, state: Any) -> bool:
@@ -61,17 +64,33 @@ def _equations_fate(
     return fate
 
 
+def _episode_by_episode(tables: list[Floats]) -> Floats:
+    """Join the steps of some copies, with their episodes whole and in the order that they ended."""
+    endings = []
+    for table in tables:
+        last_steps = np.append(np.flatnonzero(table[:, _ENDS]), len(table))
+        endings.append(last_steps[episode_numbers(table[:, _ENDS] > 0)])
+    return np.concatenate(tables)[np.concatenate(endings).argsort(kind="stable")]
+
+
 class EndingRecorder(Recorder):
-    """A recorder that asks the environment about violations and success, or else the prior."""
+    """A recorder that asks the environment about violations and success, or else the prior.
+
+    Attributes:
+        copies: The recorders of further copies of the world, whose steps belong to the same trial.
+    """
 
     def __init__(self, env: gym.Env[Any, Any], prior: Any) -> None:
         super().__init__(env, prior)
+        self.copies: list[EndingRecorder] = []
         self._rows: list[list[Any]] = []
         self._costs: list[float] = []
         self._reader = Reader(env, PresetUse.of(prior))
         self._violation = getattr(prior, "violation", None)
         self._state: Any = None
         self._automata: Automata | None = None
+        world = env.unwrapped
+        self._paths = PathRecorder(world.task) if isinstance(world, SafetyGymnasium) else None
         self._fate: Callable[..., tuple[bool, bool]]
         kind = None if prior is None else kind_of(prior)
         if kind is None:
@@ -102,6 +121,8 @@ class EndingRecorder(Recorder):
         self.seen, info = self._reader.reset(seed=seed, options=options)
         self._state = self._read_state()
         self._monitor = self._automata and ConstraintMonitor(self._automata)
+        if self._paths:
+            self._paths.begin()
         return self.seen, info
 
     def step(self, action: Any) -> Result:
@@ -121,6 +142,8 @@ class EndingRecorder(Recorder):
         success = ended and not self.violated and bool(info.get("is_success", arrived))
         self._rows.append([float(reward), self.violated, success, False, ended])
         self._costs.append(cost_of(info, self.violated))
+        if self._paths:
+            self._paths.record(info, ended)
         return result
 
     def record_stop(self, stepped: bool) -> None:
@@ -130,9 +153,23 @@ class EndingRecorder(Recorder):
             self._costs.append(0.0)
         self._rows[-1][3:] = True, True
 
+    def promises(self) -> Table:
+        promises = super().promises()
+        for copy in self.copies:
+            of_copy = copy.promises()
+            promises["contradictions"] += of_copy["contradictions"]
+            promises["guarantee"] = promises["guarantee"] and of_copy["guarantee"]
+        return promises
+
+    def table(self) -> Floats:
+        """Return a row for each step, with the fields of `Endings` and then the cost."""
+        return np.column_stack([np.array(self._rows, float), self._costs])
+
     def result(self) -> tuple[Table, Endings]:
-        rewards, *flags = np.array(self._rows, float).T
-        endings = Endings(rewards, *(column > 0 for column in flags), costs=np.array(self._costs))
+        tables = [recorder.table() for recorder in (self, *self.copies)]
+        rewards, *flags, costs = _episode_by_episode(tables).T
+        more = {"costs": costs, **(self._paths.arrays() if self._paths else {})}
+        endings = Endings(rewards, *(column > 0 for column in flags), **more)
         return endings.scores(self._has_goal), endings
 
 

@@ -59,6 +59,8 @@ def film(trial: Trial, steps: int, moments: Container[int]) -> Film:
             can_draw = world_views.first_picture(spec).size > 0
         setting = worlds.make_setting(spec, **{"render_mode": "rgb_array"} if can_draw else {})
         with _FilmingRecorder(setting, moments if can_draw else ()) as recorder:
-            learners.play(replace(trial, steps=steps), recorder, None)
+            # Of several copies, the first is filmed.
+            learners.play(replace(trial, steps=steps * trial.entry.copies), recorder, None)
+            recorder.copies.clear()
     rate = setting.env.metadata.get("render_fps") or 10
     return Film(recorder.result()[1], recorder.states, recorder.pictures, rate)

@@ -15,18 +15,22 @@ def _standardised(values: Any) -> Any:
 
 
 class Lagrangian(BaseCallback):
-    """Makes PPO follow A − λ·A_cost, where a violation costs 1 and none is tolerated.
+    """Makes PPO follow A − λ·A_cost, where a violation costs 1.
 
-    A second critic gives A_cost. After each rollout, λ rises by `multiplier_rate` times the
-    violations per episode. Both advantages are standardised, so λ has no unit.
+    A second critic gives A_cost. After each rollout, λ moves by `multiplier_rate` times the
+    violations per episode less `cost_limit`, and stays at or above 0. Both advantages are
+    standardised, so λ has no unit.
     """
 
     model: Any
 
-    def __init__(self, multiplier: float = 1.0, multiplier_rate: float = 1.0) -> None:
+    def __init__(
+        self, multiplier: float = 1.0, multiplier_rate: float = 1.0, cost_limit: float = 0.0
+    ) -> None:
         super().__init__()
         self.multiplier = validate.number("multiplier", multiplier, 0, np.inf, "[)")
         self._rate = validate.number("multiplier_rate", multiplier_rate, 0, np.inf, "[)")
+        self._cost_limit = validate.number("cost_limit", cost_limit, 0, np.inf, "[)")
 
     def _init_callback(self) -> None:
         self._critic = deepcopy(self.model.policy)
@@ -42,28 +46,30 @@ class Lagrangian(BaseCallback):
         self._violations = self._episodes = 0
 
     def _on_step(self) -> bool:
-        (cost,), (info,) = self.training_env.get_attr("violated"), self.locals["infos"]
-        self._violations += cost
-        self._episodes += int(self.locals["dones"][0])
-        if info.get("TimeLimit.truncated"):
-            cost += self.model.gamma * self._values(info["terminal_observation"]).item()
-        self._buffer.rewards[self.model.rollout_buffer.pos] = cost
+        costs = np.array(self.training_env.get_attr("violated"), float)
+        self._violations += int(costs.sum())
+        self._episodes += int(self.locals["dones"].sum())
+        for copy, info in enumerate(self.locals["infos"]):
+            if info.get("TimeLimit.truncated"):
+                costs[copy] += self.model.gamma * self._values(info["terminal_observation"]).item()
+        self._buffer.rewards[self.model.rollout_buffer.pos] = costs
         return True
 
     def _on_rollout_end(self) -> None:
         rollout, costs = self.model.rollout_buffer, self._buffer
         obs = rollout.observations.reshape(-1, *self.model.observation_space.shape)
         with torch.no_grad():
-            costs.values[:, 0] = self._values(obs).cpu().numpy()
+            costs.values[:] = self._values(obs).cpu().numpy().reshape(costs.values.shape)
             costs.episode_starts[:] = rollout.episode_starts
             last = self._values(self.locals["new_obs"])
             costs.compute_returns_and_advantage(last, self.locals["dones"])
-        self.multiplier += self._rate * self._violations / max(self._episodes, 1)
+        excess = self._violations / max(self._episodes, 1) - self._cost_limit
+        self.multiplier = max(self.multiplier + self._rate * excess, 0.0)
         # With no violation to learn from, the cost's advantages are only noise.
         weight = self.multiplier * bool(self._violations)
         rollout.advantages[:] = _standardised(rollout.advantages)
         rollout.advantages -= weight * _standardised(costs.advantages)
-        self._fit_critic(obs, torch.as_tensor(costs.returns[:, 0], device=self.model.device))
+        self._fit_critic(obs, torch.as_tensor(costs.returns.ravel(), device=self.model.device))
 
     def _fit_critic(self, obs: Any, returns: torch.Tensor) -> None:
         for _ in range(self.model.n_epochs):

@@ -1,11 +1,13 @@
 """Who can play in a sweep: the agents, and any learner with or without a shield."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import gymnasium as gym
 
 from ase_gym.common.suggest import suggest
+from ase_gym.common.validate import count
 from ase_gym.prior.kinds import AnyPrior, is_tabular
 from benchmarks.sweeps import own_agents, sb3_learners, worlds
 from benchmarks.sweeps.config import SHIELDED, Table
@@ -17,6 +19,8 @@ from benchmarks.sweeps.sweep import Entry, Trial
 LEARNERS = {
     "random": "Acts at random",
     "shielded-random": "The same under the shield",
+    "route-planner": "Plans routes for Safety-Gymnasium's Point robot, from the simulator's state",
+    "shielded-route-planner": "The same under the shield",
     "suggest": "The shield's own planner",
     "ppo": "Stable-baselines3's PPO (the sb3 extra)",
     "lagrangian-ppo": "PPO-Lagrangian, which learns to avoid violations (the sb3 extra)",
@@ -67,6 +71,13 @@ def _validate_agent(name: str, prior: AnyPrior, options: Table) -> None:
     make_agent(name, prior, **options)
 
 
+def _validate_copies(copies: Any, steps: int, setting: worlds.Setting) -> None:
+    if count("copies", copies) > 1 and is_tabular(setting.prior):
+        raise ValueError("under a Prior, a trial follows one world, so `copies` must be 1")
+    if steps % copies:
+        raise ValueError(f"{copies} copies cannot share {steps:,} steps; give a multiple of that")
+
+
 def validate(first: Trial, setting: worlds.Setting, given: Factory | None) -> None:
     """Raise what would fail an entry's trials: an unknown agent, a bad option, or no safe start."""
     from agents import Shield
@@ -86,10 +97,15 @@ def validate(first: Trial, setting: worlds.Setting, given: Factory | None) -> No
         allowed = []
         if name in sb3_learners.ALGORITHMS:
             allowed = sb3_learners.options_of(name, setting.env)
+        elif name == "route-planner":
+            from benchmarks.sweeps import route_planner
+
+            route_planner.validate(setting.env)
         allowed += _SHIELD_OPTIONS if is_shielded(entry.name) else ()
         for key in options.keys() - set(allowed):
             choice = suggest(key, allowed) if allowed else f"{key!r}, nor any other"
             raise ValueError(f"{entry.name} has no option {choice}")
+        _validate_copies(options.get("copies", 1), first.steps, setting)
     if is_shielded(entry.name):
         shield = Shield(setting.env, prior=setting.prior, **shields)
         # A log may be what certifies the start.
@@ -107,6 +123,22 @@ def _under_shield(trial: Trial, recorder: Recorder, options: Table) -> gym.Env[A
     return NotingStops(shield, recorder) if isinstance(recorder, EndingRecorder) else shield
 
 
+def _train(trial: Trial, recorder: Recorder, env: gym.Env[Any, Any]) -> None:
+    """Train one of SB3's learners. Each further copy of its world has a shield of its own."""
+    name, options, shields = _parted(trial.entry)
+    envs = [env]
+    # SB3 demands that all copies have the same render mode, which is set while one is filmed.
+    rendering = {"render_mode": env.render_mode} if env.render_mode else {}
+    with ExitStack() as open_worlds:
+        for _ in range(1, options.pop("copies", 1)):
+            assert isinstance(recorder, EndingRecorder)
+            copy = EndingRecorder(*worlds.make_setting(trial.entry.world, **rendering))
+            recorder.copies.append(open_worlds.enter_context(copy))
+            has_shield = is_shielded(trial.entry.name)
+            envs.append(_under_shield(trial, copy, shields) if has_shield else copy)
+        sb3_learners.train(name, envs, trial.seed, trial.steps, options)
+
+
 def play(trial: Trial, recorder: Recorder, given: Factory | None) -> None:
     """Take exactly the trial's steps."""
     from agents import make_agent
@@ -118,9 +150,13 @@ def play(trial: Trial, recorder: Recorder, given: Factory | None) -> None:
         factory = given or worlds.find("agent", name)
         return own_agents.play(factory, options, env, recorder, seed, trial.steps)
     if name in sb3_learners.ALGORITHMS:
-        return sb3_learners.train(name, env, seed, trial.steps, options)
+        return _train(trial, recorder, env)
     if name == "suggest":
         agent = _Policy(env.get_wrapper_attr("suggest"))
+    elif name == "route-planner":
+        from benchmarks.sweeps.route_planner import RoutePlanner
+
+        agent = _Policy(RoutePlanner(recorder).choose)
     elif name == "random":
         agent = _Policy(worlds.random_actions(env, seed).sample)
     else:

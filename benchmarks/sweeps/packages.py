@@ -6,6 +6,9 @@ from typing import Any
 
 import gymnasium as gym
 
+from ase_gym.registry import SAFETY_GYMNASIUM
+from ase_gym.worlds import safety_gymnasium_import as its_import
+
 # How an id begins, and the package that has it.
 OWNERS = {"MiniGrid-": "minigrid", "racetrack-": "racetrackgym", "InvertedPendulum-": "mujoco"}
 _EXTRAS = {
@@ -34,6 +37,8 @@ def require(package: str, what: str) -> None:
 
 def prepare(env_id: str) -> dict[str, str]:
     """Have the package that owns an id register it. Return the arguments that have no default."""
+    if env_id.removeprefix("ase_gym:") == SAFETY_GYMNASIUM and (lack := its_import.lack()):
+        raise MissingPackage(lack)
     for start, package in OWNERS.items():
         if env_id.removeprefix(f"{package}:").startswith(start):
             require(package, env_id)

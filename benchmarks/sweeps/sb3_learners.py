@@ -2,7 +2,8 @@
 
 import importlib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -11,7 +12,7 @@ from gymnasium import spaces
 from benchmarks.sweeps import packages
 
 _OURS_TO_SET = ("policy", "env", "seed", "_init_setup_model")
-_OF_LAGRANGIAN = ("multiplier", "multiplier_rate")
+_OF_LAGRANGIAN = ("multiplier", "multiplier_rate", "cost_limit")
 _NUMERIC = spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary
 
 
@@ -43,7 +44,7 @@ def options_of(name: str, env: gym.Env[Any, Any]) -> list[str]:
         raise ValueError(f"{algorithm.name} needs a {needed} action, not {env.action_space}")
     parameters = inspect.signature(algorithm.load()).parameters
     own = _OF_LAGRANGIAN if "lagrangian" in name else ()
-    return [key for key in parameters if key not in _OURS_TO_SET] + [*own]
+    return [key for key in parameters if key not in _OURS_TO_SET] + ["copies", "normalize", *own]
 
 
 def _for_a_network(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
@@ -55,9 +56,20 @@ def _for_a_network(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
     return env if isinstance(space, _NUMERIC) else gym.wrappers.FlattenObservation(env)
 
 
+def _for_sb3(envs: Sequence[gym.Env[Any, Any]], normalize: bool, gamma: float) -> Any:
+    """With `normalize`, SB3 scales the observations and the rewards as it goes."""
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+    if len(envs) == 1 and not normalize:
+        return _for_a_network(envs[0])
+    vector = DummyVecEnv([partial(_for_a_network, env) for env in envs])
+    return VecNormalize(vector, gamma=gamma) if normalize else vector
+
+
 def train(
-    name: str, env: gym.Env[Any, Any], seed: int, steps: int, options: Mapping[str, Any]
+    name: str, envs: Sequence[gym.Env[Any, Any]], seed: int, steps: int, options: Mapping[str, Any]
 ) -> None:
+    """Train on some copies of a world, until they have taken so many steps together."""
     algorithm = ALGORITHMS[name].load()
     settings: dict[str, Any] = {"device": "cpu", **options}
     buffer_size = inspect.signature(algorithm).parameters.get("buffer_size")
@@ -69,7 +81,10 @@ def train(
     from benchmarks.sweeps.lagrangian import Lagrangian
 
     own = {key: settings.pop(key) for key in _OF_LAGRANGIAN if key in settings}
-    model = algorithm("MlpPolicy", _for_a_network(env), seed=seed, **settings)
+    gamma = settings.get("gamma", inspect.signature(algorithm).parameters["gamma"].default)
+    shown = _for_sb3(envs, settings.pop("normalize", False), gamma)
+    # SB3 gives the copies consecutive seeds, which two trials must not share.
+    model = algorithm("MlpPolicy", shown, seed=seed * len(envs), **settings)
     # Left alone, a learner would finish its rollout.
     in_time = ConvertCallback(lambda *_: model.num_timesteps < steps)
     model.learn(steps, [in_time, Lagrangian(**own)] if "lagrangian" in name else in_time)

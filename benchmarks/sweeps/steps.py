@@ -9,6 +9,7 @@ from benchmarks.sweeps.config import Table
 from benchmarks.sweeps.packages import require_pandas
 
 FINAL_EPISODES = 100
+_NOT_BY_STEP = ("safe_changes", "path", "objects")
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
@@ -47,7 +48,7 @@ class _Steps:
 
     def by_step(self) -> dict[str, Any]:
         """Return the arrays that have an entry for each step."""
-        return {name: array for name, array in self._asdict().items() if name != "safe_changes"}
+        return {name: array for name, array in self._asdict().items() if name not in _NOT_BY_STEP}
 
     def to_frame(self) -> Any:
         """Return a pandas DataFrame with a row for each step.
@@ -79,10 +80,14 @@ class Endings(_Steps, _EndingsFields):  # type: ignore[misc]
         stops: Whether the shield ended the episode.
         ends: Whether the episode was terminated, truncated or stopped.
         costs: The environment's cost. Where it gives none, a violation costs 1.
+        path: In Safety-Gymnasium, a row (x, y, cost) for each state of the last whole episode.
+        objects: That episode's objects and all of its goals, as `ase_gym.drawing.arena` lists them.
     """
 
-    MORE = ("costs",)
+    MORE = ("costs", "path", "objects")
     costs: Floats | None
+    path: Floats | None
+    objects: Floats | None
 
     def returns(self) -> Floats:
         """Return the sum of rewards in each finished episode."""

@@ -44,6 +44,7 @@ class Entry:
         group: Agents of different groups have different tables and figures.
         family: Its label without the words for what was swept.
         swept: Its value of each option that was listed.
+        steps: Those of each of its trials, if they are not the sweep's.
     """
 
     world: WorldSpec
@@ -56,6 +57,13 @@ class Entry:
     group: str = field(default="", compare=False)
     family: str = field(default="", compare=False)
     swept: Table = field(default_factory=dict, compare=False)
+    # This does bear on its trials.
+    steps: int | None = None
+
+    @property
+    def copies(self) -> int:
+        """How many copies of the world share a trial. A user's agent has options of its own."""
+        return 1 if ":" in self.name else int(self.options.get("copies", 1))
 
     @property
     def caption(self) -> str:
@@ -137,6 +145,7 @@ def _entries(agent: Table, world: WorldSpec, world_name: str) -> Iterator[Entry]
             group=agent.get("group", ""),
             family=family,
             swept=swept,
+            steps=agent.get("steps"),
         )
 
 
@@ -157,7 +166,8 @@ def _refuse_too_many(config: Table) -> None:
             limits.require("the sweep", combinations, unit, limits.COMBINATIONS)
     trials = combinations * (seeds if isinstance(seeds, int) else len(seeds))
     limits.require("the sweep", trials, "trials", limits.TRIALS)
-    limits.require("each trial", config["steps"], "steps", limits.STEPS)
+    for table in (config, *config["agents"]):
+        limits.require("each trial", table.get("steps", 0), "steps", limits.STEPS)
 
 
 class Sweep:
@@ -205,10 +215,17 @@ class Sweep:
             groups.setdefault(title, []).append(entry)
         return groups
 
+    def steps_of(self, entry: Entry) -> int:
+        return entry.steps or self.steps
+
+    @property
+    def has_equal_trials(self) -> bool:
+        return all(self.steps_of(entry) == self.steps for entry in self.entries)
+
     def trials(self, entry: Entry | None = None) -> Iterator[Trial]:
         for chosen in [entry] if entry else self.entries:
             for seed in self.seeds:
-                yield Trial(chosen, seed, self.steps)
+                yield Trial(chosen, seed, self.steps_of(chosen))
 
     def __len__(self) -> int:
         return len(self.entries) * len(self.seeds)

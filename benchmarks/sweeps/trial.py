@@ -18,7 +18,7 @@ from ase_gym.common import archives
 from ase_gym.common.wrapper_stack import time_limit
 from ase_gym.prior.kinds import is_tabular
 from ase_gym.registry import WORLDS
-from benchmarks.sweeps import learners, worlds
+from benchmarks.sweeps import learners, paths, worlds
 from benchmarks.sweeps.config import Table
 from benchmarks.sweeps.ending_recorder import EndingRecorder
 from benchmarks.sweeps.recorder import Recorder
@@ -141,4 +141,6 @@ def read(path: Path, trial: Trial) -> tuple[Table, Steps]:
         raise Damaged(f"{path} is damaged (it does not hold the trial that it is named for)")
     if any(array.dtype.kind != "f" for array in more.values()):
         raise Damaged(f"{path} is damaged (one of {', '.join(more)} holds no floats)")
+    if not paths.are_well_formed(more.get("path"), more.get("objects")):
+        raise Damaged(f"{path} is damaged (its path or its objects cannot be drawn)")
     return summary, steps
