@@ -36,6 +36,7 @@ nav:
       - Libraries: libraries.md
   - Run experiments:
       - Benchmarks: benchmarks.md
+      - Safety-Gymnasium: safety-gymnasium.md
       - Worlds: worlds.md
       - Agents: agents.md
   - Look it up:

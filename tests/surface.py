@@ -13,6 +13,7 @@ import agents
 import ase_gym
 import benchmarks
 from ase_gym.registry import SHIELD_WORLDS, WORLDS, options_of
+from ase_gym.worlds.safety_gymnasium import SafetyGymnasium
 from benchmarks.cli import app
 
 
@@ -58,6 +59,7 @@ def flags():
 
 def options():
     own = {world: type(gym.make(world).unwrapped) for world in SHIELD_WORLDS}
+    own["SafetyGymnasium-v0"] = SafetyGymnasium
     own = {world: list(inspect.signature(cls).parameters) for world, cls in own.items()}
     return {world: options_of(world) for world in WORLDS} | own
 

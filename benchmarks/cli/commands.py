@@ -14,7 +14,7 @@ from typer import Argument, Option
 import ase_gym
 from ase_gym.common.legible import spell_out
 from ase_gym.common.suggest import suggest
-from ase_gym.registry import SHIELD_WORLDS, WORLDS
+from ase_gym.registry import SAFETY_GYMNASIUM, SHIELD_WORLDS, WORLDS
 from benchmarks.cli import flags, sweeping
 from benchmarks.cli.values import whole_number
 from benchmarks.results import load
@@ -125,8 +125,8 @@ def speed(
         list[str] | None,
         Option(
             metavar="GROUP",
-            help="trials, steps, rules, physics, equations, plants, filter, start-up, "
-            "first-step, far-goal, scaling or paper. Repeats.",
+            help="trials, steps, rules, physics, equations, plants, filter, "
+            "safety-gymnasium, start-up, first-step, far-goal, scaling or paper. Repeats.",
         ),
     ] = None,
     rounds: Annotated[int, Option(min=1, help="Each figure is the median of this many.")] = 3,
@@ -159,8 +159,10 @@ def list_command() -> None:
     def first_line(described: Any) -> str:
         return str(described.__doc__ or "").partition("\n")[0].rstrip(".")
 
+    summaries = {name: summary for name, (_, summary) in (WORLDS | SHIELD_WORLDS).items()}
+    summaries[SAFETY_GYMNASIUM] = "Any navigation task of Safety-Gymnasium, chosen by `task`"
     listed = {
-        "world": {name: summary for name, (_, summary) in (WORLDS | SHIELD_WORLDS).items()},
+        "world": summaries,
         "preset": {n: first_line(sys.modules[p.__module__]) for n, p in worlds.PRESETS.items()},
         "agent": {name: first_line(agent) for name, agent in AGENTS.items()},
         "learner": LEARNERS,

@@ -19,7 +19,14 @@ from agents.zoo.registry import AGENTS
 from ase_gym import generate_grid, generate_platformer
 from ase_gym.checks.any_env import prior_of
 from ase_gym.registry import WORLDS
-from benchmarks.cli import speed_equations, speed_physics, speed_plants, speed_rules, speed_start
+from benchmarks.cli import (
+    speed_equations,
+    speed_physics,
+    speed_plants,
+    speed_rules,
+    speed_safety_gymnasium,
+    speed_start,
+)
 from benchmarks.cli.timing import (
     GRID,
     LAKE,
@@ -200,6 +207,7 @@ GROUPS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "equations": speed_equations.equations,
     "plants": speed_plants.plants,
     "filter": speed_equations.safety_filter,
+    "safety-gymnasium": speed_safety_gymnasium.safety_gymnasium,
     "start-up": speed_start.start_up,
     "first-step": speed_start.first_step,
     "far-goal": far_goal,

@@ -15,7 +15,7 @@ from typer import Option
 from ase_gym import generate_grid
 from ase_gym.common.legible import legible
 from ase_gym.prior.kinds import is_tabular
-from ase_gym.registry import SHIELD_WORLDS, WORLDS
+from ase_gym.registry import SAFETY_GYMNASIUM, SHIELD_WORLDS, WORLDS
 from benchmarks.cli import flags
 from benchmarks.cli.values import whole_number
 from benchmarks.results import Results
@@ -134,6 +134,56 @@ def _with_ppo(agents: list[Table]) -> list[Table]:
     twins = (agent for agent in agents if agent["name"].endswith("random"))
     ppo = [{**agent, "name": agent["name"].replace("random", "ppo")} for agent in twins]
     return [*agents, *ppo, tomllib.loads(_config_text("lagrangian"))]
+
+
+def _task_world(task: str) -> Table:
+    """A task may be named with or without the beginning and the end of its id."""
+    label = task.removeprefix("Safety").removesuffix("-v0")
+    args = {"task": f"Safety{label}-v0"}
+    return {"label": label, "env": SAFETY_GYMNASIUM, "prior": "safety_point", "args": args}
+
+
+@app.command("safety-gymnasium")
+def safety_gymnasium(
+    ppo: Annotated[
+        bool,
+        Option(
+            "--ppo",
+            help="Add PPO, bare, Lagrangian and shielded, for a million steps and 2 seeds. That "
+            "takes hours, and needs the sb3 extra.",
+        ),
+    ] = False,
+    task: Annotated[
+        list[str] | None,
+        Option(
+            metavar="ID",
+            help="A task, such as PointGoal2. Repeats. By default, Goal and Circle at levels 1 "
+            "and 2, or with --ppo only PointGoal1.",
+        ),
+    ] = None,
+    out: flags.Out = None,
+    steps: flags.Steps = None,
+    seeds: flags.Seeds = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    print_config: flags.PrintConfig = False,
+) -> None:
+    """Run bare beside shielded on Safety-Gymnasium's Point robot."""
+    name = "safety-gymnasium"
+    changes: Table = {}
+    if ppo:
+        changes = tomllib.loads(_config_text(f"{name}-ppo"))
+        changes["agents"][:0] = tomllib.loads(_config_text(name))["agents"]
+        task = task or ["PointGoal1"]
+        for agent in changes["agents"] if steps else []:
+            agent.pop("steps", None)
+    if ppo and not print_config:
+        packages.require("stable_baselines3", "--ppo")
+        out = out or Path("runs", f"{name}-ppo")
+    if task:
+        changes["worlds"] = [_task_world(one) for one in task]
+    changes |= flags.given(steps=steps, seeds=seeds)
+    _run_shipped(name, print_config, changes, out, workers=workers, scheduler=scheduler)
 
 
 _shipped("ablation", "Measure what each part of path-ase contributes.")
