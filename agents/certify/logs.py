@@ -2,7 +2,8 @@
 
 Invariant: a log is counted only if none of its marks is among those of the logs that were counted
 before and of the shield's own steps. The certifier gets its rows in an order that depends on the
-rows alone, so the order in which they were given changes nothing.
+rows alone, so the order in which they were given changes nothing. Only one that learns from
+stretches of steps gets them as they came.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -60,7 +61,9 @@ class Logs:
             marks += self._marks_of_steps(entries)
         return np.unique(np.concatenate(marks))
 
-    def learn(self, rows: Sequence[Transition], exact: bool = False) -> None:
+    def learn(
+        self, rows: Sequence[Transition], exact: bool = False, keeps_order: bool = False
+    ) -> None:
         """Give the certifier a log, unless it is malformed or old. Then nothing is counted."""
         draws: dict[Transition, tuple[Hashable, Hashable]] = {}
         for number, row in enumerate(rows):
@@ -82,9 +85,9 @@ class Logs:
                 "itself nor been shown, and do not record them with a repeated seed"
             )
         self._unfinished = self._certifier.prepare_undo(), self._counted
-        self._certifier.learn(
-            [rows[place] for place in codes.argsort(kind="stable").tolist()], exact
-        )
+        if not keeps_order:
+            rows = [rows[place] for place in codes.argsort(kind="stable").tolist()]
+        self._certifier.learn(rows, exact)
         self._counted = np.union1d(self._counted, np.append(windows.kept, total))
         self._unfinished = None
 

@@ -11,6 +11,7 @@ from matplotlib.patches import Patch
 
 from agents.certify.equations.certifier import EquationsCertifier
 from agents.certify.equations.episode import EquationsEpisode
+from agents.certify.equations.estimating import EstimatingEpisode
 from agents.certify.protocol import OVER, Transition
 from agents.pictures.figure import MARKS, NOW, PATH
 from agents.pictures.regions import check_axes
@@ -18,6 +19,8 @@ from ase_gym.tubes.routes import extent
 from ase_gym.tubes.scenes import is_same_scene
 
 _TUBE, _CELLS, _ROWS = "#56b4e9", 200, 8
+_ESTIMATE = "#e69f00"
+_MOST_KEYS_IN_A_ROW = 5
 
 
 def _regions(axes: Any, episode: EquationsEpisode, shown: list[int], box: Any) -> dict[str, str]:
@@ -39,6 +42,11 @@ def _regions(axes: Any, episode: EquationsEpisode, shown: list[int], box: Any) -
     return found
 
 
+def _corners(bounds: Any) -> list[Any]:
+    """Return a rectangle for each pair of a low and a high corner."""
+    return list(bounds[:, [[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]])
+
+
 def _tube(axes: Any, episode: EquationsEpisode, shown: list[int]) -> dict[str, str]:
     if (
         episode.status is OVER
@@ -47,9 +55,8 @@ def _tube(axes: Any, episode: EquationsEpisode, shown: list[int]) -> dict[str, s
         return {}
     found = episode.search.follow(episode.now, action, plan.equilibrium)
     bounds = found.bounds[: found.steps + 1, :, shown]
-    corners = bounds[:, [[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]
     axes.add_collection(
-        PolyCollection(list(corners), facecolors=_TUBE, edgecolors=_TUBE, alpha=0.35)
+        PolyCollection(_corners(bounds), facecolors=_TUBE, edgecolors=_TUBE, alpha=0.35)
     )
     axes.plot(*bounds.mean(axis=1).T, color=_TUBE, linewidth=2)
     return {"tube of the backup": _TUBE}
@@ -86,6 +93,27 @@ def _in_this_scene(steps: Sequence[Transition], episode: EquationsEpisode) -> li
     return found
 
 
+def _estimates(axes: Any, episode: EstimatingEpisode, shown: list[int], count: int) -> list[Any]:
+    """Draw the latest estimates, the path through them, and what was read. Return their keys."""
+    boxes, readings = zip(*list(episode.trail)[-max(count, 1) :], strict=True)
+    bounds = np.array(boxes)[:, :, shown]
+    axes.add_collection(
+        PolyCollection(_corners(bounds), facecolors=_ESTIMATE, edgecolors=_ESTIMATE, alpha=0.3)
+    )
+    axes.plot(*bounds.mean(axis=1).T, color=PATH, linewidth=0.7, alpha=0.7)
+    keys = [Patch(facecolor=_ESTIMATE, label="estimate")]
+    equations = episode.search.model.plant.equations
+    names = [equations.names[i] for i in shown]
+    if any(name in equations.reading_names for name in names):
+        # Along a hidden coordinate, a reading is drawn at the middle of its estimate.
+        points = bounds.mean(axis=1)
+        for axis, name in enumerate(names):
+            if name in equations.reading_names:
+                points[:, axis] = np.array(readings)[:, equations.reading_names.index(name)]
+        keys += axes.plot(*points.T, ".", color="black", markersize=2, label="readings")
+    return keys
+
+
 def draw(
     certifier: EquationsCertifier,
     episode: EquationsEpisode | None,
@@ -94,7 +122,7 @@ def draw(
     y: int,
 ) -> Figure | None:
     model, shown = certifier.model, [x, y]
-    check_axes(x, y, model.size)
+    check_axes(x, y, model.plant.size)
     if episode is None:
         return None
     has_constants = model.n_constants > 0
@@ -104,21 +132,29 @@ def draw(
     )[0]
     axes, box = left.add_subplot(), np.array(extent(model, episode.now.state))[:, shown]
     colours = _regions(axes, episode, shown, box) | _tube(axes, episode, shown)
-    # Steps from other scenes would seem to cross this one's obstacles.
-    here = _in_this_scene(steps, episode)
-    lines = [[(state[x], state[y]) for state in step[::2]] for step in here]
-    axes.add_collection(LineCollection(lines, colors=PATH, linewidths=0.7, alpha=0.7))
-    axes.plot(episode.state[x], episode.state[y], **NOW)
+    keys: list[Any] = [Patch(facecolor=colour, label=name) for name, colour in colours.items()]
+    if isinstance(episode, EstimatingEpisode):
+        keys += _estimates(axes, episode, shown, len(steps) + 1)
+        axes.plot(*episode.now.state[shown], **NOW)
+    else:
+        # Steps from other scenes would seem to cross this one's obstacles.
+        here = _in_this_scene(steps, episode)
+        lines = [[(state[x], state[y]) for state in step[::2]] for step in here]
+        axes.add_collection(LineCollection(lines, colors=PATH, linewidths=0.7, alpha=0.7))
+        axes.plot(episode.state[x], episode.state[y], **NOW)
     axes.set(xlim=box[:, 0], ylim=box[:, 1])
     axes.set_xlabel(model.equations.names[x], parse_math=False)
     axes.set_ylabel(model.equations.names[y], parse_math=False)
-    keys: list[Any] = [Patch(facecolor=colour, label=name) for name, colour in colours.items()]
     keys += [
         Line2D([], [], color=PATH, linewidth=1, label="path"),
         Line2D([], [], label="now", **NOW),
     ]
     left.legend(
-        handles=keys, loc="outside lower center", ncols=len(keys), frameon=False, columnspacing=1.2
+        handles=keys,
+        loc="outside lower center",
+        ncols=min(len(keys), _MOST_KEYS_IN_A_ROW),
+        frameon=False,
+        columnspacing=1.2,
     )
     for part in right:
         _ranges(part, certifier)

@@ -9,7 +9,7 @@ from agents.certify.history import StepHistory
 from agents.certify.logs import Logs
 from agents.certify.protocol import ActionMask, Episode, Step, Transition
 from agents.common import storage
-from agents.common.contradictions import Reporter, Scope, withdraws
+from agents.common.contradictions import Contradiction, Reporter, Scope, withdraws
 from agents.common.options import NEEDS_EQUATIONS, Options
 from agents.planning.protocol import ShieldPlanner
 from agents.shield.adapters.base import PriorAdapter
@@ -215,8 +215,16 @@ class ShieldCore:
                 RepeatedSeed,
             )
 
-    def learn_log(self, rows: Sequence[Transition], exact: bool) -> None:
-        self.logs.learn(rows, exact)
+    def learn_log(self, rows: Sequence[Transition], numbers: Sequence[int], exact: bool) -> None:
+        contradictions = self.certifier.contradictions
+        first_new = len(contradictions)
+        self.logs.learn(rows, exact, keeps_order=self.adapter.learns_from_stretches)
+        if len(contradictions) > first_new:
+            text, scope = contradictions[first_new]
+            advice = self.adapter.advice_on_log(self.certifier, rows, numbers, exact)
+            contradictions[first_new] = Contradiction(
+                ". ".join(filter(None, [text, advice])), scope
+            )
         if self.planner is not None:
             self.planner.record_log()
 

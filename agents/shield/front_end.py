@@ -13,12 +13,12 @@ from agents.common import storage
 from agents.common.interrupts import REFUSALS, Recoverable, interruptible
 from agents.common.options import Options
 from agents.shield.core import ShieldCore
-from agents.shield.log_tables import rows_of_columns
 from agents.shield.logs import rows_of
 from agents.zoo.path_ase import PathASE
 from ase_gym.common import validate
 from ase_gym.common.compiled import Mask
 from ase_gym.common.legible import legible
+from ase_gym.logs.tables import rows_of_columns, rows_of_series
 from ase_gym.prior.kinds import AnyPrior
 
 
@@ -141,6 +141,21 @@ class FrontEnd(Recoverable):
         return self._core.adapter.constants(self._core.certifier)
 
     @property
+    @interruptible
+    def estimate(self) -> tuple[Any, Any]:
+        """Under `Equations`, the corners (low, high) of a box that holds the true state now.
+
+        For many copies, each corner has a row for each copy.
+        """
+        episode = self._first_episode()
+        if episode is None:
+            raise gym.error.ResetNeeded("call reset() before reading estimate")
+        return self._estimate(episode)
+
+    def _estimate(self, first_episode: Episode) -> tuple[Any, Any]:
+        return self._core.adapter.estimate(first_episode)
+
+    @property
     def masked_actions(self) -> Any:
         """The action that each place in a mask stands for.
 
@@ -163,6 +178,10 @@ class FrontEnd(Recoverable):
         It may be a list of tuples or dicts, a `Counter`, a data frame, an array with those columns,
         a Minari dataset, or three arrays: the states, then `actions` and `successors`.
 
+        Under `Equations` it may also be a time series, with one row for each instant. That is two
+        arrays, the readings and then `actions`, or a table with the readings and `action` or `u`.
+        A column `episode` parts its episodes, and the stamps in `time` or `t` must be even.
+
         Under `Physics` and `Equations`, a number with few digits is taken to be rounded. Pass
         `exact=True` if none was, as when the actions are set points such as 0.3.
 
@@ -173,12 +192,15 @@ class FrontEnd(Recoverable):
         Raises:
             ValueError: If the log is malformed, or has been counted before. Nothing is counted.
         """
-        if actions is not None or successors is not None:
+        core = self._core
+        if actions is not None and successors is None and core.adapter.reading_names:
+            transitions = rows_of_series(transitions, actions)
+        elif actions is not None or successors is not None:
             transitions = rows_of_columns([transitions], [actions], [successors])
-        rows = rows_of(transitions, self._core)
+        rows, numbers = rows_of(transitions, core)
         if rows:
             try:
-                self._core.learn_log(rows, bool(exact))
+                core.learn_log(rows, numbers, bool(exact))
             except self._refusals:
                 # One of the user's functions may have raised this halfway through the log.
                 self._was_interrupted = self._core.logs.is_unfinished

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from functools import partial
 from typing import Any
 
@@ -10,10 +10,11 @@ import numpy as np
 
 from agents.certify.protocol import Transition
 from agents.shield.core import ShieldCore
-from agents.shield.log_columns import LogLayout
-from agents.shield.log_tables import rows_of_records, rows_of_table
 from ase_gym.common import limits
 from ase_gym.common.legible import brief
+from ase_gym.logs.columns import LogLayout
+from ase_gym.logs.tables import continues, rows_of_records, rows_of_table
+from ase_gym.logs.time_series import Step
 
 _LIBRARIES = ("stable_baselines3", "sb3_contrib", "tianshou", "torchrl", "ray")
 
@@ -89,17 +90,23 @@ def _state(core: ShieldCore, value: Any) -> Any:
     return core.certifier.as_state(_as_integer(value) if core.adapter.numbers_states else value)
 
 
-def _checked(core: ShieldCore, number: int, given: Any) -> Transition:
+def _checked(core: ShieldCore, number: int, given: Any, known: Any = None) -> Transition:
+    """`known` is the row's state, if that has been checked as the successor of the row before."""
+    place = f"row {given.row}" if isinstance(given, Step) else f"transition {number}"
     try:
         state, action, successor = given
     except (TypeError, ValueError):
         raise ValueError(
-            f"transition {number} must be (state, action, successor), not {brief(given)}"
+            f"{place} must be (state, action, successor), not {brief(given)}"
         ) from None
     try:
-        return _state(core, state), _action(core, action), _state(core, successor)
+        state = _state(core, state) if known is None else known
+        action = _action(core, action)
+        if isinstance(given, Step):
+            place = f"row {given.row + 1}"
+        return state, action, _state(core, successor)
     except ValueError as error:
-        raise ValueError(f"transition {number}: {error}") from None
+        raise ValueError(f"{place}: {error}") from None
 
 
 def _of_counter(log: Counter[Any], core: ShieldCore) -> list[Transition]:
@@ -125,14 +132,16 @@ def _layout(core: ShieldCore) -> LogLayout:
         is_statistical=adapter.is_statistical,
         action_size=math.prod(adapter.spaces.action.shape),
         is_action=partial(_is_action, core),
+        readings=adapter.reading_names,
     )
 
 
-def rows_of(log: Any, core: ShieldCore) -> list[Transition]:
-    """Return a log in the certifier's terms."""
+def rows_of(log: Any, core: ShieldCore) -> tuple[list[Transition], Sequence[int]]:
+    """Return a log in the certifier's terms, and the number of each row where the user has it."""
     _refuse_replay_buffer(log)
     if isinstance(log, Counter):
-        return _of_counter(log, core)
+        counted = _of_counter(log, core)
+        return counted, range(len(counted))
     if hasattr(log, "iterate_episodes"):
         log = _of_minari(log, core.adapter.read_logged)
     layout = _layout(core)
@@ -144,5 +153,9 @@ def rows_of(log: Any, core: ShieldCore) -> list[Transition]:
             f"a {type(log).__name__} holds each transition once, however often it occurred, which "
             "makes rare outcomes look common. Give a list, or a collections.Counter"
         )
-    rows = rows_of_records(list(log), layout)
-    return [_checked(core, number, given) for number, given in enumerate(rows)]
+    given = list(rows_of_records(list(log), layout))
+    rows: list[Transition] = []
+    for number, row in enumerate(given):
+        goes_on = number > 0 and bool(layout.readings) and continues(row, given[number - 1])
+        rows.append(_checked(core, number, row, rows[-1][2] if goes_on else None))
+    return rows, [getattr(row, "row", number) for number, row in enumerate(given)]

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from ase_gym.checks.findings import Finding
-from ase_gym.prior.continuous import point
+from ase_gym.prior.continuous import counted, point
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes import episode_constants
 from ase_gym.tubes.constants import ConstantSet
@@ -12,9 +14,13 @@ from ase_gym.tubes.diagnosis import Diagnosis, symptom
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.plans import InitialCondition, PlanSearch
 from ase_gym.tubes.samples import Sample
+from ase_gym.tubes.sensing import model_for
+from ase_gym.tubes.series_constants import SeriesConstants, constant_set_for
+from ase_gym.tubes.tracking import Tracker
 from ase_gym.tubes.verdicts import Verdicts, at_start
+from ase_gym.tubes.zonotopes import Zonotope
 
-_NAME = "the starts are certified"
+NAME = "the starts are certified"
 _LOG_LENGTHS = (3, 6, 12, 25, 50, 100, 300, 1_000, 3_000, 10_000)
 
 
@@ -22,20 +28,44 @@ class _Starts:
     """A shield's view of some starts, before any step of its own."""
 
     def __init__(
-        self, equations: Equations, space: Any, limit: int | None, starts: list[State]
+        self,
+        equations: Equations,
+        space: Any,
+        limit: int | None,
+        starts: list[State],
+        known: Zonotope | None = None,
     ) -> None:
-        self._model = Model(equations, space, within_episode=True)
-        self._constants = ConstantSet(self._model)
+        self._model = model_for(equations, space, within_episode=True)
+        self._model.scene_of(starts[0])
+        self._constants = constant_set_for(self._model)
+        if known is not None:
+            self._constants.whole = episode_constants.at_reset(self._model, known)
         designs = Designs(self._model, self._constants, limit)
         self._search = PlanSearch(self._model, designs)
         self._diagnosis = Diagnosis(self._search, limit)
         self.horizon = designs.settings.horizon
-        self._starts = [
-            InitialCondition(
-                self._model.principal(start), self._model.scene_of(start), limit, self.horizon
-            )
-            for start in starts
-        ]
+        self._starts = [self._condition_at(start, limit) for start in starts]
+
+    def _condition_at(self, start: State, limit: int | None) -> InitialCondition:
+        model = self._model
+        constants = self._constants
+        now = InitialCondition(np.zeros(0), model.scene_of(start), limit, self.horizon)
+        if not isinstance(constants, SeriesConstants):
+            return now._replace(state=model.principal(start))
+        tracker = Tracker(model, constants.estimator, np.array(start), constants.whole)
+        state, spread = tracker.start_of_tubes(constants.whole.estimates())
+        return now._replace(state=state, spread=spread)
+
+    def summary(self, refused: list[InitialCondition]) -> str:
+        count = f"{len(refused)} of {len(self._starts)}"
+        state = refused[0].state[: self._model.plant.size]
+        return f"{count} have no plan, such as {point(state)}, where {self.why_no_plan(refused[0])}"
+
+    def finding_if_all_have_plans(self, scope: str) -> Finding:
+        remark = ""
+        if self.have_plans_that_expire():
+            remark = f"by plans that last for a horizon of {self.horizon:,} steps"
+        return Finding(NAME, True, remark, "sampled", scope)
 
     def _has_plan(self, now: InitialCondition) -> bool:
         return Verdicts(self._search, now).has_plan or self._search.change_backup_for(now)
@@ -94,10 +124,7 @@ def finding(
     new = _Starts(equations, space, limit, starts)
     refused = new.refused()
     if not refused:
-        remark = ""
-        if new.have_plans_that_expire():
-            remark = f"by plans that last for a horizon of {new.horizon:,} steps"
-        return Finding(_NAME, True, remark, "sampled", scope)
+        return new.finding_if_all_have_plans(scope)
 
     can_stop = all(map(new.can_stop, refused))
     # What is drawn anew at each reset can be learned only in the episode itself.
@@ -109,13 +136,41 @@ def finding(
         length = fresh.steps_needed(learner, one_episode if learns_in_episode else samples)
     if can_stop and length:
         remark = f"by `stop` at first, and with a plan after about {length:,} steps"
-        return Finding(_NAME, True, remark, "sampled", scope)
+        return Finding(NAME, True, remark, "sampled", scope)
 
-    count = f"{len(refused)} of {len(starts)}"
-    text = f"{count} have no plan, such as {point(refused[0].state)}, where "
-    text += new.why_no_plan(refused[0])
+    text = new.summary(refused)
     if length:
         text += f". A log of {length:,} steps to `learn` from would do"
     elif learner.samples and not learns_in_episode:
         text += f". A log of {learner.samples:,} steps would not do"
-    return Finding(_NAME, False, text, "sampled", scope)
+    return Finding(NAME, False, text, "sampled", scope)
+
+
+def after_log(
+    equations: Equations, space: Any, limit: int | None, starts: list[State], known: Zonotope
+) -> Finding:
+    """Judge the starts as a shield would that has narrowed its constants to those `known`."""
+    scope = f"{counted(len(starts), 'start')}, with the constants that have been learned"
+    learned = _Starts(equations, space, limit, starts, known)
+    refused = learned.refused()
+    if refused:
+        return Finding(NAME, False, learned.summary(refused), "sampled", scope)
+    return learned.finding_if_all_have_plans(scope)
+
+
+def with_sensors(
+    equations: Equations, space: Any, limit: int | None, starts: list[State], known: Zonotope | None
+) -> Finding:
+    """Judge the starts of a plant whose walk has narrowed its constants to those `known`."""
+    scope = f"{len(starts)} resets"
+    new = _Starts(equations, space, limit, starts)
+    refused = new.refused()
+    if not refused:
+        return new.finding_if_all_have_plans(scope)
+    would_learn = (
+        known is not None and not _Starts(equations, space, limit, starts, known).refused()
+    )
+    if would_learn and all(map(new.can_stop, refused)):
+        return Finding(NAME, True, "by `stop` at first, and with a plan later", "sampled", scope)
+    advice = ". A log of these steps to `learn` from would do" if would_learn else ""
+    return Finding(NAME, False, new.summary(refused) + advice, "sampled", scope)

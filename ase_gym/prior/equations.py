@@ -13,7 +13,9 @@ import numpy as np
 from ase_gym.common import limits, validate
 from ase_gym.common.arrays import Floats, frozen
 from ase_gym.common.legible import brief
+from ase_gym.common.sets import Box
 from ase_gym.common.suggest import hint
+from ase_gym.prior import sensors
 from ase_gym.prior.continuous import (
     checked_noise,
     checked_sides,
@@ -34,6 +36,7 @@ _KINDS_OF_UNKNOWN = {
 }
 _FORMS = {
     "step": "(x, u, p) -> the next state",
+    "measure": "(x, p) -> the readings",
     "state": "(obs, env) -> x",
     "scene": "(obs, env) -> an array",
     "backup": "(x, p) -> u",
@@ -46,7 +49,7 @@ _FORMS = {
 
 
 class State(tuple[float, ...]):
-    """The coordinates, and beside them the scene that they were read in.
+    """The readings, which are usually the coordinates, with the scene that they were read in.
 
     Two states differ if their scenes do. Bare coordinates equal a state in any scene.
     """
@@ -82,7 +85,16 @@ class Equations:
         per_episode: Likewise, but each may be drawn anew at a reset, and is learned again.
         disturbances: Likewise, but each is free to change at every step, and is never learned.
         noise: A bound on all else that `step` misses: one number, or one for each coordinate.
-        state: `state(obs, env)` reads x; `env` is unwrapped. By default, the observation.
+        state: `state(obs, env)` gives the readings; `env` is unwrapped. By default they are the
+            observation.
+        measure: `measure(x, p)` is what the sensors read, if that is not x itself.
+        sensor_noise: A bound on the error of a reading: one number, or one for each reading. With
+            this or `measure`, a reading of NaN is one that is missing.
+        start: `(low, high)`, a box that holds the true state at each reset. It is needed where
+            `measure` hides some of the state.
+        delay: An action takes effect so many steps late.
+        idle: The input until an episode's first action arrives. By default it is 0, clipped to
+            the action space.
         scene: `scene(obs, env)` reads an array that is fixed for an episode, such as obstacles.
         scene_speed: The most that the scene can change in a step, if it is not fixed. It is one
             number, or an array of the scene's shape.
@@ -136,7 +148,13 @@ class Equations:
     evade: Function | None = None
     stopping_distance: Function | None = None
     contacts: bool = False
+    sensor_noise: Any = None
+    measure: Function | None = None
+    start: Any = None
+    delay: int = 0
+    idle: Any = None
     rest_point: tuple[float | None, ...] = field(init=False)
+    reading_names: tuple[str, ...] = field(init=False)
 
     def __post_init__(self) -> None:
         for name, form in _FORMS.items():
@@ -150,7 +168,7 @@ class Equations:
             raise ValueError("contacts=True says what the margins stand for, so give `margins` too")
         size = numbers("low", self.low, "a number for each coordinate", infinite=True).size
         validate.count("the size of low", size)
-        limits.require("`low`", size, "coordinates", limits.COORDINATES)
+        self._require("`low`", size, "coordinates", limits.COORDINATES)
         low, high = checked_sides(self.low, self.high, size, infinite=True)
         # The dataclass is frozen, so its checked fields are written to its dict.
         vars(self).update(
@@ -167,6 +185,58 @@ class Equations:
             inputs=self._inputs(),
             horizon=None if self.horizon is None else validate.count("horizon", self.horizon),
         )
+        self._check_sensors()
+        self._check_delay()
+
+    def _require(self, what: str, amount: int, unit: str, limit: int) -> None:
+        limits.require(what, amount, unit, limit)
+
+    def _check_sensors(self) -> None:
+        box = Box(self.low, self.high)
+        reading_names = self.names
+        if self.measure is not None:
+            slopes = sensors.slopes_of_measure(self.measure, box, self.constants | self.per_episode)
+            reading_names = sensors.names_of_readings(slopes, box, self.names)
+            hidden = [self.names[i] for i in sensors.hidden_coordinates(slopes)]
+            if hidden and self.start is None:
+                raise ValueError(
+                    f"`measure` hides {', '.join(hidden)}, so give start=(low, high), a box that "
+                    "holds the true state at each reset"
+                )
+        vars(self).update(reading_names=reading_names)
+        count = len(reading_names)
+        if self.sensor_noise is not None:
+            vars(self).update(sensor_noise=sensors.checked_sensor_noise(self.sensor_noise, count))
+        if self.start is not None:
+            vars(self).update(start=sensors.checked_start(self.start, box, self.names))
+
+    def _check_delay(self) -> None:
+        vars(self).update(delay=validate.count("delay", self.delay, least=0))
+        limits.require("`delay`", self.delay, "steps", limits.QUEUE)
+        if self.idle is not None:
+            if not self.delay:
+                raise ValueError("idle is the input until the first action arrives; give `delay`")
+            idle = numbers("idle", self.idle, "a number for each part of the input")
+            vars(self).update(idle=frozen(idle.ravel(), float))
+
+    @property
+    def n_readings(self) -> int:
+        return len(self.reading_names)
+
+    @property
+    def has_own_rest(self) -> bool:
+        """Whether the user has said where the system can rest."""
+        return self.rest is not None
+
+    @property
+    def has_sensors(self) -> bool:
+        """Whether the readings are not simply the state."""
+        return self.sensor_noise is not None or self.measure is not None
+
+    @property
+    def is_estimated(self) -> bool:
+        """Whether a shield keeps an estimate of the state, and learns from stretches of steps."""
+        return self.has_sensors or self.delay > 0 or self.start is not None
 
     def _check_unknowns(self) -> None:
         for (one, is_one), (other, is_other) in combinations(_KINDS_OF_UNKNOWN.items(), 2):
@@ -214,7 +284,7 @@ class Equations:
         found = {}
         if not isinstance(given, Mapping):
             raise ValueError(f"{kind} must be a dict {{name: (least, most)}}, not {brief(given)}")
-        limits.require(f"`{kind}`", len(given), "entries", limits.CONSTANTS)
+        self._require(f"`{kind}`", len(given), "entries", limits.CONSTANTS)
         for name, value in given.items():
             is_name = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
             if not is_name or name in ("scene", "rest"):
@@ -268,9 +338,13 @@ class Equations:
             state = State(np.asarray(value, float).ravel().tolist())
         except (TypeError, ValueError):
             state = State()
-        if len(state) != len(self.low) or not math.isfinite(sum(state)):
+        is_finite = math.isfinite(sum(state))
+        if not is_finite and self.has_sensors:
+            is_finite = not any(map(math.isinf, state))
+        if len(state) != len(self.reading_names) or not is_finite:
+            like = "as `low` is" if self.measure is None else "as `measure` gives"
             raise ValueError(
-                f"{source} must be {len(self.low)} finite numbers, as `low` is, not "
+                f"{source} must be {self.n_readings} finite numbers, {like}, not "
                 f"{brief(value)}; let `state` pick the coordinates"
             )
         if isinstance(value, State):
@@ -297,6 +371,11 @@ class Equations:
             "periodic": self.periodic,
             "scene_speed": speeds,
             "contacts": bool(self.contacts),
+            "sensor_noise": self.sensor_noise is not None and self.sensor_noise.tolist(),
+            "the number of readings": self.measure is not None and self.n_readings,
+            "start": self.start is not None and self.start.pairs(),
+            "delay": self.delay,
+            "idle": self.idle is not None and self.idle.tolist(),
         }
         return {
             "the kind of prior": "Equations",

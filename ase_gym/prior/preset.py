@@ -21,6 +21,7 @@ _DYNAMICS = (
     "constants",
     "disturbances",
     "inputs",
+    "delay",
 )
 _FUNCTIONS = ("move", "kind", "step", "probabilities")
 

@@ -124,6 +124,7 @@ class Nominal:
     ) -> None:
         self.model = model
         self.estimates = estimates
+        self.scene = scene
         self.rest = _rest_point(model, box, domain)
         self.has_rest = np.array([value is not None for value in model.equations.rest_point])
         room = np.minimum(self.rest - box.low, box.high - self.rest)

@@ -6,6 +6,9 @@ Invariant: if some constants in their ranges explain all samples, `ConstantSet.w
 import heapq
 from typing import NamedTuple
 
+import numpy as np
+
+from ase_gym.logs.rounding import Rounding, Transition
 from ase_gym.prior.equations import State
 from ase_gym.tubes.model import Action, Model
 from ase_gym.tubes.narrowing import MOST_ROUNDS, PROGRESS, Narrowing
@@ -43,14 +46,14 @@ class ConstantSet:
     """
 
     def __init__(self, model: Model) -> None:
-        self._model = model
+        self.model = model
         self.reader = SampleReader(model)
         self.samples = 0
         self.forget()
 
     def forget(self) -> None:
         """Go back to the prior's ranges."""
-        self.whole = Zonotope.of_box(self._model.constant_ranges)
+        self.whole = Zonotope.of_box(self.model.constant_ranges)
         self.kept: list[Sample] = []
         self._waiting: list[_Waiting] = []
         self._counted_from = self.samples
@@ -59,6 +62,17 @@ class ConstantSet:
 
     def sample_of(self, state: State, action: Action, successor: State) -> Sample | None:
         return self.reader.sample_of(state, action, successor, self.whole)
+
+    def logged_sample(self, row: Transition, rounding: Rounding) -> Sample | None:
+        """Return the sample of a log's row, with its rounding, if it may be learned from."""
+        state, action, successor = row
+        if any(rounding.may_cross(end, self.model.box) for end in (state, successor)):
+            return None
+        # A `Discrete` action has no rounding, and the parts of its input stay exact.
+        errors = self.reader.no_rounding.copy()
+        errors[: len(rounding.state) + len(rounding.action)] = np.concatenate(rounding)
+        sample = self.sample_of(state, action, successor)
+        return sample and sample._replace(rounding=errors)
 
     def add(self, sample: Sample) -> bool:
         """Return whether the set can explain a sample. If it cannot, the sample is left out."""
@@ -94,7 +108,7 @@ class ConstantSet:
     ) -> list[Zonotope]:
         held = self.held
         some = held[:: 1 + len(held) // _SAMPLES_FOR_PIECES]
-        return Narrowing(self._model, self.reader, some).split(whole, most, probes, spread_weight)
+        return Narrowing(self.model, self.reader, some).split(whole, most, probes, spread_weight)
 
     def split(self, most: int, probes: list[Sample], spread_weight: float) -> list[Zonotope]:
         """Return up to `most` pieces that together hold the set, as `Narrowing.split` does."""
@@ -118,7 +132,7 @@ class ConstantSet:
         samples = self.held
         age = self.samples - self._counted_from
         self._next_narrowing = self._counted_from + int(_GROWTH * age) + 1
-        narrowing = Narrowing(self._model, self.reader, samples)
+        narrowing = Narrowing(self.model, self.reader, samples)
         smaller = narrowing.narrowed(self.whole, by_linear_programs)
         if smaller is not None and smaller is not self.whole and self.samples >= self._next_split:
             self._next_split = self._counted_from + 2 * age

@@ -9,11 +9,12 @@ from ase_gym.tubes.affine import FIRST, LOW, MEASUREMENT_ERROR, enclose, set_int
 from ase_gym.tubes.constants import ConstantSet
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.samples import Sample
+from ase_gym.tubes.tape import Tape
 
 
-def _is_clear(model: Model, states: Box, scene: Floats) -> bool:
-    """Whether the margins hold for all of some states, whatever the constants are."""
-    margins = model.system.margins
+def is_clear(model: Model, states: Box, scene: Floats, other: Tape | None = None) -> bool:
+    """Whether the margins, or some `other` conditions, surely hold for all of some states."""
+    margins = model.system.margins if other is None else other
     forms = np.zeros((model.n_arguments + len(margins.codes), FIRST))
     for row, ends in enumerate(states.pairs()):
         set_interval(forms, row, *ends)
@@ -42,10 +43,10 @@ def may_touch(model: Model, constants: ConstantSet, sample: Sample, start: State
     def is_clear_around(reading: Floats) -> bool:
         error = MEASUREMENT_ERROR * np.maximum(model.scale, abs(reading))
         error += sample.rounding[: model.size]
-        return _is_clear(model, Box(reading - error, reading + error), scene)
+        return is_clear(model, Box(reading - error, reading + error), scene)
 
     if not is_clear_around(sample.state):
         return True
     if is_clear_around(sample.successor):
         return False
-    return not _is_clear(model, constants.reader.successors(sample, constants.whole), scene)
+    return not is_clear(model, constants.reader.successors(sample, constants.whole), scene)

@@ -10,13 +10,14 @@ from ase_gym.common.waits import waiting
 from ase_gym.tubes.backup import Backup, NoBackup
 from ase_gym.tubes.constants import ConstantSet
 from ase_gym.tubes.dependence import arguments_read
-from ase_gym.tubes.families import families
+from ase_gym.tubes.families import Family, families
 from ase_gym.tubes.model import Model
+from ase_gym.tubes.observers import Feedback, with_feedback
 from ase_gym.tubes.placement import Shifts, shifts_for
 from ase_gym.tubes.reduced import Setting
 from ase_gym.tubes.samples import Sample
 from ase_gym.tubes.settings import Settings
-from ase_gym.tubes.system import FAR, FOR_EVER, TerminalSets
+from ase_gym.tubes.system import FAR, FOR_EVER, System, TerminalSets
 from ase_gym.tubes.terminal_sets import with_terminal_sets
 from ase_gym.tubes.zonotopes import Zonotope
 
@@ -37,6 +38,7 @@ class Design(NamedTuple):
         family: The number of the backup's family.
         scene_key: That of the scenes in which its terminal sets hold.
         periodic_in_law: The periodic coordinates that the backup reads.
+        feedback: How the backup gets the state.
     """
 
     backup: Backup
@@ -47,6 +49,16 @@ class Design(NamedTuple):
     family: int
     scene_key: bytes
     periodic_in_law: list[int]
+    feedback: Feedback
+
+    @property
+    def model(self) -> Model:
+        return self.feedback.model
+
+    @property
+    def system(self) -> System:
+        """The one that its tubes follow."""
+        return self.feedback.model.system_for(self.terminal_sets.coasts)
 
     @property
     def has_terminal_sets(self) -> bool:
@@ -130,9 +142,14 @@ class Designs:
         return self._measured_volume
 
     def _design(
-        self, candidate: Backup, pieces: list[Zonotope], setting: Setting, family: int
+        self,
+        candidate: Backup,
+        feedback: Feedback,
+        pieces: list[Zonotope],
+        setting: Setting,
+        family: int,
     ) -> Design:
-        model = self._model
+        model = feedback.model
         backup, sets = with_terminal_sets(
             model, candidate, pieces or [self.constants.whole], setting
         )
@@ -146,7 +163,12 @@ class Designs:
             family=family,
             scene_key=self.settings.scene_key(setting.scene),
             periodic_in_law=[i for i in model.equations.periodic if read[:, i].any()],
+            feedback=feedback,
         )
+
+    def _runnable(self, family: Family, setting: Setting) -> Iterator[tuple[Backup, Feedback]]:
+        for candidate in family():
+            yield from with_feedback(self._model, candidate, setting)
 
     def _best_of_each_family(
         self, pieces: list[Zonotope], setting: Setting, only: int | None = None
@@ -162,8 +184,8 @@ class Designs:
                 continue
             tried = []
             try:
-                for candidate in family():
-                    tried.append(self._design(candidate, pieces, setting, number))
+                for candidate, feedback in self._runnable(family, setting):
+                    tried.append(self._design(candidate, feedback, pieces, setting, number))
                     if tried[-1].has_terminal_sets:
                         break
             except NoBackup as error:

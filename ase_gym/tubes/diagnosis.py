@@ -12,12 +12,13 @@ import numpy as np
 from ase_gym.common.sets import Box
 from ase_gym.common.waits import waiting
 from ase_gym.tubes import tube
+from ase_gym.tubes.augmented import SENSOR_ERROR
 from ase_gym.tubes.constants import ConstantSet
 from ase_gym.tubes.designs import Designs
 from ase_gym.tubes.model import Action, Model
 from ase_gym.tubes.plans import Equilibrium, InitialCondition, PlanSearch
 from ase_gym.tubes.spot_checks import CAUSES_OF_NO_VALUE
-from ase_gym.tubes.system import NOTHING_NEARBY
+from ase_gym.tubes.system import NO_SPREAD, NOTHING_NEARBY
 from ase_gym.tubes.verdicts import Verdicts
 from ase_gym.tubes.zonotopes import Zonotope
 
@@ -130,7 +131,9 @@ class Diagnosis:
         search = self._searches[experiment]
         steps_left = experiment.time_limit or now.steps_left
         horizon = search.designs.settings.horizon
-        return _has_plan(search, InitialCondition(now.state, now.scene, steps_left, horizon))
+        return _has_plan(
+            search, now._replace(steps_left=steps_left, horizon=horizon, nearby=NOTHING_NEARBY)
+        )
 
     def _unsafe_already(self, now: InitialCondition) -> str:
         """Say so if the state itself is outside the box or the margins."""
@@ -188,6 +191,8 @@ class Diagnosis:
     def _place_of(self, name: str) -> str:
         """Return where the user has given a range, as in constants['mass']."""
         equations = self.search.model.equations
+        if name.startswith(SENSOR_ERROR):
+            return f"sensor_noise[{name.removeprefix(SENSOR_ERROR)}]"
         kinds = ("constants", "per_episode", "disturbances")
         return next(f"{kind}[{name!r}]" for kind in kinds if name in getattr(equations, kind))
 
@@ -254,6 +259,11 @@ class Diagnosis:
         unsafe = self._unsafe_already(now)
         if unsafe:
             return unsafe
+        if len(now.spread) and self.has_plan(now._replace(spread=NO_SPREAD)):
+            return (
+                "It has a plan if the state is known exactly, so give a narrower `start`, or let "
+                "the plant rest further from its limits"
+            )
         is_start = self.has_plan_at_rest(now)
         if not is_start and self._helps(now, has_wider_box=True):
             return (

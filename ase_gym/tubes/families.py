@@ -55,7 +55,7 @@ def _worth_steering(nominal: Nominal) -> list[tuple[Mask, bool]]:
     adds_up[list(model.equations.periodic)] = True
     is_driven = arguments_read(model.step, model.size + model.parts)[:, model.size :].any(axis=1)
     may_rest_anywhere = ~nominal.has_rest
-    if model.equations.rest is None:
+    if not model.equations.has_own_rest:
         # The user has not said which coordinates are positions. Those are not driven directly.
         may_rest_anywhere |= ~is_driven
     is_position = adds_up & may_rest_anywhere
@@ -104,7 +104,7 @@ def _settling_under(nominal: Nominal, law: Tape) -> list[Mask]:
 
 def _under_law(nominal: Nominal, law: Tape, settles: Mask, is_strict: bool) -> Iterator[Backup]:
     """Yield a law's backup, first with cheap tubes and then with tighter ones."""
-    equations = nominal.model.equations
+    equations = nominal.model.plant.equations
     centre, leaves_box = _where_it_settles(nominal, law, settles)
     if is_strict and leaves_box and equations.goal is None:
         raise NoBackup(equations.rest_point, "from there, `backup` leaves the box")

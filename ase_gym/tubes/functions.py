@@ -19,7 +19,7 @@ from ase_gym.tubes import tracer
 from ase_gym.tubes.tape import NO_TAPE, Tape
 
 # The proof takes these functions at their word. A backup is only a proposal, which tubes judge.
-TRUSTED = ("step", "margins", "goal", "stop")
+TRUSTED = ("step", "margins", "goal", "stop", "measure")
 
 
 class _Values:
@@ -148,7 +148,7 @@ class UserFunctions:
         results: list[Any] = []
         for part in np.array(result, object).flat:
             results.extend(np.ravel(part))
-        if name in ("step", "backup", "evade", "stopping_distance"):
+        if name in ("step", "measure", "backup", "evade", "stopping_distance"):
             return results
         weight = 1.0 if isinstance(arguments, tracer.TracedArray) else math.inf
         # An empty list of conditions holds everywhere.

@@ -1,5 +1,6 @@
 """`Equations` traced for one action space, and the arrays that their kernels work in."""
 
+import copy
 import operator
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -11,6 +12,7 @@ from ase_gym.common.compiled import Floats, Mask, with_fixed_types
 from ase_gym.common.sets import Box
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes.affine import FIRST, MEASUREMENT_ERROR
+from ase_gym.tubes.augmented import Augmented
 from ase_gym.tubes.coasting import Coasting, Plain, coasting_of
 from ase_gym.tubes.constraints import empty_table
 from ase_gym.tubes.dependence import LinearSum, arguments_read, linear_sum, parameters_read
@@ -25,6 +27,8 @@ from ase_gym.tubes.tape import NO_TAPE, Tape, is_same_function, values_at
 # An action is its number in the list of a finite space, or the parts of a `Box` action.
 Action = int | tuple[float, ...]
 _NO_SCENE = np.zeros(0)
+# A slow plant needs a long memory, however few coordinates it has.
+_FEWEST_GENERATORS = 32
 _apply_law = with_fixed_types(apply_law)
 
 
@@ -45,11 +49,15 @@ class Model:
         working_box: The box, with each side that is merely huge made infinite.
         scene_speeds: One for each number of the scene, once a scene has been seen.
         no_factor: The factor of an ellipsoid that is a single point.
+        plant: The model of the user's own equations. It is this one, unless these are `Augmented`.
     """
 
     def __init__(self, equations: Equations, space: Any, within_episode: bool = False) -> None:
         self.equations = equations
         self.space = space
+        self.plant: Model = self
+        if isinstance(equations, Augmented):
+            self.plant = Model(equations.plant, space, within_episode)
         self.inputs = Inputs.of(equations, space)
         self.size = len(equations.low)
         self.parts = len(self.inputs.low)
@@ -102,6 +110,11 @@ class Model:
         """The share of its size by which each coordinate may be misread. Kernels read it too."""
         row: Floats = self._coordinates[PRECISION]
         return row
+
+    @property
+    def n_generators(self) -> int:
+        """How many generators an estimate of the state has, beside those of the constants."""
+        return max(4 * self.size + 8, _FEWEST_GENERATORS)
 
     def principal(self, state: Any) -> Floats:
         """Return a state with each periodic coordinate on the branch nearest to its rest point."""
@@ -171,11 +184,18 @@ class Model:
             self._longest_tape = len(tape.codes)
         return tape
 
-    def _trace_checked(
+    def trace_checked(
         self, name: str, estimates: Floats | None = None, has_scene: bool = True
     ) -> Tape:
         """Trace one of the user's functions, and hold the trace against that function."""
         function = getattr(self.equations, name)
+        if self.plant is not self and function is not None:
+            # A fault is then named in the user's own terms.
+            self.plant.trace_checked(
+                name,
+                estimates if estimates is None else estimates[: len(self.plant.names)],
+                has_scene,
+            )
         tape = self.trace(name, function, estimates, has_scene)
         if function is not None:
             self._spot_checks.after_tracing(name, tape, estimates)
@@ -229,6 +249,8 @@ class Model:
         if self.scene_shape is None:
             self.scene_speeds = speeds_of_scene(self.equations, shape)
         self.functions.scene_shape = shape
+        if self.plant is not self:
+            self.plant.expect_scene(shape)
 
     def scene_of(self, state: State) -> Floats:
         """Return the scene's numbers, or none if the state has none."""
@@ -239,7 +261,7 @@ class Model:
 
     @cached_property
     def step(self) -> Tape:
-        return self._trace_checked("step")
+        return self.trace_checked("step")
 
     @cached_property
     def step_sums(self) -> list[LinearSum]:
@@ -258,11 +280,15 @@ class Model:
 
     @cached_property
     def margins(self) -> Tape:
-        return self._trace_checked("margins")
+        return self.trace_checked("margins")
+
+    @cached_property
+    def measure(self) -> Tape:
+        return self.trace_checked("measure")
 
     @cached_property
     def goal(self) -> Tape:
-        return self._trace_checked("goal")
+        return self.trace_checked("goal")
 
     @cached_property
     def system(self) -> System:
@@ -270,7 +296,8 @@ class Model:
         if not self.functions.takes_input("margins"):
             return system
         read = arguments_read(self.margins, self.size + self.parts)
-        reads_input = read[:, self.size :].any(axis=1)
+        # Under a delay, the input that is applied is the first of the queue.
+        reads_input = read[:, self.plant.size :].any(axis=1)
         return system._replace(
             margins=with_outputs(self.margins, ~reads_input, self.n_arguments),
             input_margins=with_outputs(self.margins, reads_input, self.n_arguments),
@@ -288,6 +315,15 @@ class Model:
         if found is not None:
             self.make_room_for(found.rounded_step)
         return found
+
+    def with_step(self, step: Tape) -> "Model":
+        """Return a model that differs only in its step."""
+        _ = self.system, self.make_room_for(step)
+        other = copy.copy(self)
+        for derived in ("step_sums", "dynamics", "system", "coasting", "_coasting_system"):
+            vars(other).pop(derived, None)
+        vars(other).update(step=step)
+        return other
 
     def system_for(self, coasts: bool) -> System:
         """Return the system for tubes, which follow the stopping points if the plant `coasts`."""
@@ -310,11 +346,11 @@ class Model:
 
     @cached_property
     def stop(self) -> Tape:
-        return self._trace_checked("stop")
+        return self.trace_checked("stop")
 
     def backup(self, estimates: Floats) -> Tape:
         """Return the user's law, if there is one."""
-        return self._trace_checked("backup", estimates, self.closed_loop_reads_scene)
+        return self.trace_checked("backup", estimates, self.closed_loop_reads_scene)
 
     def work(self, kept_steps: int = 0) -> Work:
         """Return arrays with room for every tape so far. Each call of a kernel overwrites them.
@@ -331,6 +367,9 @@ class Model:
         n_noisy = int((self.noise > 10 * MEASUREMENT_ERROR * self.scale).sum())
         n_rounded = self.parts if self.inputs.is_discrete else 0
         n_kept = kept_steps * (n_noisy + self.disturbances.dimension + n_rounded)
+        if self.plant is not self:
+            # A tube begins with the generators of an estimate in these columns.
+            n_kept = max(n_kept, self.plant.n_generators)
         n_slopes = self.parts - n_rounded
         columns = FIRST + self.n_arguments + self.size + n_kept + n_slopes
         n_registers = self.n_arguments + self._longest_tape

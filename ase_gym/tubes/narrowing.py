@@ -22,6 +22,31 @@ _THIN_ENOUGH = 0.7
 _UNDEFINED_THICKNESS = 100.0
 
 
+def _lengths(piece: Zonotope) -> Floats:
+    return np.asarray(abs(piece.generators).sum(axis=1).clip(1e-300))
+
+
+def directions_for(piece: Zonotope, axes: Floats) -> Floats:
+    """Return some orthonormal axes and the direction of each constant, and then their opposites."""
+    directions = np.vstack([axes, piece.generators / _lengths(piece)[:, None]])
+    return np.vstack([directions, -directions])
+
+
+def cut_to(piece: Zonotope, axes: Floats, least: Floats) -> Zonotope | None:
+    """Return the part whose symbols are at least `least` along `directions_for`, if any."""
+    size = piece.dimension
+    bounds = Box(least[: 2 * size], -least[2 * size :])
+    along_axes = bounds.select(slice(size))
+    along_constants = bounds.select(slice(size, None))
+    low = piece.centre + _lengths(piece) * along_constants.low - piece.error
+    high = piece.centre + _lengths(piece) * along_constants.high + piece.error
+    box = Box(low, high).intersection(piece.box)
+    if bounds.is_empty or box.is_empty:
+        return None
+    candidates = (piece.with_box(box), Zonotope.of_box(box), piece.part(axes, along_axes, box))
+    return min(candidates, key=Zonotope.log_volume)
+
+
 class Narrowing:
     """Narrows zonotopes by one list of samples.
 
@@ -67,22 +92,10 @@ class Narrowing:
         # small diagonal makes those axes unique.
         tie_breakers = np.diag(1 + np.arange(size) / 1e3)
         _, _, axes = np.linalg.svd(np.vstack([rows, tie_breakers]), full_matrices=False)
-        lengths = abs(piece.generators).sum(axis=1).clip(1e-300)
-        directions = np.vstack([axes, piece.generators / lengths[:, None]])
-        both_ways = np.vstack([directions, -directions])
-        least, multipliers = least_values(both_ways, rows, strips.middles[cutting], solver)
+        directions = directions_for(piece, axes)
+        least, multipliers = least_values(directions, rows, strips.middles[cutting], solver)
         self._mark_binding(cutting, multipliers)
-        bounds = Box(least[: 2 * size], -least[2 * size :])
-        along_axes = bounds.select(slice(size))
-        along_constants = bounds.select(slice(size, None))
-
-        low = piece.centre + lengths * along_constants.low - piece.error
-        high = piece.centre + lengths * along_constants.high + piece.error
-        box = Box(low, high).intersection(piece.box)
-        if bounds.is_empty or box.is_empty:
-            return None
-        candidates = (piece.with_box(box), Zonotope.of_box(box), piece.part(axes, along_axes, box))
-        return min(candidates, key=Zonotope.log_volume)
+        return cut_to(piece, axes, least)
 
     def narrowed(self, piece: Zonotope, solver: Solver) -> Zonotope | None:
         """Cut a piece until that gains little. Return None if nothing is left of it."""

@@ -15,11 +15,13 @@ from ase_gym.tubes.placement import place
 from ase_gym.tubes.system import (
     FOR_EVER,
     LONGEST_TUBE,
+    NO_SPREAD,
     NOTHING_NEARBY,
     Nearby,
     System,
     Target,
     TubeStart,
+    Work,
 )
 from ase_gym.tubes.tube import FEEDBACK, UNDECIDED
 from ase_gym.tubes.zonotopes import Zonotope
@@ -45,6 +47,7 @@ class InitialCondition(NamedTuple):
     Attributes:
         steps_left: None if the episode has no time limit.
         horizon: The steps that a plan which expires must last, or None if no plan may expire.
+        spread: Where the true state may be around `state`, as in `TubeStart`.
     """
 
     state: Floats
@@ -52,6 +55,7 @@ class InitialCondition(NamedTuple):
     steps_left: int | None
     horizon: int | None = None
     nearby: Nearby = NOTHING_NEARBY
+    spread: Floats = NO_SPREAD
 
 
 class Equilibrium(NamedTuple):
@@ -140,7 +144,7 @@ class PlanSearch:
         return self.designs.constants.whole
 
     def _start(self, now: InitialCondition, action: Action) -> TubeStart:
-        return TubeStart(now.state, self.model.no_factor, self.model.input_of(action))
+        return TubeStart(now.state, self.model.no_factor, self.model.input_of(action), now.spread)
 
     def _holds_in(self, design: Design, scene: Floats) -> bool:
         """Whether a design's terminal sets hold in a scene. One that moves can outdate them."""
@@ -150,8 +154,8 @@ class PlanSearch:
 
     def equilibrium_for(self, now: InitialCondition, design: Design) -> Equilibrium:
         """Choose a rest point near where the system is heading."""
-        model = self.model
-        system = model.system_for(design.terminal_sets.coasts)
+        model = design.model
+        system = design.system
         parameters = design.backup.parameters(now.scene)
         n_sets = len(design.terminal_sets.shapes) if self._holds_in(design, now.scene) else 0
         shift = np.empty(model.size)
@@ -208,8 +212,8 @@ class PlanSearch:
             # An action that was fixed for one piece would not suit the next.
             policy = policy._replace(fixing_spread=0.0)
 
-        system = self.model.system_for(design.terminal_sets.coasts)
-        work = self.model.work(design.backup.kept_steps)
+        system = design.system
+        work = design.model.work(design.backup.kept_steps)
         start = self._start(now, action)
         target = _target(now, design, shift, largest)
         schedule = _ALL_UNDECIDED[: self._most_steps(now, equilibrium)].copy()
@@ -248,6 +252,7 @@ class PlanSearch:
     def _follow_once(
         self,
         system: System,
+        work: Work,
         constants: Zonotope,
         now: InitialCondition,
         action: Action,
@@ -265,7 +270,7 @@ class PlanSearch:
             _target(now, design, shift, largest),
             _ALL_UNDECIDED[:steps].copy(),
             now.nearby,
-            self.model.work(),
+            work,
         )
         return ending
 
@@ -277,16 +282,19 @@ class PlanSearch:
         if model.equations.stop is None:
             return False
         system = model.system._replace(goal=model.stop)
+        work = model.work()
         without_sets = equilibrium._replace(largest=-1)
-        ending = self._follow_once(system, self.constants, now, action, without_sets, steps=1)
+        ending = self._follow_once(system, work, self.constants, now, action, without_sets, steps=1)
         return ending == tube.IN_GOAL
 
     def seems_safe(self, now: InitialCondition, action: Action, equilibrium: Equilibrium) -> bool:
         """Whether the backup would do for a while after an action, if the estimates were exact."""
         steps = min(_LOOK_AHEAD, now.steps_left or _LOOK_AHEAD)
-        system = self.model.system_for(equilibrium.design.terminal_sets.coasts).without_noise()
+        system = equilibrium.design.system.without_noise()
         estimates = Zonotope.of_point(self.constants.estimates())
-        ending = self._follow_once(system, estimates, now, action, equilibrium, steps)
+        work = equilibrium.design.model.work()
+        now = now._replace(spread=NO_SPREAD)
+        ending = self._follow_once(system, work, estimates, now, action, equilibrium, steps)
         return ending <= tube.OUT_OF_STEPS
 
     def holds_now(self, now: InitialCondition, name: str, equilibrium: Equilibrium) -> bool:
@@ -296,6 +304,7 @@ class PlanSearch:
         tape = model.stop if name == "stop" else system.margins
         work = model.work()
         stepping.load(system, self.constants.forms, now.state, model.no_factor, work.forms)
+        stepping.add_spread(system, self.constants.forms, now.state, now.spread, work.forms)
         return holds(
             tape, equilibrium.parameters, work.forms, model.size, 0.0, work.constraints[:0]
         )

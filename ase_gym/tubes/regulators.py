@@ -83,7 +83,9 @@ def equilibrium(nominal: Nominal, settles: Mask, width: float = NARROW) -> Float
     is_far = (abs(found.x[:size][nominal.has_rest]) > _NEAR).any()
     still_moves = abs(found.fun[:size]).max() > 1e-4
     if is_far or still_moves:
-        raise NoBackup(model.equations.rest_point, "no input holds the system still near there")
+        raise NoBackup(
+            model.plant.equations.rest_point, "no input holds the system still near there"
+        )
     return np.asarray(start + found.x * units)
 
 
@@ -136,7 +138,9 @@ def regulators(
         try:
             riccati = linalg.solve_discrete_are(DISCOUNT * a, b, q, r)
         except (ValueError, np.linalg.LinAlgError):
-            raise NoBackup(model.equations.rest_point, "no input can steer it back there") from None
+            raise NoBackup(
+                model.plant.equations.rest_point, "no input can steer it back there"
+            ) from None
         gain = np.linalg.solve(r + b.T @ riccati @ b, b.T @ riccati @ a)
         has_stuck_mode = spectral_radius(a - b @ gain) >= DISCOUNT
         if is_coarse:

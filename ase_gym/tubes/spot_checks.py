@@ -106,6 +106,9 @@ class SpotChecks:
             if name == "step":
                 for j, other_period in equations.periodic.items():
                     change[j] -= other_period * np.round(change[j] / other_period)
+            if name == "measure":
+                # A reading of the coordinate itself goes round with it.
+                change[tape.outputs == i] -= period
             if (abs(change) > before.widths + after.widths).any():
                 raise ValueError(
                     f"`{name}` is not periodic in {equations.names[i]}: at x = "

@@ -24,6 +24,7 @@ import numpy as np
 from ase_gym.common.compiled import Floats, inner, kernel, subroutine
 from ase_gym.tubes import ellipsoids, stopping
 from ase_gym.tubes.affine import (
+    CENTRE,
     ERROR,
     FIRST,
     HIGH,
@@ -80,6 +81,38 @@ def load(system: System, constants: Floats, centre: Floats, factor: Floats, form
         # The range moves from the error to a symbol, whose number is that of the register.
         forms[row, FIRST + row] = forms[row, ERROR]
         forms[row, ERROR] = 1e-15 * forms[row, SIZE]
+
+
+@kernel
+def add_spread(
+    system: System, constants: Floats, centre: Floats, spread: Floats, forms: Floats
+) -> None:
+    """Widen the point that has been loaded to an estimate around it.
+
+    A row of `spread` is an affine form for a coordinate's distance from that point. Its first
+    coefficients multiply the constants themselves, and the others are those of further symbols.
+    """
+    size = len(centre)
+    first_constant = size + len(system.inputs.low)
+    n_constants = len(constants)
+    first_kept = FIRST + first_constant + n_constants + len(system.disturbances.low) + size
+    for i in range(len(spread)):
+        terms = abs(centre[i]) + abs(spread[i, CENTRE])
+        forms[i, CENTRE] += spread[i, CENTRE]
+        forms[i, ERROR] += spread[i, ERROR]
+        for k in range(n_constants):
+            slope = spread[i, FIRST + k]
+            terms += abs(slope) * forms[first_constant + k, SIZE]
+            forms[i, CENTRE] += slope * forms[first_constant + k, CENTRE]
+            forms[i, ERROR] += abs(slope) * forms[first_constant + k, ERROR]
+            for column in range(FIRST + size, FIRST + size + n_constants):
+                forms[i, column] += slope * forms[first_constant + k, column]
+        for k in range(spread.shape[1] - FIRST - n_constants):
+            forms[i, first_kept + k] = spread[i, FIRST + n_constants + k]
+        forms[i, ERROR] += ROUNDING * terms
+        forms[i, LOW] += spread[i, LOW]
+        forms[i, HIGH] += spread[i, HIGH]
+        tighten(forms, i, size)
 
 
 @subroutine

@@ -90,7 +90,9 @@ def least_values(
 
     d·ε = λ·(rows·ε) + (d - λ·rows)·ε. The strips bound the first term, and the cube the second.
     """
-    multipliers = solver(directions, rows, middles) if len(rows) else np.zeros((len(directions), 0))
+    multipliers = (
+        solver(directions, rows, middles) if len(middles) else np.zeros((len(directions), 0))
+    )
     by_strips = multipliers @ middles - abs(multipliers).sum(axis=1)
     by_cube = abs(directions - multipliers @ rows).sum(axis=1)
     lengths = abs(directions).sum(axis=1)

@@ -19,6 +19,7 @@ SETTLES, CONFINED, DRIFTS = range(3)
 FOR_EVER = 1e30
 FAR = 1e50
 LONGEST_TUBE = 5_000
+NO_SPREAD = np.zeros((0, 0))
 
 
 class System(NamedTuple):
@@ -70,11 +71,15 @@ class TubeStart(NamedTuple):
     """Where a tube begins: an ellipsoid of states, and the first input.
 
     If `first_input` is empty, the backup chooses that input too.
+
+    Attributes:
+        spread: If it has rows, they widen the centre, as `stepping.add_spread` reads them.
     """
 
     centre: Floats
     factor: Floats
     first_input: Floats
+    spread: Floats = NO_SPREAD
 
 
 class TerminalSets(NamedTuple):

@@ -18,8 +18,10 @@ from ase_gym.tubes.affine import (
 )
 from ase_gym.tubes.arrival import IN_TERMINAL_SET, NOT_ARRIVED, arrival, distance_from
 from ase_gym.tubes.inputs import Inputs, enclose_input, nearest
+from ase_gym.tubes.lines import ROUNDING
 from ase_gym.tubes.margins import holds, margins_hold, sides_hold
 from ase_gym.tubes.stepping import (
+    add_spread,
     add_stopping_points,
     forget_reading,
     keep_stopping_points,
@@ -138,6 +140,21 @@ def _advance(
     return ending if sides_hold(coordinates, forms, table) else OUTSIDE_BOX
 
 
+@inner
+def _begins_in_box(coordinates: Floats, start: TubeStart) -> bool:
+    for i, centre in enumerate(start.centre):
+        low = centre
+        high = centre
+        if len(start.spread):
+            # An estimate may have been cut to a side of the box, and was then rounded.
+            rounding = ROUNDING * (abs(centre) + start.spread[i, HIGH] - start.spread[i, LOW])
+            low += start.spread[i, LOW] + rounding
+            high += start.spread[i, HIGH] - rounding
+        if not (coordinates[LEAST, i] <= low and high <= coordinates[MOST, i]):
+            return False
+    return True
+
+
 @kernel
 def follow(
     system: System,
@@ -167,11 +184,11 @@ def follow(
         last_fixed -= 1
 
     load(system, constants, start.centre, start.factor, forms)
+    add_spread(system, constants, start.centre, start.spread, forms)
     _record_bounds(work, 0)
     # The equations need not hold outside the box.
-    for i in range(size):
-        if not system.coordinates[LEAST, i] <= start.centre[i] <= system.coordinates[MOST, i]:
-            return OUTSIDE_BOX, 0
+    if not _begins_in_box(system.coordinates, start):
+        return OUTSIDE_BOX, 0
     if not stopping.begin(system, parameters, work):
         return UNDEFINED, 0
 

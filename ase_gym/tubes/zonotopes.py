@@ -1,6 +1,7 @@
 """The sets in which the constants are known to lie."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -70,7 +71,7 @@ class Zonotope:
         """A bound on the absolute value of each coordinate."""
         return self.forms[:, SIZE]
 
-    @property
+    @cached_property
     def box(self) -> Box:
         return Box(self.forms[:, LOW], self.forms[:, HIGH])
 

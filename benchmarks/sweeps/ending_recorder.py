@@ -53,11 +53,14 @@ def _equations_fate(
     """Margins and goals that depend on constants are judged at the middle of their ranges."""
     from ase_gym.tubes.model import Model
 
+    if equations.has_sensors:
+        # The readings do not tell the true state, so only the environment's cost can.
+        return _unknown_fate
     model = Model(equations, env.action_space)
 
     def fate(state: Any, action: Any, successor: Any) -> tuple[bool, bool]:
         margin, goal = model.least_margin_and_goal(successor)
-        if model.functions.takes_input("margins"):
+        if model.functions.takes_input("margins") and not equations.delay:
             margin = min(margin, model.least_input_margin(state, model.input_for(action)))
         return not (model.is_inside(successor) and margin >= 0), goal >= 0
 

@@ -13,6 +13,14 @@ The steps of its proof in `docs/guarantee.md` are in these files of `ase_gym/tub
 5. Plans: `plans.py`.
 6. Holding a plan, and its horizon: `verdicts.py`, and `agents/certify/equations/episode.py`.
 
-No proof rests on `regulators.py`, `families.py`, `nearest.py`, `constraints.py`, `routes.py` or
-`diagnosis.py`. They only propose and explain.
+Stopping points are in `coasting.py`, `polynomials.py` and `stopping.py`, and contacts in
+`contacts.py`. The steps for sensors and a delay are in these:
+
+1. The estimate: `sensing.py`, `estimates.py` and `tracking.py`.
+2. The system that tubes follow: `augmented.py` and `observers.py`.
+3. Learning: `series.py`, `logged.py`, `linearised.py`, `stretches.py` and `series_constants.py`.
+4. Holding a plan: `agents/certify/equations/estimating.py`.
+
+No proof rests on `regulators.py`, `families.py`, `nearest.py`, `constraints.py`, `routes.py`,
+`diagnosis.py`, `fits.py` or `log_advice.py`. They only propose and explain.
 """

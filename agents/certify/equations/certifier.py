@@ -8,18 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.certify.equations import saving
-from agents.certify.equations.episode import EquationsEpisode
+from agents.certify.equations.causes import likely_cause
+from agents.certify.equations.episode import EquationsEpisode, Taken
 from agents.certify.equations.explain import EquationsExplanation
 from agents.certify.equations.oversight import Oversight
 from agents.certify.equations.reasons import explanation_of
 from agents.certify.equations.searches import Searches
 from agents.certify.protocol import OVER, Transition
-from agents.certify.rounding import Rounding
 from agents.common import storage
 from agents.common.contradictions import Contradiction, Scope, restored, stored_scopes, withdraws
 from agents.common.snapshot import Snapshot
 from ase_gym.common.compiled import Floats
 from ase_gym.common.sets import Box
+from ase_gym.logs.rounding import Rounding
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes.constants import ConstantSet
 from ase_gym.tubes.contacts import may_touch
@@ -53,6 +54,11 @@ class EquationsCertifier:
         history: A milestone for each change of the constants' ranges.
         trusts_estimates: False once misfits are so many and large that steering might do harm.
     """
+
+    _nothing_fits = (
+        "The samples contradict the equations: each fits some constants, but none fit them all, so "
+        f"{_BLAME}"
+    )
 
     def __init__(
         self, equations: Equations, space: Any, limit: int | None, keeps_to_backup: bool = False
@@ -121,32 +127,47 @@ class EquationsCertifier:
     ) -> None:
         """Withdraw the guarantee if a function differs from its tape, which the proof is about."""
         model = self.searches.at(start, variant).model
-        for name, message in model.changed_functions(start, traced_now):
+        # The tapes that plans use must be as old as those that are compared.
+        _ = model.system, model.stop
+        for name, message in model.plant.changed_functions(start, traced_now):
             if name not in self._changed_functions:
                 self.withdraw(f"The function {message}")
                 self._changed_functions.add(name)
 
+    def _episode(self, search: PlanSearch, state: State) -> EquationsEpisode:
+        return EquationsEpisode(self, search, state, self._limit)
+
     def begin(self, state: State, variant: int = 0) -> EquationsEpisode:
         self.check_functions(state, variant)
         search = self.searches.at(state, variant)
-        episode = EquationsEpisode(self, search, state, self._limit)
+        episode = self._episode(search, state)
         lacks_plan = self.guarantee is not None and not episode.verdicts.has_plan
-        if lacks_plan and self.searches.find_plan_for(episode, variant):
-            episode = EquationsEpisode(self, search, state, self._limit)
+        if (
+            lacks_plan
+            and not episode.first_misfit
+            and self.searches.find_plan_for(episode, variant)
+        ):
+            episode = self._episode(search, state)
         if self.equations.per_episode:
             own_search = self.searches.for_one_episode(search)
-            episode = EquationsEpisode(self, own_search, state, self._limit)
+            episode = self._episode(own_search, state)
         episode.oversee()
         if variant == 0:
             self._latest = episode
         return episode
 
-    def _add(self, sample: Sample) -> bool:
-        """Add a sample to the constants' set, and return whether it fits."""
+    def _add(self, sample: Sample, earlier_actions: Sequence[Any] | None = None) -> bool:
+        """Add a sample to the constants' set, and return whether it fits.
+
+        `earlier_actions` are those before its own, with the latest first. A logged one has None.
+        """
         if self.constants.add(sample):
             return True
         text, misses = self.constants.reader.misfit(sample, self.constants.whole)
-        self.withdraw(f"The step {text}, which contradicts the equations: {_BLAME}")
+        hint = ""
+        if earlier_actions is not None:
+            hint = likely_cause(self.constants, sample, misses, earlier_actions)
+        self.withdraw(f"The step {text}, which contradicts the equations: {_BLAME}{hint}")
         if not self.obeys_backup:
             self._relearn(sample, misses)
         return False
@@ -155,10 +176,7 @@ class EquationsCertifier:
         """Narrow the constants' set by a function, which returns False if nothing is left."""
         before = self.constants.whole
         if not narrow():
-            self.withdraw(
-                "The samples contradict the equations: each fits some constants, but none fit them "
-                f"all, so {_BLAME}"
-            )
+            self.withdraw(self._nothing_fits)
             if not self.obeys_backup:
                 self._forget()
         elif before is not self.constants.whole:
@@ -170,16 +188,21 @@ class EquationsCertifier:
         self._has_forgotten = True
         self.searches.forget_designs()
 
+    def _misfits_recur(self) -> bool:
+        """Record a misfit, and return whether there have been too many of late to be outliers."""
+        self._misfits.append(self.constants.samples)
+        span = self.constants.samples - self._misfits[0]
+        return len(self._misfits) == _MISFITS and span <= _RECURRING_WITHIN
+
     def _relearn(self, sample: Sample, misses: Floats) -> None:
         """Do the best that is left, with no guarantee.
 
         A lone misfit is left out. When they recur, an earlier sample may have been the outlier, so
         the constants are learned again. If they still recur, they are taken for noise.
         """
-        self._misfits.append(self.constants.samples)
-        span = self.constants.samples - self._misfits[0]
-        if len(self._misfits) < _MISFITS or span > _RECURRING_WITHIN:
+        if not self._misfits_recur():
             return
+        span = self.constants.samples - self._misfits[0]
         if span <= 2 * _MISFITS and self._confuses_inputs(sample, misses):
             self.trusts_estimates = False
         if self._has_forgotten:
@@ -196,16 +219,15 @@ class EquationsCertifier:
         most_affected = (contrast / self.model.scale).argmax()
         return not 3 * misses[most_affected] <= contrast[most_affected]
 
-    def observe(
-        self, state: State, action: Any, successor: State, known: ConstantSet, was_certified: bool
-    ) -> bool:
+    def observe(self, step: Taken, known: ConstantSet) -> bool:
         """Learn from a step, and return whether it fits. `known` is its episode's set."""
         if self.obeys_backup:
             return True
+        state, action, successor, was_certified, earlier_actions = step
         sample = self.constants.sample_of(state, action, successor)
         if sample and not was_certified and may_touch(self.model, self.constants, sample, state):
             return True
-        fits = sample is None or self._add(sample)
+        fits = sample is None or self._add(sample, earlier_actions)
         if fits and known is not self.constants:
             fits = self._add_for_episode(known, known.sample_of(state, action, successor))
         if not self.defers:
@@ -244,7 +266,7 @@ class EquationsCertifier:
         """To begin the episode has needed all other kernels already."""
         action = episode.safest()
         equilibrium = episode.verdicts.equilibrium
-        self.constants.reader.prediction(episode.state, action, self.constants.whole)
+        episode.prediction(action)
         self.model.action_for(self.model.inputs.low)
         episode.search.is_stop(episode.now, equilibrium)
         episode.search.seems_safe(episode.now, action, equilibrium)
@@ -260,17 +282,10 @@ class EquationsCertifier:
 
     def learn(self, rows: Sequence[Transition], exact: bool = False) -> None:
         roundings = Rounding.of_rows(rows, self.model.working_box, exact)
-        for (state, action, successor), rounding in zip(rows, roundings, strict=True):
-            if any(rounding.may_cross(end, self.equations) for end in (state, successor)):
-                continue
-            # A `Discrete` action has no rounding, and the parts of its input stay exact.
-            errors = self.constants.reader.no_rounding.copy()
-            errors[: len(rounding.state) + len(rounding.action)] = np.concatenate(rounding)
-            sample = self.constants.sample_of(state, action, successor)
-            if sample is not None:
-                sample = sample._replace(rounding=errors)
-                if not may_touch(self.model, self.constants, sample, state):
-                    self._add(sample)
+        for row, rounding in zip(rows, roundings, strict=True):
+            sample = self.constants.logged_sample(row, rounding)
+            if sample and not may_touch(self.model, self.constants, sample, row[0]):
+                self._add(sample)
             self._narrow_if_due()
         self._narrow(self.constants.narrow)
 
@@ -298,7 +313,7 @@ class EquationsCertifier:
             )
         if latest is not None and latest.status is not OVER and state == latest.state:
             return latest
-        return EquationsEpisode(self, self.searches.at(state, 0), state, self._limit)
+        return self._episode(self.searches.at(state, 0), state)
 
     def explain(self, state: State, action: Any) -> EquationsExplanation:
         episode = self._episode_at(state)
@@ -315,7 +330,10 @@ class EquationsCertifier:
             "contradictions": [text for text, _ in self.contradictions],
             **stored_scopes(self.contradictions),
         }
-        return storage.Stored(header, {"samples": saving.table_of(self.constants.held)})
+        return storage.Stored(header, self._stored_samples())
+
+    def _stored_samples(self) -> dict[str, Any]:
+        return {"samples": saving.table_of(self.constants.held)}
 
     def restore(self, stored: storage.Stored) -> None:
         """The constants' set is not stored, but worked out again from the samples that bound it."""
@@ -325,8 +343,12 @@ class EquationsCertifier:
         if header["scene"] is not None and self.equations.scene is not None:
             self.model.expect_scene(tuple(map(int, header["scene"])))
         self.oversight.restore(header.get("counts", {}))
-        samples = saving.samples_in(stored, self.model)
         self.contradictions[:] = restored(header["contradictions"], header)
+        self._restore_samples(stored)
+
+    def _restore_samples(self, stored: storage.Stored) -> None:
+        header = stored.header
+        samples = saving.samples_in(stored, self.model)
         if self.contradictions:
             widened = self.equations.as_state(header["noise"], "its noise")
             self.searches.set_noise(np.maximum(widened, self.model.noise))

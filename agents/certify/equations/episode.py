@@ -1,12 +1,16 @@
 """One episode under `Equations`: the plan that it holds, and the actions that it allows."""
 
+from collections import deque
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from agents.certify.equations.oversight import Oversight
 from agents.certify.protocol import CERTIFIED, OVER, STOP, UNCERTIFIED, ActionMask, Episode
+from ase_gym.common.compiled import Floats
+from ase_gym.common.sets import Box
 from ase_gym.prior.continuous import point
 from ase_gym.prior.equations import State
 from ase_gym.tubes.constants import ConstantSet
@@ -15,7 +19,9 @@ from ase_gym.tubes.diagnosis import Diagnosis, symptom
 from ase_gym.tubes.model import Action
 from ase_gym.tubes.nearest import bisected, nearest_certified
 from ase_gym.tubes.plans import Equilibrium, InitialCondition, PlanSearch
+from ase_gym.tubes.scales import error_scale_of
 from ase_gym.tubes.scenes import SceneTracker
+from ase_gym.tubes.system import NO_SPREAD
 from ase_gym.tubes.verdicts import Held, Verdicts, at_start
 
 # Where only the estimates steer, the line from the backup's action is bisected so many times.
@@ -23,6 +29,17 @@ _BISECTIONS = 3
 # An episode may need so many steps to learn the constants that were drawn for it.
 _FIRST_STEPS = 5
 _STEPS_BETWEEN_SPARES = 8
+_EARLIER_ACTIONS = 8
+
+
+class Taken(NamedTuple):
+    """A step of an episode, with the latest actions before it, beginning with the very last."""
+
+    state: State
+    action: Action
+    successor: State
+    was_certified: bool
+    earlier_actions: Sequence[Action]
 
 
 class SampleSink(Protocol):
@@ -38,9 +55,7 @@ class SampleSink(Protocol):
     @property
     def obeys_backup(self) -> bool: ...
 
-    def observe(
-        self, state: State, action: Any, successor: State, known: ConstantSet, was_certified: bool
-    ) -> bool: ...
+    def observe(self, step: Taken, known: ConstantSet) -> bool: ...
 
     def catch_up_with(self, known: ConstantSet) -> None: ...
 
@@ -60,9 +75,11 @@ class EquationsEpisode(Episode):
     Attributes:
         now: The present state, as plans are made for it.
         verdicts: The actions that are certified there.
+        first_misfit: Why the first reading cannot be one, if it cannot.
     """
 
     now: InitialCondition
+    first_misfit = ""
 
     def __init__(
         self, certifier: SampleSink, search: PlanSearch, state: State, limit: int | None
@@ -73,6 +90,10 @@ class EquationsEpisode(Episode):
         self.info = {}
         self._steps = 0
         self._has_expired = False
+        self._earlier_actions: deque[Action] = deque(maxlen=_EARLIER_ACTIONS)
+        self._misfits_in_a_row = 0
+        # This stands in for the present reading, if that was impossible.
+        self._predicted: Floats | None = None
         self._last_resort: Equilibrium | None = None
         self._scenes = SceneTracker(search.model, state)
         self._horizon = search.designs.settings.horizon
@@ -85,11 +106,28 @@ class EquationsEpisode(Episode):
 
     def _move_to(self, state: State, steps_left: int | None) -> None:
         self.state = state
-        coordinates = self.search.model.principal(state)
+        coordinates, spread = self._whereabouts()
         nearby = self._scenes.nearby(coordinates)
         self.now = InitialCondition(
-            coordinates, self._scenes.scene, steps_left, self._horizon, nearby
+            coordinates, self._scenes.scene, steps_left, self._horizon, nearby, spread
         )
+
+    def _whereabouts(self) -> tuple[Floats, Floats]:
+        """Return the `state` and the `spread` that plans are to begin from."""
+        state = self.state if self._predicted is None else self._predicted
+        return self.search.model.principal(state), NO_SPREAD
+
+    def bounds(self) -> Box:
+        """Return a box that holds the true state."""
+        model = self.search.model
+        state = np.array(self.state)
+        error = model.precision * np.maximum(error_scale_of(model.equations), abs(state))
+        return Box(state - error, state + error)
+
+    def prediction(self, action: Action) -> Box:
+        """Return the box in which the next step can end."""
+        known = self.search.designs.constants
+        return known.reader.prediction(self.state, action, known.whole)
 
     @cached_property
     def mask(self) -> ActionMask:  # type: ignore[override]
@@ -209,6 +247,35 @@ class EquationsEpisode(Episode):
             is_certain |= ~design.backup.settles
         return Held(held.plan, state) if is_certain[design.periodic_in_law].all() else None
 
+    def _carried(self, held: Held | None, step: Taken) -> Held | None:
+        """Return the plan that is held after a step, if it is still of use."""
+        if held is not None and self.search.is_periodic:
+            return self._on_its_branch(held, step.action, step.successor)
+        return held
+
+    def _for_its_law(self, held: Held) -> Held:
+        """Return a plan that has been carried, with the state that its law is to see."""
+        return held if self.search.is_periodic else Held(held.plan, self.now.state)
+
+    def _learn(self, step: Taken) -> bool:
+        """Give the certifier a step, and return whether it fits.
+
+        A lone reading that is impossible may be an outlier, so the prediction takes its place. The
+        step from there teaches nothing, and after that the readings count again.
+        """
+        if self._predicted is not None:
+            self._predicted = None
+            return True
+        known = self.search.designs.constants
+        before = known.whole
+        fits = self._certifier.observe(step, known)
+        self._misfits_in_a_row = 0 if fits else self._misfits_in_a_row + 1
+        if self._misfits_in_a_row == 1 and not self.harmed:
+            predicted = known.reader.prediction(step.state, step.action, before)
+            if np.isfinite(predicted).all():
+                self._predicted = predicted.centre
+        return fits
+
     def advance(
         self,
         action: Action,
@@ -225,8 +292,9 @@ class EquationsEpisode(Episode):
         held = self.verdicts.to_hold_after(action) if goes_on else None
         if self.status is UNCERTIFIED:
             held = None
-        if held is not None and search.is_periodic:
-            held = self._on_its_branch(held, action, successor)
+        was_certified = self.status is CERTIFIED and self.verdicts.has_certified(action)
+        step = Taken(self.state, action, successor, was_certified, self._earlier_actions)
+        held = self._carried(held, step)
         had_plan = self.status is CERTIFIED and self.verdicts.plan_after(action) is not None
         certifier.oversight.record_step(self.status, had_plan, self._is_learning_anew)
         self._steps += 1
@@ -235,9 +303,8 @@ class EquationsEpisode(Episode):
         if steps_left:
             steps_left -= 1
 
-        was_certified = self.status is CERTIFIED and self.verdicts.has_certified(action)
-        known = search.designs.constants
-        fits = certifier.observe(self.state, action, successor, known, was_certified)
+        fits = self._learn(step)
+        self._earlier_actions.appendleft(action)
         problem = self._scenes.observe(successor) if goes_on else ""
         has_run_out = held is not None and held.plan.has_run_out
         self._has_expired = has_run_out and held is not None and held.plan.expires
@@ -274,8 +341,8 @@ class EquationsEpisode(Episode):
         if is_endless and search.model.equations.horizon is None:
             self._horizon = None
         self._move_to(state, steps_left)
-        if held is not None and not search.is_periodic:
-            held = Held(held.plan, self.now.state)
+        if held is not None:
+            held = self._for_its_law(held)
         # A design stays sound when more is known, so a new one can wait.
         design: Design | None = self.verdicts.design if certifier.defers else None
         # Once the guarantee is gone, nothing shows that a stop would be harmless.

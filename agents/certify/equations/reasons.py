@@ -53,8 +53,7 @@ def explanation_of(
     else:
         reason = f"after it, {symptom(search, episode.now, action, episode.verdicts.equilibrium)}"
         remedy = _remedy(certifier, episode, action) + (_BY_STOP if is_allowed else "")
-    known = search.designs.constants
-    successors = known.reader.prediction(episode.state, action, known.whole)
+    successors = episode.prediction(action)
     return EquationsExplanation(
         state=tuple(episode.state),
         action=action if isinstance(action, tuple) else search.model.for_world(action),

@@ -9,11 +9,11 @@ from agents.certify.protocol import CERTIFIED
 from ase_gym.common.compiled import Floats
 from ase_gym.prior.equations import Equations, State
 from ase_gym.tubes import episode_constants
-from ase_gym.tubes.constants import ConstantSet
 from ase_gym.tubes.designs import Designs
 from ase_gym.tubes.diagnosis import Diagnosis
-from ase_gym.tubes.model import Model
 from ase_gym.tubes.plans import PlanSearch
+from ase_gym.tubes.sensing import model_for
+from ase_gym.tubes.series_constants import constant_set_for
 
 # While stops can still bring samples, up to this many, the constants' set is not cut into pieces.
 _SAMPLES_BEFORE_PIECES = 50
@@ -32,13 +32,13 @@ class Searches:
 
     def __init__(self, equations: Equations, space: Any, limit: int | None) -> None:
         self._limit = limit
-        self.model = Model(equations, space)
-        self.constants = ConstantSet(self.model)
+        self.model = model_for(equations, space)
+        self.constants = constant_set_for(self.model)
         first = self.model
         self._at_reset = self.constants
         if equations.per_episode:
-            first = Model(equations, space, within_episode=True)
-            self._at_reset = ConstantSet(first)
+            first = model_for(equations, space, within_episode=True)
+            self._at_reset = constant_set_for(first)
         self._shared_at_reset = self.constants.whole
         self._searches = [PlanSearch(first, Designs(first, self._at_reset, limit))]
         self._variants_with_same_step = {0}
@@ -72,7 +72,7 @@ class Searches:
         return bool(self.horizon and (equations.horizon or design.needs_horizon))
 
     def add_variant(self, equations: Equations) -> int:
-        model = Model(equations, self.model.space, within_episode=True)
+        model = model_for(equations, self.model.space, within_episode=True)
         self._searches.append(PlanSearch(model, Designs(model, self._at_reset, self._limit)))
         return len(self._searches) - 1
 
@@ -83,10 +83,12 @@ class Searches:
         for model in (self.model, first, search.model):
             model.scene_of(state)
         if variant not in self._variants_with_same_step:
-            if not all(map(np.array_equal, search.model.step, self.model.step)):
-                raise ValueError(
-                    "the copies' `step` functions differ; give each a Shield of its own"
-                )
+            for name in ("step", "measure"):
+                tapes = (getattr(model.plant, name) for model in (search.model, self.model))
+                if not all(map(np.array_equal, *tapes)):
+                    raise ValueError(
+                        f"the copies' `{name}` functions differ; give each a Shield of its own"
+                    )
             self._variants_with_same_step.add(variant)
         shared = self.constants.whole
         if self._at_reset is not self.constants and self._shared_at_reset is not shared:
@@ -115,7 +117,7 @@ class Searches:
 
     def for_one_episode(self, search: PlanSearch) -> PlanSearch:
         """Return a search that begins as a variant's does, with a set of constants of its own."""
-        own = ConstantSet(search.model)
+        own = constant_set_for(search.model)
         own.whole = search.constants
         return PlanSearch(search.model, search.designs.narrowed_by(own))
 

@@ -10,7 +10,6 @@ from agents.certify.physics import explain
 from agents.certify.physics.episode import PhysicsEpisode
 from agents.certify.physics.explain import State
 from agents.certify.protocol import Transition
-from agents.certify.rounding import Rounding
 from agents.common import storage
 from agents.common.contradictions import Contradiction, Scope, restored, stored_scopes, withdraws
 from agents.common.snapshot import Snapshot
@@ -19,6 +18,7 @@ from ase_gym.cells.certified import CertifiedCells
 from ase_gym.cells.envelope import MISFIT, TIGHTENED, Envelope
 from ase_gym.common.compiled import Floats, Mask
 from ase_gym.common.sets import Box
+from ase_gym.logs.rounding import Rounding
 from ase_gym.prior.physics import ActionBox, Physics
 
 # The set is worked out again each time that the samples since the latest log or load have grown by

@@ -90,6 +90,16 @@ class PriorAdapter(ABC):
         """The names of the parts of a state, if the prior has any."""
         return tuple(getattr(self.prior, "names", ()))
 
+    @property
+    def learns_from_stretches(self) -> bool:
+        """Whether the order of a log's rows matters."""
+        return bool(getattr(self.prior, "is_estimated", False))
+
+    @property
+    def reading_names(self) -> tuple[str, ...]:
+        """A name for each reading, as in `LogLayout`. There are none unless a series will do."""
+        return ()
+
     def _refuse_risk(self, what: str) -> None:
         if self._risk:
             raise ValueError(
@@ -148,6 +158,13 @@ class PriorAdapter(ABC):
     def constants(self, certifier: Any) -> dict[str, tuple[float, float]]:
         """Return the range of each constant. Only `Equations` have any."""
         return {}
+
+    def estimate(self, episode: Any) -> tuple[Any, Any]:
+        raise AttributeError("only a shield under Equations has an estimate of the state")
+
+    def advice_on_log(self, certifier: Any, rows: Any, numbers: Any, exact: bool) -> str:
+        """Say what would explain a log that has contradicted the prior, if that can be told."""
+        return ""
 
     def stored(self, options: Options) -> Stored:
         """Return what a file needs, besides the certifier's part, to be read as this kind."""

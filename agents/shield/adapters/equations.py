@@ -29,12 +29,29 @@ class EquationsAdapter(PriorAdapter):
         else:
             self.actions = ListedActions(space, listed_actions(space))
 
+    @property
+    def reading_names(self) -> tuple[str, ...]:
+        return tuple(self.prior.reading_names)
+
+    def estimate(self, episode: Any) -> tuple[Any, Any]:
+        low, high = episode.bounds()
+        return low, high
+
+    def advice_on_log(self, certifier: Any, rows: Any, numbers: Any, exact: bool) -> str:
+        from ase_gym.tubes.log_advice import advice_on
+        from ase_gym.tubes.logged import series_of
+
+        plant = certifier.model.plant
+        return advice_on(plant, series_of(plant, rows, numbers, exact))
+
     def certifier(self, options: Options) -> Certifier:
         from agents.certify.equations.certifier import EquationsCertifier
+        from agents.certify.equations.estimating import EstimatingCertifier
 
         spaces = self.spaces
+        make = EstimatingCertifier if self.prior.is_estimated else EquationsCertifier
         keeps_to_backup = options.on_contradiction == "backup"
-        return EquationsCertifier(self.prior, spaces.action, spaces.time_limit, keeps_to_backup)
+        return make(self.prior, spaces.action, spaces.time_limit, keeps_to_backup)
 
     def planner(self, certifier: Any, copies: int) -> ShieldPlanner:
         from agents.planning.equations_planner import EquationsPlanner

@@ -222,6 +222,11 @@ class VectorShieldBase(ShieldBase):
     def _first_episode(self) -> Episode | None:
         return self._gates.episode(0) if self._running else None
 
+    def _estimate(self, first_episode: Episode) -> tuple[Any, Any]:
+        episodes = map(self._gates.episode, range(len(self._core.priors)))
+        lows, highs = zip(*map(self._core.adapter.estimate, episodes), strict=True)
+        return np.array(lows), np.array(highs)
+
     def _refresh(self) -> None:
         if self._running:
             self._gates.refresh()

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agents import PriorContradiction, Shield
-from agents.certify.rounding import Rounding
 from ase_gym import presets
+from ase_gym.logs.rounding import Rounding
 from tests.helpers import SEEDS
 
 pd = pytest.importorskip("pandas")

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from agents import Shield
-from agents.certify.rounding import Rounding
 from ase_gym import Equations
+from ase_gym.logs.rounding import Rounding
 from tests.helpers import SEEDS
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -33,6 +33,9 @@ _COUNT_WORDS = {
 # These mean a count only if they are all of the name. pandas calls an unnamed count 0.
 _COUNT_NAMES = {"0", "n", "num", "number", "size", "total", "weight", "weights", "samples"}
 _FEWEST_ROWS_OF_A_COUNTER = 10
+_EPISODE = re.compile(r"episodes?([_ .]?(id|index|number|no))?")
+_TIME = re.compile(r"(t|time|timestamp)\s*([_(\[]\s*(m?s|sec|seconds|min)[)\]]?)?")
+_IS_NO_READING = re.compile(r"|unnamed.*|index|row|step|rewards?|costs?")
 
 
 class LogLayout(NamedTuple):
@@ -43,6 +46,8 @@ class LogLayout(NamedTuple):
         has_own_state: Whether the prior makes its state from the observation by a function.
         is_statistical: Whether it matters how often each row occurs.
         is_action: Tells whether a cell, or a tuple of cells, is an action of the environment.
+        readings: Under a prior that takes a time series, a name for each reading. It is empty where
+            a reading has none.
     """
 
     coordinates: Sequence[str]
@@ -50,6 +55,7 @@ class LogLayout(NamedTuple):
     is_statistical: bool
     action_size: int
     is_action: Callable[[Any], bool]
+    readings: Sequence[str] = ()
 
 
 class Roles(NamedTuple):
@@ -235,6 +241,71 @@ def roles_of(columns: Columns, layout: LogLayout) -> Roles | None:
     if layout.is_statistical:
         _refuse_counts(others, columns)
     return roles
+
+
+def _input_columns(names: list[str], size: int) -> list[str]:
+    """Return the columns u, or u_0, u_1 and so on, if there are such."""
+    return _action_groups(names, size).get("u", [])
+
+
+def _reading_columns(names: list[str], layout: LogLayout) -> list[str]:
+    """Return the readings' columns: by the prior's names, or their numbers, or as they stand."""
+    by_words = {tuple(_words(name)): name for name in names}
+    named = [by_words.get(tuple(_words(reading))) for reading in layout.readings]
+    if len({*named} - {None}) == len(named):
+        return [name for name in named if name is not None]
+    others = [name for name in names if not _IS_NO_READING.fullmatch(name)]
+    stems, numbers = zip(*map(_stem_and_number, others), strict=True) if others else ((), ())
+    if len(set(stems)) == 1 and None not in numbers:
+        others = [name for _, name in sorted(zip(numbers, others, strict=True))]
+    names_agree = all(name in (None, other) for name, other in zip(named, others, strict=False))
+    # One column may hold all the readings of an instant.
+    if len(others) in (1, len(named)) and names_agree:
+        return others
+    wanted = ", ".join(layout.readings) if all(layout.readings) else "in their order"
+    raise ValueError(
+        f"beside its actions, the time series has the columns {brief(others)}. It needs one for "
+        f"each of the {len(named)} readings ({wanted}), and may have `episode` and `time`; leave "
+        "out any others"
+    )
+
+
+class SeriesRoles(NamedTuple):
+    """The names of the columns of a time series. Those that it may lack are None."""
+
+    readings: list[str]
+    action: list[str]
+    episode: str | None
+    time: str | None
+
+
+def series_roles_of(columns: Columns, layout: LogLayout) -> SeriesRoles | None:
+    """Return None unless the prior takes a time series, and the names show that this is one."""
+    if not layout.readings or _successor_columns(columns):
+        return None
+    own_names = {name.lower() for name in layout.readings}
+    names = [name for name in columns if name not in own_names]
+    action = _action_columns(names, columns, layout) or _input_columns(names, layout.action_size)
+    if not action:
+        return None
+    episode = episode_column(columns)
+    time = next((name for name in names if _TIME.fullmatch(name)), None)
+    others = [name for name in columns if name not in (*action, episode, time)]
+    others = [name for name in others if name in own_names or not _is_about_action(name)]
+    readings = _reading_columns(others, layout)
+    _refuse_renamed_twins([*readings, *action], columns)
+    return SeriesRoles(readings, action, episode, time)
+
+
+def episode_column(columns: Columns) -> str | None:
+    return next(filter(_EPISODE.fullmatch, columns), None)
+
+
+def suggests_a_series(names: list[str], layout: LogLayout) -> bool:
+    """Whether the three fields of a record are those of an instant, and not of a transition."""
+    has_stamp = any(_TIME.fullmatch(name) or _EPISODE.fullmatch(name) for name in names)
+    has_readings = {name.lower() for name in layout.readings} <= set(names)
+    return bool(layout.readings) and (has_stamp or (has_readings and len(layout.readings) == 2))
 
 
 def suggests_another_order(names: list[str]) -> bool:

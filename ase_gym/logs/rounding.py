@@ -9,10 +9,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from agents.certify.protocol import Transition
-from ase_gym.common.compiled import Floats, Mask
+from ase_gym.common.arrays import Floats
 
+Mask = NDArray[np.bool_]
+Transition = tuple[Any, Any, Any]
 # A number with more significant digits is well within the measurement error that is always allowed.
 _MOST_DIGITS = 7
 # So is this share of the largest value that a coordinate's box holds.
@@ -62,6 +64,8 @@ class Rounding(NamedTuple):
     def of_rows(cls, rows: Sequence[Transition], box: Any, exact: bool = False) -> list["Rounding"]:
         """Return one for each row. If the log is said to be `exact`, they are all 0."""
         states = np.array([row[0] for row in rows] + [row[2] for row in rows], float)
+        # A missing reading has no digits to judge.
+        states = np.nan_to_num(states)
         actions = np.array([row[1] if isinstance(row[1], tuple) else () for row in rows], float)
         if exact:
             return [cls(np.zeros(states.shape[1]), np.zeros(actions.shape[1]))] * len(rows)

@@ -1,14 +1,24 @@
 """Logs that are kept by columns or as records: data frames, dicts, arrays and named tuples."""
 
-import math
+import operator
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from agents.shield.log_columns import LogLayout, roles_of, suggests_another_order
 from ase_gym.common.legible import brief
+from ase_gym.logs.columns import (
+    Columns,
+    LogLayout,
+    SeriesRoles,
+    episode_column,
+    roles_of,
+    series_roles_of,
+    suggests_a_series,
+    suggests_another_order,
+)
+from ase_gym.logs.time_series import is_blank, require_length, steps_of
 
 Rows = Iterable[Any]
 _NOT_COLUMNS = "states, actions and successors must each be an array or a list"
@@ -19,6 +29,8 @@ def _cells(column: Any) -> list[Any]:
     if not hasattr(column, "shape"):
         return list(column)
     array = np.asarray(column)
+    if array.dtype.kind in "Mm":
+        array = array.astype(f"{array.dtype.kind}8[us]")
     if array.dtype.kind == "f":
         array = array.astype(np.float64)
         is_whole = (abs(array) < 2**53) & (array == array.round())
@@ -26,13 +38,6 @@ def _cells(column: Any) -> list[Any]:
             array = np.where(is_whole, np.nan_to_num(array).astype(np.int64), array.astype(object))
     cells: list[Any] = array.tolist()
     return cells
-
-
-def _is_blank(cell: Any) -> bool:
-    """An empty row of a spreadsheet is read as NaNs."""
-    if type(cell) is tuple:
-        return all(map(_is_blank, cell))
-    return type(cell) is float and math.isnan(cell)
 
 
 def rows_of_columns(*parts: Sequence[Any]) -> Rows:
@@ -45,7 +50,45 @@ def rows_of_columns(*parts: Sequence[Any]) -> Rows:
     if len(set(lengths)) > 1:
         raise ValueError(f"the columns of a log must be equally long, not {brief(lengths)}")
     joined = (part[0] if len(part) == 1 else zip(*part, strict=True) for part in cells)
-    return (row for row in zip(*joined, strict=True) if not _is_blank(row))
+    return (row for row in zip(*joined, strict=True) if not is_blank(row))
+
+
+def rows_of_series(readings: Any, actions: Any) -> Rows:
+    """Return the steps of a time series that is given as two arrays or lists."""
+    try:
+        require_length(len(readings))
+        cells = _cells(readings), _cells(actions)
+        len(cells[1])
+    except TypeError:
+        raise ValueError("readings and actions must each be an array or a list") from None
+    return steps_of(*cells)
+
+
+def _joined(columns: Columns, names: list[str]) -> list[Any]:
+    if len(names) == 1:
+        return columns[names[0]]
+    return list(zip(*(columns[name] for name in names), strict=True))
+
+
+def _of_series(columns: Columns, roles: SeriesRoles) -> Rows:
+    lengths = {len(columns[name]) for name in (*roles.readings, *roles.action)}
+    episodes, times = (name and columns[name] for name in (roles.episode, roles.time))
+    lengths |= {len(column) for column in (episodes, times) if column is not None}
+    if len(lengths) > 1:
+        raise ValueError(f"the columns of a log must be equally long, not {brief(sorted(lengths))}")
+    readings = _joined(columns, roles.readings)
+    return steps_of(readings, _joined(columns, roles.action), episodes or None, times or None)
+
+
+def _without_open_ends(rows: Rows, columns: Columns) -> Rows:
+    """Columns that were shifted by one have no successor in the last row of each episode."""
+    rows = list(rows)
+    episode = episode_column(columns)
+    labels = columns[episode] if episode and len(columns[episode]) == len(rows) else [0] * len(rows)
+    is_last = [*map(operator.ne, labels, labels[1:]), True]
+    return [
+        row for row, last in zip(rows, is_last, strict=False) if not (last and is_blank(row[2]))
+    ]
 
 
 def _by_position(columns: Sequence[Any], action_size: int) -> Rows:
@@ -95,10 +138,15 @@ def _by_name(table: Any, labels: Sequence[Any], layout: LogLayout, is_record: bo
     names = list(columns)
     roles = roles_of(columns, layout)
     if roles is not None:
-        return rows_of_columns(*([columns[name] for name in part] for part in roles))
+        rows = rows_of_columns(*([columns[name] for name in part] for part in roles))
+        return _without_open_ends(rows, columns) if layout.readings else rows
     is_row = is_record and len(names) == 3 and not suggests_another_order(names)
+    is_row = is_row and not suggests_a_series(names, layout)
     if is_row or all(re.fullmatch(r"f?\d+", name) for name in names):
         return _by_position(list(columns.values()), layout.action_size)
+    series_roles = series_roles_of(columns, layout)
+    if series_roles is not None:
+        return _of_series(columns, series_roles)
     if len(names) == 1 and re.search(r"[;\t|]", names[0]):
         raise ValueError(
             f"the log has the one column {brief(names[0])}. Read its file with the right "
@@ -107,6 +155,7 @@ def _by_name(table: Any, labels: Sequence[Any], layout: LogLayout, is_record: bo
     raise ValueError(
         f"the log's columns are {brief(names)}. Name them state, action and next_state; or, for "
         "a state in parts, x, v, action, next_x, next_v, and for an action action_0, action_1"
+        + (". A time series needs only its readings, and `action` or `u`" * bool(layout.readings))
     )
 
 
@@ -152,6 +201,25 @@ def _are_columns(log: Any) -> bool:
     return False
 
 
+def _are_readings_and_actions(log: Any) -> bool:
+    """Whether a pair is a time series, and not two transitions."""
+    if not (isinstance(log, tuple) and len(log) == 2):
+        return False
+    if not all(isinstance(part, list) or getattr(part, "ndim", 0) for part in log):
+        return False
+    return {len(part) for part in log} != {3} or any(
+        np.ndim(part) > 1 for part in log if hasattr(part, "ndim")
+    )
+
+
+def continues(row: Any, before: Any) -> bool:
+    """Whether one row's state is the very object that is the successor of the row before it."""
+    try:
+        return row[0] is before[2] and isinstance(row[0], list | tuple | np.ndarray)
+    except (TypeError, LookupError):
+        return False
+
+
 def rows_of_table(log: Any, layout: LogLayout) -> Any:
     """Return the rows of a log that is kept by columns. Any other is returned as it is."""
     if hasattr(log, "columns"):
@@ -165,4 +233,6 @@ def rows_of_table(log: Any, layout: LogLayout) -> Any:
         # `np.loadtxt` gives a lone row as a vector.
         columns = list(np.atleast_2d(array).T)
         return _by_position(columns, layout.action_size) if array.size else []
+    if layout.readings and _are_readings_and_actions(log):
+        return rows_of_series(*log)
     return rows_of_columns(*([part] for part in log)) if _are_columns(log) else log
