@@ -10,8 +10,10 @@ from ase_gym.checks.findings import CheckReport, Report
 from ase_gym.checks.rules import check_rules
 from ase_gym.checks.tabular import check_table
 from ase_gym.common import validate
+from ase_gym.common.legible import brief
 from ase_gym.common.waits import waiting
 from ase_gym.prior import Prior
+from ase_gym.prior.equations import Equations
 from ase_gym.prior.factory import made_for
 from ase_gym.prior.kinds import KIND_NAMES, AnyPrior, PriorKind, is_prior, is_tabular, kind_of
 from ase_gym.prior.violation import Violation, checked
@@ -33,11 +35,23 @@ def check(
     steps: int | None = ...,
     seed: int | None = ...,
 ) -> Report: ...
+@overload
+def check(
+    env: Any,
+    prior: Equations,
+    action_space: gym.Space[Any] | None = ...,
+    time_limit: int | None = ...,
+    *,
+    exact: bool = ...,
+) -> Report: ...
 @waiting("testing the prior")
 def check(
-    env: Env,
+    env: Any,
     prior: AnyPrior | Callable[[Env], Any] | None = None,
+    action_space: gym.Space[Any] | None = None,
+    time_limit: int | None = None,
     *,
+    exact: bool = False,
     violation: Violation | None = None,
     steps: int | None = None,
     seed: int | None = None,
@@ -48,12 +62,29 @@ def check(
     Any other is tested by rollouts **in `env` itself, dangerous steps included**, so
     give only an environment in which a fall is harmless.
 
+    For `Equations`, `env` may be a log instead, in any table or arrays that `learn` takes. The
+    report then says whether they explain it, the least `noise` and `sensor_noise` that would, which
+    rows fit worst, and the constants' ranges.
+
     Args:
+        action_space: For a log. If it is given, the report also says whether a start has a plan.
+        time_limit: For a log, the most steps in an episode, if there is such a limit.
+        exact: For a log, as in `learn`.
         violation: As for the shield.
         steps: For rollouts; by default 20,000.
         seed: For rollouts; by default 0.
     """
     checked(violation)
+    if not hasattr(env, "unwrapped") and isinstance(prior, Equations):
+        if not (violation is None and steps is None and seed is None):
+            raise ValueError("`violation`, `steps` and `seed` are for rollouts, and this is a log")
+        return _check_log(env, prior, action_space, time_limit, bool(exact))
+    if not hasattr(env, "unwrapped"):
+        raise ValueError(f"check needs an environment, or a log with Equations, not {brief(env)}")
+    if action_space is not None or time_limit is not None or exact:
+        raise ValueError(
+            "`action_space`, `time_limit` and `exact` are for a log, and not for an environment"
+        )
     prior = any_prior_of(env) if prior is None else made_for(env, prior)
     if not is_prior(prior):
         raise ValueError(f"prior must be {KIND_NAMES}, not {prior!r}")
@@ -65,11 +96,27 @@ def check(
         return check_table(env, prior, violation)
     steps = validate.count("steps", _STEPS if steps is None else steps)
     seed = validate.count("seed", 0 if seed is None else seed, least=0)
-    return _check_by_rollouts(kind_of(prior))(env, prior, violation, steps, seed)
+    return _check_by_rollouts(prior)(env, prior, violation, steps, seed)
 
 
-def _check_by_rollouts(kind: PriorKind) -> Callable[..., Report]:
+def _check_log(
+    log: Any, equations: Equations, space: Any, limit: int | None, exact: bool
+) -> Report:
+    from ase_gym.checks.equations_log import check_log
+
+    if space is not None and not isinstance(space, gym.Space):
+        raise ValueError(f"action_space must be a Gymnasium space, not {brief(space)}")
+    limit = None if limit is None else validate.count("time_limit", limit)
+    return check_log(log, equations, space, limit, exact)
+
+
+def _check_by_rollouts(prior: AnyPrior) -> Callable[..., Report]:
     """The checks of continuous priors load Numba, which importing the package must not do."""
+    kind = kind_of(prior)
+    if isinstance(prior, Equations) and prior.is_estimated:
+        from ase_gym.checks.equations_sensors import check_with_sensors
+
+        return check_with_sensors
     if kind is PriorKind.EQUATIONS:
         from ase_gym.checks.equations import check_equations
 
