@@ -250,12 +250,12 @@ def _slices(sizes):
 class Plant:
     """One or two parts side by side, with their prior and their truth."""
 
-    def __init__(self, seed, kinds=PARTS):
+    def __init__(self, seed, kinds=PARTS, most_parts=2):
         self.seed = seed
         self.rng = rng = np.random.default_rng(seed)
         self.time_limit, horizon = [(None, None), (None, 150), (None, 1_500), (400, None)][seed % 4]
         span = self.time_limit or horizon or 10_000
-        kinds = rng.choice(kinds, rng.integers(1, 3))
+        self.kinds = kinds = rng.choice(kinds, rng.integers(1, most_parts + 1))
         self.name = " and ".join(kind.__name__ for kind in kinds)
         self.parts = parts = [kind(rng, 0.1 / span) for kind in kinds]
         self._states = _slices(len(part.low) for part in parts)

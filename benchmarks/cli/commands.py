@@ -125,7 +125,7 @@ def speed(
         list[str] | None,
         Option(
             metavar="GROUP",
-            help="trials, steps, rules, physics, equations, plants, filter, "
+            help="trials, steps, rules, physics, equations, plants, filter, sensors, "
             "safety-gymnasium, start-up, first-step, far-goal, scaling or paper. Repeats.",
         ),
     ] = None,

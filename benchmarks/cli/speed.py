@@ -25,6 +25,7 @@ from benchmarks.cli import (
     speed_plants,
     speed_rules,
     speed_safety_gymnasium,
+    speed_sensors,
     speed_start,
 )
 from benchmarks.cli.timing import (
@@ -207,6 +208,7 @@ GROUPS: dict[str, Callable[[int], Iterator[Figure]]] = {
     "equations": speed_equations.equations,
     "plants": speed_plants.plants,
     "filter": speed_equations.safety_filter,
+    "sensors": speed_sensors.sensors,
     "safety-gymnasium": speed_safety_gymnasium.safety_gymnasium,
     "start-up": speed_start.start_up,
     "first-step": speed_start.first_step,
