@@ -32,6 +32,7 @@ nav:
       - Rules: rules.md
       - Physics: physics.md
       - Equations: equations.md
+      - Sensors and logs: sensors.md
       - Prior: prior.md
       - Libraries: libraries.md
   - Run experiments:

@@ -74,3 +74,10 @@ def test_an_ordinary_plant_comes_near_its_limits_and_keeps_to_them(script, limit
     assert guarantee == "Guarantee: no dangerous step, ever"
     for figure, (least, most) in zip(re.findall(r"-?[\d.]*\d", figures), limits, strict=True):
         assert least <= float(figure) <= most
+
+
+@pytest.mark.slow
+def test_a_csv_file_leads_to_a_running_filter(tmp_path):
+    done = python(ROOT / "examples" / "from_csv_to_filter.py", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "ok    the starts are certified" in done.stdout and "has reached 0." in done.stdout
