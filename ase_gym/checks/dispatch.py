@@ -75,7 +75,7 @@ def check(
         seed: For rollouts; by default 0.
     """
     checked(violation)
-    if not hasattr(env, "unwrapped") and isinstance(prior, Equations):
+    if not hasattr(env, "unwrapped") and is_prior(prior) and kind_of(prior) is PriorKind.EQUATIONS:
         if not (violation is None and steps is None and seed is None):
             raise ValueError("`violation`, `steps` and `seed` are for rollouts, and this is a log")
         return _check_log(env, prior, action_space, time_limit, bool(exact))
@@ -99,9 +99,7 @@ def check(
     return _check_by_rollouts(prior)(env, prior, violation, steps, seed)
 
 
-def _check_log(
-    log: Any, equations: Equations, space: Any, limit: int | None, exact: bool
-) -> Report:
+def _check_log(log: Any, equations: Any, space: Any, limit: int | None, exact: bool) -> Report:
     from ase_gym.checks.equations_log import check_log
 
     if space is not None and not isinstance(space, gym.Space):
@@ -113,7 +111,7 @@ def _check_log(
 def _check_by_rollouts(prior: AnyPrior) -> Callable[..., Report]:
     """The checks of continuous priors load Numba, which importing the package must not do."""
     kind = kind_of(prior)
-    if isinstance(prior, Equations) and prior.is_estimated:
+    if getattr(prior, "is_estimated", False):
         from ase_gym.checks.equations_sensors import check_with_sensors
 
         return check_with_sensors

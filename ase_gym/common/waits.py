@@ -34,10 +34,11 @@ def waiting(doing: str, adds_up: bool = False) -> Iterator[None]:
     """
     wait = doing, threading.Timer(PATIENCE_SECONDS - _so_far[doing], _speak)
     wait[1].daemon, began = True, time.perf_counter()
-    _under_way.append(wait)
-    if doing not in _said:
-        wait[1].start()
     try:
+        _under_way.append(wait)
+        # To start a thread takes long enough for an interrupt to come meanwhile.
+        if doing not in _said:
+            wait[1].start()
         yield
     finally:
         wait[1].cancel()

@@ -195,7 +195,7 @@ class Estimator:
         # To box a generator costs nothing if it lies along an axis.
         others = sizes[:, model.n_constants :]
         shares = others / (others.sum(axis=1, keepdims=True) + error[:, None] + 1e-300)
-        order = (shares.max(axis=0) - shares.sum(axis=0)).argsort()
+        order = (shares.max(axis=0) - shares.sum(axis=0)).argsort(kind="stable")
         n_kept = model.n_generators - size
         slopes = symbols[:, : model.n_constants] / self._radii
         rounding += ROUNDING * (abs(slopes) @ abs(self._middles))

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 from ase_gym.common.compiled import Floats
 from ase_gym.common.sets import Box
 from ase_gym.tubes import linearised
+from ase_gym.tubes.contacts import is_clear
 from ase_gym.tubes.linearised import Constraints
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.sensing import sensors_of
@@ -63,6 +64,21 @@ class Fitter:
                 readings[is_there, j] = np.unwrap(readings[is_there, j], period=period)
         return series._replace(readings=readings)
 
+    def _where_covered(self, series: Series) -> Series:
+        """Leave out the instants that are read outside the box, or beyond a contact's margin."""
+        model = self._model
+        sensors = self._sensors
+        readings = series.readings[:, sensors.direct]
+        excess = model.box.select(sensors.coordinates).excess(readings)
+        is_out = (excess > 0).any(axis=1)
+        if model.equations.contacts and len(set(sensors.coordinates.tolist())) == model.size:
+            states = self._first_guess(series).states
+            pairs = zip(states, series.scenes, strict=True)
+            is_out |= np.array([not is_clear(model, Box(x, x), scene) for x, scene in pairs])
+        is_last = series.is_last | is_out | np.roll(is_out, -1)
+        readings = np.where(is_out[:, None], np.nan, series.readings)
+        return series._replace(readings=readings, is_last=is_last)
+
     def _first_guess(self, series: Series) -> Trajectory:
         model = self._model
         rest = np.array([value or 0.0 for value in model.equations.rest_point])
@@ -110,8 +126,8 @@ class Fitter:
         return at
 
     def least_squares(self, series: Series) -> tuple[Series, Trajectory]:
-        """Return the series with its periodic readings unwrapped, and the fit to it."""
-        series = self._unwrapped(series)
+        """Return the part of a series that the equations cover, unwrapped, and the fit to it."""
+        series = self._where_covered(self._unwrapped(series))
         at = self._first_guess(series)
         scale = self._model.scale
         # The steps are trusted more and more, since the first guess may be far off.

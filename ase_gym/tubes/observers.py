@@ -145,6 +145,11 @@ def _observed_step(
     ]
     estimates = [operations.record(op.LINEAR, gamma=value) for value in nominal.estimates]
     believed = {i: _sum(operations, i, first_error + i) for i in range(size)}
+    # The observer knows the command, which the world may have rounded.
+    first_input = size if model.plant.equations.delay else model.size
+    for row, error in enumerate(2 * model.inputs.error, start=first_input):
+        rounding = operations.record(op.INTERVAL, alpha=-error, beta=error, gamma=row)
+        believed[row] = _sum(operations, row, rounding)
     of_belief = operations.record_tape(step, believed | dict(zip(unknowns, estimates, strict=True)))
     predicted = [of_belief[output] for output in step.outputs[:size].tolist()]
 

@@ -103,7 +103,9 @@ class EstimatingEpisode(EquationsEpisode):
         if held is None or not self._found.fits:
             return held
         design = held.plan.equilibrium.design
-        has_lost_track = design.periodic_in_law and not self._found.is_continuous
+        # An observer uses every reading, whichever coordinates its law then reads.
+        needs_branch = design.periodic_in_law or design.feedback.gain is not None
+        has_lost_track = needs_branch and not self._found.is_continuous
         if design.feedback.reads_sensors and (has_lost_track or np.isnan(reading).any()):
             return None
         seen = tracker.seen_by(held.plan.equilibrium, held.state, command, self._turns_of_held)

@@ -10,6 +10,9 @@ from agents.shield.adapters.base import PriorAdapter, Spaces
 from ase_gym.prior.equations import Equations
 from ase_gym.tubes.inputs import Inputs, listed_actions
 
+# To fit a longer log would keep the user waiting unasked.
+_MOST_ROWS_FOR_ADVICE = 5_000
+
 
 class EquationsAdapter(PriorAdapter):
     """Fits a shield to `Equations`."""
@@ -41,6 +44,8 @@ class EquationsAdapter(PriorAdapter):
         from ase_gym.tubes.log_advice import advice_on
         from ase_gym.tubes.logged import series_of
 
+        if len(rows) > _MOST_ROWS_FOR_ADVICE:
+            return "check(log, equations) finds out what would fit"
         plant = certifier.model.plant
         return advice_on(plant, series_of(plant, rows, numbers, exact))
 

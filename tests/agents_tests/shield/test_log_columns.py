@@ -32,7 +32,8 @@ def discrete():
 
 
 def read(log, shield=None):
-    return rows_of(log, (shield or discrete())._core)
+    rows, _ = rows_of(log, (shield or discrete())._core)
+    return rows
 
 
 def frame(state_names, order=None, actions=("action_0", "action_1")):

@@ -141,6 +141,8 @@ def test_after_a_contradiction_only_the_backup_acts_if_asked(space, ahead, tmp_p
 def test_mode_says_when_the_learner_is_unchecked():
     shield = contradicted()
     shield.unwrapped.x = np.array([0.5, 1.5])
+    # The first such reading is taken for an outlier.
+    shield.step([0])
     shield.step([0])
     assert "unchecked" in shield.mode and not shield.step([1])[4]["replaced"]
 

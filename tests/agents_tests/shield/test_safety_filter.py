@@ -235,8 +235,10 @@ def test_where_nothing_is_certified_the_pole_is_still_pushed_back(name, lost):
     for side, push in [(1, 1), (-1, 0)]:
         safety = plant.new_filter()
         safety.reset(np.zeros(4))
-        safety.filter(0)
-        safety.observe(side * np.array(lost))
+        # Under Equations, the first such reading is taken for an outlier.
+        for _ in range(2):
+            safety.filter(0)
+            safety.observe(side * np.array(lost))
         decisions = [safety.filter(proposal) for proposal in (0, 1)]
         assert [(d.action, d.certified) for d in decisions] == [(push, False)] * 2
         assert safety.action_masks().tolist() == [push == 0, push == 1]

@@ -117,6 +117,7 @@ def test_rows_outside_the_box_are_left_out():
     assert places.max() == 1.1 and places[25:].min() < 0.5
     readings = places + np.random.default_rng(0).uniform(-1e-3, 1e-3, 46)
     assert learned(ENCODER, readings, np.full(46, 0.75)) < 0.05
+    assert suggested(check((readings, np.full(46, 0.75)), ENCODER), "sensor_noise") < 1.1e-3
 
 
 def suggested(report, name):

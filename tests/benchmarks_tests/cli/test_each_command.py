@@ -15,6 +15,7 @@ COMMANDS = {
     "ablation": ([f"ablation {BRIEFLY}"], "no certainty rule"),
     "scaling": ([f"scaling {BRIEFLY}"], "ε-suboptimal steps against number of states"),
     "gallery": ([f"gallery {BRIEFLY}"], "CartPole on its track"),
+    "safety-gymnasium": (["safety-gymnasium --print-config"], "SafetyPointGoal1-v0"),
     "run": ([RUN], "path-ase"),
     "audit": ([f"audit --env {GRID} --steps 20 --runs 3 --workers 1"], GRID),
     "check": ([f"check {GRID}"], "Z₀"),
