@@ -9,6 +9,7 @@ import pytest
 
 from agents import MaskInObservation, ReportState, Shield, VectorShield
 from ase_gym import check, presets
+from ase_gym.worlds.safety_gymnasium_import import lack
 from benchmarks.sweeps.worlds import PRESETS, make_env
 from docs.sweeps.lakes import in_hole
 
@@ -22,6 +23,7 @@ FOR_PRESETS = {
     "minigrid_lava": "MiniGrid-LavaGapS5-v0",
     "pendulum": "Pendulum-v1",
     "racetrack": "racetrack-barto_small-v0",
+    "safety_point": "SafetyGymnasium-v0",
     "taxi": "Taxi-v4",
 }
 
@@ -43,6 +45,9 @@ def run(shield, steps, seed=None):
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("name", [*PRESETS, "known_table"])
 def test_a_pickled_preset_or_shield_does_as_the_original(name):
+    if name == "safety_point" and lack():
+        pytest.skip(lack())
+
     def make():
         env = make_env(FOR_PRESETS.get(name, "FrozenLake8x8-v1"), {"max_episode_steps": 50})
         return presets.HeldUpright(env) if name == "pendulum" else env
@@ -54,7 +59,7 @@ def test_a_pickled_preset_or_shield_does_as_the_original(name):
     if name == "minigrid_lava":  # whose environment no pickle holds
         return
     twin = pickle.loads(pickle.dumps(shield))
-    seed = 1 if name == "inverted_pendulum" else None
+    seed = 1 if name in ("inverted_pendulum", "safety_point") else None
     assert run(twin, 200, seed) == run(shield, 200, seed) and twin.guarantee
 
 
