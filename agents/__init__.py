@@ -1,4 +1,4 @@
-"""Agents that learn behind `act` and `observe`, and a shield for those of other libraries."""
+"""Shields for any learner or control loop, and the paper's agents, which learn by themselves."""
 
 from agents.certify.analogies.explain import Explanation
 from agents.certify.equations.explain import EquationsExplanation
@@ -23,6 +23,7 @@ from agents.zoo.ase import ASE, UndirectedASE
 from agents.zoo.baselines import MBIE, EpsilonGreedy, RMax, SafeEpsilonGreedy, SafeMBIE, SafeRMax
 from agents.zoo.path_ase import PathASE
 from agents.zoo.registry import load_agent, make_agent
+from ase_gym.common.version import __version__
 
 __all__ = [
     "ASE",
@@ -51,6 +52,7 @@ __all__ = [
     "StartRedrawn",
     "UndirectedASE",
     "VectorShield",
+    "__version__",
     "load_agent",
     "make_agent",
 ]

@@ -1,8 +1,9 @@
-"""Gymnasium worlds for safe exploration, and what an agent is told about them."""
+"""Gymnasium worlds for safe exploration, the four kinds of prior, and `check` to test one."""
 
 from ase_gym import presets, registry
 from ase_gym.checks.dispatch import check
 from ase_gym.checks.findings import CheckReport
+from ase_gym.common.version import __version__
 from ase_gym.engine.env import SafeEnv
 from ase_gym.prior import Prior
 from ase_gym.prior.analogy import Analogy, Classes, Functions, NoAnalogy
@@ -34,6 +35,7 @@ __all__ = [
     "SafeEnv",
     "SafetyGymnasiumStep",
     "Translation",
+    "__version__",
     "check",
     "from_toy_text",
     "generate_grid",
