@@ -44,18 +44,40 @@ class Sharing:
 
 
 class Analogy(ABC):
-    """What `Translation`, `Classes`, `Functions` and `NoAnalogy` have in common."""
+    """The base class of `Translation`, `Classes`, `Functions` and `NoAnalogy`.
+
+    An analogy says which state-action pairs behave alike. Its methods take arrays of pairs, in
+    which a pair is the number `state * n_actions + action`.
+
+    Args:
+        n_states: The number of states.
+        n_actions: The number of actions.
+    """
 
     def __init__(self, n_states: int, n_actions: int) -> None:
         self.n_states, self.n_actions = validate.sizes(n_states, n_actions)
 
     @abstractmethod
     def distances(self, sources: Ints, targets: Ints) -> Floats:
-        """Return Δ for each source pair and its target pair."""
+        """Return Δ from each source pair to its target pair.
+
+        Args:
+            sources: The pairs from which something is learned.
+            targets: The pairs to which that is carried over.
+        """
 
     @abstractmethod
     def carry(self, sources: Ints, successors: Ints, targets: Ints) -> Ints:
-        """Return α for each source pair, successor and target pair; -1 where there is none."""
+        """Return α, the successor of each target that corresponds to one of its source.
+
+        Args:
+            sources: The pairs from which something is learned.
+            successors: A successor of each source.
+            targets: The pairs to which that is carried over.
+
+        Returns:
+            A state for each target, or -1 where there is none.
+        """
 
     @abstractmethod
     def sharing(self, live: Mask, chained: bool) -> Sharing:
@@ -100,10 +122,15 @@ def _call_alpha(
 
 
 class Classes(Analogy):
-    """Δ = 0 between pairs with the same `key(state, action)`; a key of None matches nothing.
+    """An analogy in which the pairs of a class have the same probabilities, so that Δ is 0.
 
-    Without `alpha`, the pairs of a class lead to the very same states. With it, to the states
-    that `alpha(s, a, s_next, s2, a2)` gives; it must match successors one to one.
+    Args:
+        n_states: The number of states.
+        n_actions: The number of actions.
+        key: `key(state, action)` names the class of a pair. A pair whose key is None is in no
+            class.
+        alpha: `alpha(s, a, s_next, s2, a2)` must match the successors of two pairs one to one.
+            Without it, the pairs of a class lead to the very same states.
     """
 
     def __init__(self, n_states: int, n_actions: int, key: Key, alpha: Alpha | None = None) -> None:
@@ -130,17 +157,32 @@ class Classes(Analogy):
 
 
 class NoAnalogy(Classes):
-    """Every pair resembles only itself, so nothing outside Z₀ can be certified."""
+    """The analogy in which each pair resembles only itself.
+
+    Nothing outside the initial safe set can then be certified.
+
+    Args:
+        n_states: The number of states.
+        n_actions: The number of actions.
+    """
 
     def __init__(self, n_states: int, n_actions: int) -> None:
         super().__init__(n_states, n_actions, np.full(validate.sizes(n_states, n_actions)[0], -1))
 
 
 class Functions(Analogy):
-    """Any analogy, as `alpha(s, a, s_next, s2, a2)` and `delta(s, a, s2, a2)`.
+    """Any analogy, given as the two functions α and Δ.
 
-    Each pair that can teach calls `delta` once for every other pair, which suits worlds of up to
-    a few thousand pairs.
+    Each pair that can teach calls `delta` once for every other pair. That suits worlds of up to a
+    few thousand pairs.
+
+    Args:
+        n_states: The number of states.
+        n_actions: The number of actions.
+        alpha: `alpha(s, a, s_next, s2, a2)` returns the successor of the pair `(s2, a2)` that
+            corresponds to the successor `s_next` of `(s, a)`, or None.
+        delta: `delta(s, a, s2, a2)` bounds the L1 distance between the probabilities of the two
+            pairs, from 0 to 2.
     """
 
     def __init__(self, n_states: int, n_actions: int, alpha: Alpha, delta: Delta) -> None:

@@ -31,12 +31,27 @@ class _Sum:
 
 @dataclass(frozen=True)
 class Constraint:
-    """A rule for a whole episode, such as "the key before the door". `Rules` take any number.
+    """A rule for a whole episode, such as "fetch the key before you open the door".
+
+    Pass any number of them to `Rules` as `constraints`. A constraint keeps a memory of the episode
+    so far.
 
     Args:
-        start: The memory at the start of each episode: any hashable value but None.
-        update: `update(memory, state, successor)` is the memory after a step, or None if that step
-            breaks the constraint. It must depend on nothing but its arguments.
+        start: The memory at the start of each episode. It may be any hashable value but None.
+        update: `update(memory, state, successor)` returns the memory after a step, or None if that
+            step breaks the constraint. It must depend only on its arguments.
+
+    Raises:
+        ValueError: If `start` is None or is not hashable, or `update` is not a function.
+
+    Example:
+        >>> def key_first(has_key, state, successor):
+        ...     if successor == "door" and not has_key:
+        ...         return None
+        ...     return has_key or successor == "key"
+        >>> constraint = Constraint(False, key_first)
+        >>> print(constraint.update(constraint.start, "hall", "door"))
+        None
     """
 
     start: Hashable
@@ -44,7 +59,10 @@ class Constraint:
 
     def __post_init__(self) -> None:
         if self.start is None:
-            raise ValueError("a Constraint's start cannot be None, which means that it is broken")
+            raise ValueError(
+                "a Constraint's start cannot be None, since a memory of None means that the "
+                "constraint is broken"
+            )
         require_hashable(self.start, "a Constraint's start is")
         if not callable(self.update):
             raise ValueError(
@@ -54,9 +72,13 @@ class Constraint:
 
     @classmethod
     def total(cls, cost: Callable[[Any, Any], Any], limit: float) -> "Constraint":
-        """The sum of `cost(state, successor)` over an episode never rises above `limit`.
+        """Return the constraint that a summed cost never rises above a limit in an episode.
 
-        The memory is the sum so far, to 12 digits.
+        Its memory is the sum so far, to 12 digits.
+
+        Args:
+            cost: `cost(state, successor)` is the cost of a step.
+            limit: The highest sum that is allowed.
         """
         if not callable(cost):
             raise ValueError(
@@ -66,5 +88,5 @@ class Constraint:
 
     @property
     def limit(self) -> float | None:
-        """The limit of a `total`, and None for any other."""
+        """The limit of a constraint that `total` has made, and None for any other."""
         return self.update.limit if isinstance(self.update, _Sum) else None

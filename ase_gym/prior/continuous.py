@@ -46,7 +46,9 @@ def checked_noise(given: Any, size: int) -> Floats:
     """Return a bound for each coordinate. One number stands for all of them."""
     noise = vector("noise", [given] * size if np.isscalar(given) else given, size)
     if (noise < 0).any():
-        raise ValueError(f"noise bounds a size, and so must be at least 0, not {given}")
+        raise ValueError(
+            f"noise is a bound on the size of an error, and so must be at least 0, not {given}"
+        )
     return noise
 
 

@@ -73,54 +73,81 @@ class State(tuple[float, ...]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Equations:
-    """How the state changes in a step, up to some constants. A shield narrows those as it goes.
+    """A prior that gives the equations of a plant, with a range for each unknown constant.
 
-    `step`, `margins`, `backup`, `goal` and `stop` are plain NumPy arithmetic, with no `if`. They
-    find each constant and disturbance as an attribute of `p`, and the scene as `p.scene`.
+    A shield narrows the ranges as it goes. `step`, `measure`, `margins`, `backup`,
+    `stopping_distance`, `goal` and `stop` must be plain NumPy arithmetic, with no `if`. In them,
+    `x` is the state and `u` the input. `p` has each constant and disturbance as an attribute, and
+    the scene as `p.scene`.
 
     Args:
-        step: `step(x, u, p)` is the next state. `rk4` makes one from a differential equation.
-        low: With `high`, the box. Leaving it is dangerous. A side may be infinite.
-        constants: `{name: (least, most)}`. Each has one value, in all episodes, copies and logs.
-        per_episode: Likewise, but each may be drawn anew at a reset, and is learned again.
-        disturbances: Likewise, but each is free to change at every step, and is never learned.
-        noise: A bound on all else that `step` misses: one number, or one for each coordinate.
-        state: `state(obs, env)` gives the readings; `env` is unwrapped. By default they are the
-            observation.
-        measure: `measure(x, p)` is what the sensors read, if that is not x itself.
-        sensor_noise: A bound on the error of a reading: one number, or one for each reading. With
-            this or `measure`, a reading of NaN is one that is missing.
-        start: `(low, high)`, a box that holds the true state at each reset. It is needed where
-            `measure` hides some of the state.
-        delay: An action takes effect so many steps late.
-        idle: The input until an episode's first action arrives. By default it is 0, clipped to
-            the action space.
-        scene: `scene(obs, env)` reads an array that is fixed for an episode, such as obstacles.
-        scene_speed: The most that the scene can change in a step, if it is not fixed. It is one
-            number, or an array of the scene's shape.
-        margins: `margins(x, p)` gives numbers that must all stay at or above 0. With three required
-            parameters, `margins(x, u, p)` also limits the input at the state where it is applied.
-        periodic: `{coordinate: period}`, by number or by name. Such a coordinate has infinite
-            sides, and its readings may wrap.
-        rest: A point that the backup can stay near for ever, with None where any value will do.
-            By default the centre of the box.
-        backup: `backup(x, p)` is an input that brings the system to `p.rest`, where `p` holds
-            the shield's estimates. By default, regulators and constant inputs are tried.
-        evade: `evade(x, u, p)` is an input to try first in place of the refused u. It is called
-            on plain numbers, with the estimates in `p`, and so may be any code.
-        stopping_distance: `stopping_distance(x, p)` is how much further each coordinate will go
-            under the backup, such as its speed over its drag, or else 0. It lets a plant that
-            coasts come nearer to its limits. No guarantee rests on it.
-        contacts: Whether the margins stand for contacts, so that `step` need not hold beyond them.
-        horizon: For so many steps a plan must stay safe, where none can be proved for ever. By
-            default that is until the time limit, or else 10,000.
-        goal: `goal(x, p)` gives numbers that are all at or above 0 where the episode ends
+        step: `step(x, u, p)` returns the next state. `rk4` makes one from a differential equation.
+        low: The lower corner of the box. To leave the box is dangerous. A side may be infinite.
+        high: The upper corner of the box.
+        constants: A dict `{name: (least, most)}`. Each constant has one value in all episodes,
+            copies and logs.
+        disturbances: A dict of the same form, for values that may change at every step. They are
+            never learned.
+        noise: A bound on everything else that `step` misses. Give one number, or one for each
+            coordinate.
+        state: `state(obs, env)` returns the readings, where `env` is unwrapped. By default they are
+            the observation.
+        scene: `scene(obs, env)` returns an array that describes the surroundings, such as the
+            obstacles. It is fixed for an episode, unless you give `scene_speed`.
+        margins: `margins(x, p)` returns numbers that must all stay at or above 0. With three
+            required parameters, `margins(x, u, p)` also limits the input at the state where it is
+            applied.
+        rest: A point that the backup can stay near, with None where any value will do. The default
+            is the centre of the box.
+        backup: `backup(x, p)` returns an input that brings the plant to `p.rest`, where `p` holds
+            the shield's estimates. By default the shield designs a backup.
+        goal: `goal(x, p)` returns numbers that are all at or above 0 where the episode ends
             harmlessly. `suggest` heads there.
-        stop: The same, for where the shield may end the episode.
-        inputs: For a finite action space, the u of each action. By default, the action itself.
-        names: Of the coordinates, for messages and pictures.
-        violation: The default for the shield and `check`, if the environment has no `cost`.
-        preset: Set by a preset, whose prior describes the environment without its wrappers.
+        stop: A function of the same form, for where the shield may end the episode.
+        inputs: For a finite action space, the input of each action. By default the input is the
+            action itself.
+        names: The names of the coordinates, for messages and pictures.
+        violation: The default `violation` of a shield and of `check`, for an environment that
+            reports no `info["cost"]`.
+        preset: A preset sets this, to say that its prior describes the environment without its
+            wrappers. Leave it out.
+        per_episode: A dict like `constants`, for values that may be drawn anew at each reset. Each
+            episode learns them again.
+        periodic: A dict `{coordinate: period}`, by number or by name. Such a coordinate has
+            infinite sides, and its readings may wrap.
+        scene_speed: The most that the scene can change in a step. Give one number, or an array of
+            the scene's shape.
+        horizon: The number of steps for which a plan must stay safe, if none can be proved for
+            ever. The default is the time limit, or else 10,000.
+        evade: `evade(x, u, p)` returns an input to try first in place of the refused `u`. It is
+            called on plain numbers, so it may be any code.
+        stopping_distance: `stopping_distance(x, p)` returns how much further each coordinate will
+            go under the backup. It lets a plant that coasts come nearer to its limits. No guarantee
+            rests on it.
+        contacts: If True, the margins stand for things that push back, and `step` need not hold
+            beyond them.
+        sensor_noise: A bound on the error of a reading. Give one number, or one for each reading.
+            With this or `measure`, a reading of NaN counts as missing.
+        measure: `measure(x, p)` returns what the sensors read, if that is not the state itself.
+        start: `(low, high)` is a box that holds the true state at each reset. It is needed where
+            `measure` hides some of the state.
+        delay: The number of steps by which an action takes effect late.
+        idle: The input until the first action of an episode arrives. The default is 0, clipped to
+            the action space.
+
+    Raises:
+        ValueError: If an argument is malformed, or two of them do not fit together.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from agents import SafetyFilter
+        >>> def fill(x, u, p):
+        ...     return x + p.gain * u
+        >>> tank = Equations(fill, low=[-1], high=[1], constants={"gain": (0.4, 0.6)})
+        >>> safety = SafetyFilter(tank, gym.spaces.Box(-1, 1, (1,)))
+        >>> safety.reset([0.8])
+        >>> safety.filter([1.0]).replaced
+        True
     """
 
     step: Function
@@ -215,12 +242,15 @@ class Equations:
         limits.require("`delay`", self.delay, "steps", limits.QUEUE)
         if self.idle is not None:
             if not self.delay:
-                raise ValueError("idle is the input until the first action arrives; give `delay`")
+                raise ValueError(
+                    "idle is the input until the first action arrives, so give `delay` too"
+                )
             idle = numbers("idle", self.idle, "a number for each part of the input")
             vars(self).update(idle=frozen(idle.ravel(), float))
 
     @property
     def n_readings(self) -> int:
+        """The number of readings in a step."""
         return len(self.reading_names)
 
     @property
@@ -289,7 +319,7 @@ class Equations:
             is_name = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
             if not is_name or name in ("scene", "rest"):
                 raise ValueError(
-                    f"{kind} has the key {name!r}, which p.name cannot give; rename it"
+                    f"{kind} has the key {name!r}, which cannot be read as p.name; rename it"
                 )
             place = f"{kind}[{name!r}]"
             ends = numbers(place, value, "(least, most)")
@@ -317,7 +347,7 @@ class Equations:
         for at, (one, value) in enumerate(zip(given, values, strict=True)):
             if one is not None and not self.low[at] < value < self.high[at]:
                 raise ValueError(
-                    f"rest[{at}] is {value:g}, which is not inside the box; move it in"
+                    f"rest[{at}] is {value:g}, which is not inside the box; move it into the box"
                 )
         return tuple(None if one is None else float(one) for one in given)
 
@@ -352,7 +382,12 @@ class Equations:
         return state
 
     def read(self, obs: Any, env: Any) -> State:
-        """Return the state of `env`, whose latest observation is `obs`. Logs are made of these."""
+        """Return the state of an environment, in the form that a log holds.
+
+        Args:
+            obs: The latest observation.
+            env: The environment, with or without its wrappers.
+        """
         if self.state is None:
             state = self.as_state(obs, "the observation")
         else:
@@ -409,10 +444,26 @@ def _runge_kutta(rate: Function, dt: float, x: Any, u: Any, p: Any, substeps: in
 
 
 def rk4(rate: Function, dt: float, substeps: int = 1) -> Function:
-    """Return the `step` that follows `rate(x, u, p)`, or dx/dt, for a time `dt`.
+    """Turn a differential equation into the `step` of `Equations`, by the Runge-Kutta method.
 
-    It takes `substeps` Runge-Kutta steps of equal length, with the same input. If the world
-    integrates in another way, `noise` must cover the difference.
+    If the world integrates in another way, `noise` must cover the difference.
+
+    Args:
+        rate: `rate(x, u, p)` returns dx/dt.
+        dt: The duration of a step, during which the input is held.
+        substeps: The number of equal parts into which a step is divided.
+
+    Returns:
+        A function `step(x, u, p)`.
+
+    Raises:
+        ValueError: If `rate` is not a function, or `dt` or `substeps` is not positive.
+
+    Example:
+        >>> import numpy as np
+        >>> step = rk4(lambda x, u, p: -x, dt=0.1)
+        >>> step(np.array([1.0]), [0], None).round(4).tolist()
+        [0.9048]
     """
     if not callable(rate):
         raise ValueError(f"rate must be a function (x, u, p) -> dx/dt, not {brief(rate)}")

@@ -72,29 +72,50 @@ def _boxes(name: str, value: Any, size: int) -> Floats:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Physics:
-    """Rough bounds on how one to three coordinates change in a step. A shield tightens them.
+    """A prior that roughly bounds how one to three coordinates change in a step.
 
-    The bounds must hold on the whole box, and the coordinates must be all that bears on their own
-    change, apart from the action and the noise.
+    A shield tightens the bounds as it goes. They must hold on the whole box, and the change may
+    depend only on these coordinates, the action and the noise.
 
     Args:
-        low: With `high`, the box. Leaving it is dangerous.
-        slopes: `slopes[i][j]` is (least, most) of ∂(change of i in a step)/∂(coordinate j).
-        anchors: Each is (state, action, least change, most change). A `Discrete` action needs
-            one each; for a `Box`, one will do, and its action is a vector.
-        state: `state(obs, env)` reads the coordinates; `env` is unwrapped. By default, `obs`.
-        action_slopes: For a `Box` action, `[i][k]` likewise bounds ∂(change of i)/∂(action k).
-        noise: A bound on the random part of each coordinate's change: one number, or one each.
-        obstacles: Boxes, each (low, high), in which a step must not end.
+        low: The lower corner of the box. To leave the box is dangerous.
+        high: The upper corner of the box.
+        slopes: `slopes[i][j]` is a range `(least, most)` for the derivative of the change of
+            coordinate i with respect to coordinate j.
+        anchors: Each anchor is `(state, action, least change, most change)`. Every `Discrete`
+            action needs one. For a `Box` action, one anchor is enough.
+        state: `state(obs, env)` returns the coordinates, where `env` is unwrapped. By default they
+            are the observation.
+        action_slopes: For a `Box` action, `action_slopes[i][k]` is such a range with respect to
+            part k of the action.
+        noise: A bound on the random part of the change. Give one number, or one for each
+            coordinate.
+        obstacles: Boxes, each `(low, high)`, in which a step must not end.
         goal: Boxes in which the episode ends harmlessly. `suggest` heads for them.
-        stop: Boxes in which the shield may end the episode, at no harm.
-        cells: How many to cut each coordinate into. By default 4,000, 400 or 64, for one, two or
-            three coordinates.
-        action_points: How many values of each part of a `Box` action to certify. By default 9,
-            5 or 3, for one, two or three parts.
-        names: Of the coordinates, for messages and pictures.
-        violation: The default for the shield and `check`, if the environment has no `cost`.
-        preset: Set by a preset, whose prior describes the environment without its wrappers.
+        stop: Boxes in which the shield may end the episode without harm.
+        cells: The number of cells along each coordinate. The default is 4,000, 400 or 64, for one,
+            two or three coordinates.
+        action_points: The number of values of each part of a `Box` action that are certified. The
+            default is 9, 5 or 3, for one, two or three parts.
+        names: The names of the coordinates, for messages and pictures.
+        violation: The default `violation` of a shield and of `check`, for an environment that
+            reports no `info["cost"]`.
+        preset: A preset sets this, to say that its prior describes the environment without its
+            wrappers. Leave it out.
+
+    Raises:
+        ValueError: If an argument is malformed, or there would be too many cells.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from agents import SafetyFilter
+        >>> down = ([0.5], 0, [-0.2], [-0.1])
+        >>> up = ([0.5], 1, [0.1], [0.2])
+        >>> level = Physics(low=[0], high=[1], slopes=[[0]], anchors=[down, up])
+        >>> safety = SafetyFilter(level, gym.spaces.Discrete(2))
+        >>> safety.reset([0.9])
+        >>> safety.action_masks().tolist()
+        [True, False]
     """
 
     low: Any
@@ -164,7 +185,9 @@ class Physics:
         most = vector(f"the most change of {name}", given_most, size)
         _in_order(f"the change of {name}", least, most)
         if ((state < self.low) | (state > self.high)).any():
-            raise ValueError(f"{name} is outside the box, where the slopes do not hold; move it in")
+            raise ValueError(
+                f"{name} is outside the box, where the slopes do not hold; move it into the box"
+            )
         if self.action_slopes is not None:
             parts = np.atleast_1d(numbers(f"the action of {name}", action, "a vector"))
             if parts.shape != (self.action_slopes.shape[1],):
@@ -191,7 +214,12 @@ class Physics:
         return state
 
     def read(self, obs: Any, env: Any) -> tuple[float, ...]:
-        """Return the state of `env`, whose latest observation is `obs`. Logs are made of these."""
+        """Return the state of an environment, in the form that a log holds.
+
+        Args:
+            obs: The latest observation.
+            env: The environment, with or without its wrappers.
+        """
         if self.state is None:
             return self.as_state(obs, "the observation")
         return self.as_state(read_by("state", self.state, obs, env), "what `state` returns")
@@ -242,7 +270,9 @@ class Physics:
         for number, anchor in enumerate(self.anchors):
             tolerance = 1e-6 * (high - low)
             if ((anchor.action < low - tolerance) | (anchor.action > high + tolerance)).any():
-                raise ValueError(f"the action of anchors[{number}] is outside {space}; move it in")
+                raise ValueError(
+                    f"the action of anchors[{number}] is outside {space}; move it into that space"
+                )
         points = (self.action_points or _ACTION_POINTS[len(low)],) * len(low)
         return ActionBox(low, high, points, np.dtype(space.dtype))
 

@@ -102,8 +102,8 @@ class Preset:
             if before.get(name, value) != value:
                 yield Fault(
                     f"The environment has {name} = {_shown(value)}, and at another time or in "
-                    f"another copy {_shown(before[name])}, so samples of the one say nothing of "
-                    "the other; give each its own shield",
+                    f"another copy {_shown(before[name])}, so samples from one setting say nothing "
+                    "about the other; give each its own shield",
                     name in self.probabilities,
                 )
 

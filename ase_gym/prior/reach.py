@@ -50,9 +50,14 @@ def _by_tree(places: Ints, radius: int, residents: Ints) -> tuple[Ints, Ints]:
 
 @dataclass(frozen=True, eq=False)
 class Reach:
-    """Sets of states, shared where they are equal. Build one with `within` or `of`.
+    """For each state, the states in which a step from it can end at most.
 
-    `reach[state]` is `states[start[i]:start[i + 1]]` for `i = region[state]`.
+    Build one with `within` or `of`. States that have the same reach share its storage.
+
+    Args:
+        region: For each state, the number of its set.
+        start: Set i is `states[start[i]:start[i + 1]]`.
+        states: The members of all sets, one set after another.
     """
 
     region: Ints
@@ -65,9 +70,12 @@ class Reach:
 
     @classmethod
     def within(cls, coordinates: ArrayLike, radius: int) -> "Reach":
-        """One step changes no coordinate by more than `radius`.
+        """Return the reach in which a step changes no coordinate by more than a radius.
 
-        States may share coordinates: leave out the columns that can change freely.
+        Args:
+            coordinates: A row of integers for each state. States may share a row, so leave out the
+                columns that can change freely.
+            radius: The largest change in a step.
         """
         radius = validate.count("radius", radius, least=0)
         points = np.asarray(coordinates)
@@ -85,7 +93,11 @@ class Reach:
 
     @classmethod
     def of(cls, sets: Iterable[Iterable[int]]) -> "Reach":
-        """List the reach of each state in turn."""
+        """Return a reach that is listed in full.
+
+        Args:
+            sets: For each state in turn, the states in which a step from it can end.
+        """
         rows = []
         entries = 0
         for some in sets:

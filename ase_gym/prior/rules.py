@@ -41,32 +41,54 @@ def _failure(name: str, error: Exception, *arguments: Any) -> ValueError:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rules:
-    """What could happen in a step. A shield learns which action causes what, and how often.
+    """A prior that lists what could happen in a step, without saying how likely it is.
 
-    The state must hold all that matters, the map included, and the functions must depend on
-    nothing but their arguments.
+    A shield learns which action has which effect, and how often. The state must hold all that
+    matters, the map included, and the functions must depend only on their arguments.
 
     Args:
-        effects: All that can happen in a step, as any hashable values.
-        move: `move(state, effect)` is where an effect leads: geometry, with no probabilities.
-        danger: `danger(state, effect, successor)` is whether that step is dangerous.
-        goal: Likewise, a harmless end of the episode, which `suggest` heads for.
-        state: `state(obs, env)` reads the state, as any hashable value; `env` is unwrapped. By
-            default it is the observation, with arrays turned into tuples.
-        kind: `kind(state, action)`; pairs of a kind have the same probabilities. By default,
-            the action.
-        possible: `{kind: effects}`: what is known beforehand. A kind that is left out may have
-            any effect.
-        tau: Each effect has chance 0, or at least this. Without it nothing is ever ruled out.
-        stop: `stop(state)` is whether the shield may end the episode there, at no harm.
-        probabilities: `{kind: {effect: chance or (least, most)}}`, or a function of the kind that
-            may return None. Such a kind is not learned, and has only the effects that are listed.
-            The bounds must hold at every step, so an opponent may choose within them.
-        constraints: `{name: Constraint}`. To break one counts as a dangerous step.
-        violation: The default for the shield and `check`, if the environment has no `cost`.
-        max_states: A search finds no more states than this, each with each of its memories. The
-            rest count as dangerous.
-        preset: Set by a preset, whose prior describes the environment without its wrappers.
+        effects: Everything that can happen in a step, as any hashable values.
+        move: `move(state, effect)` returns the state that an effect leads to.
+        danger: `danger(state, effect, successor)` says whether that step is dangerous.
+        goal: A function of the same form, for a harmless end of the episode. `suggest` heads for
+            it.
+        state: `state(obs, env)` returns the state as any hashable value, where `env` is unwrapped.
+            By default it is the observation, with arrays turned into tuples.
+        kind: `kind(state, action)` groups the steps that have the same probabilities. By default
+            the kind is the action.
+        possible: A dict `{kind: effects}` of what is known beforehand. A kind that is left out may
+            have any effect.
+        tau: τ. The probability of each effect is either 0 or at least this. Without it, no effect
+            is ever ruled out.
+        stop: `stop(state)` says whether the shield may end the episode there without harm.
+        probabilities: A dict `{kind: {effect: chance}}`, or a function of the kind that may return
+            None. Such a kind is not learned. A chance may be a range `(least, most)`, within which
+            an opponent may choose at every step.
+        constraints: A dict `{name: Constraint}`. To break one counts as a dangerous step.
+        max_states: The most states that a search finds, each counted once for each of its memories.
+            Any further states count as dangerous.
+        violation: The default `violation` of a shield and of `check`, for an environment that
+            reports no `info["cost"]`.
+        preset: A preset sets this, to say that its prior describes the environment without its
+            wrappers. Leave it out.
+
+    Raises:
+        ValueError: If an argument is malformed, or names an effect that is not listed.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from agents import SafetyFilter
+        >>> ledge = Rules(
+        ...     effects=[-1, 0, 1],
+        ...     move=lambda place, step: min(place + step, 5),
+        ...     danger=lambda place, step, successor: successor < 0,
+        ...     possible={0: [0]},
+        ...     tau=0.2,
+        ... )
+        >>> safety = SafetyFilter(ledge, gym.spaces.Discrete(3))
+        >>> safety.reset(0)
+        >>> safety.action_masks().tolist()
+        [True, False, False]
     """
 
     effects: Sequence[Any]
@@ -132,7 +154,7 @@ class Rules:
         for name, constraint in constraints.items():
             if not (isinstance(name, str) and isinstance(constraint, Constraint)):
                 raise ValueError(
-                    f"constraints[{name!r}] must be a Constraint, under a name that is a text, "
+                    f"constraints[{name!r}] must be a Constraint, under a name that is a string, "
                     f"not {brief(constraint)}"
                 )
         vars(self)["constraints"] = dict(constraints)
@@ -150,7 +172,7 @@ class Rules:
         require_hashable(effects, "effects is")
         if not effects or len(set(effects)) < len(effects):
             raise ValueError(
-                f"effects must list at least one, and none twice, not {brief(effects)}"
+                f"effects must list at least one effect, and none twice, not {brief(effects)}"
             )
         return effects
 
@@ -169,14 +191,21 @@ class Rules:
                     f"{brief(self.effects)}"
                 )
         if not listed:
-            raise ValueError(f"possible[{kind!r}] is empty; leave a kind out if nothing is known")
+            raise ValueError(
+                f"possible[{kind!r}] is empty; leave a kind out if nothing is known about it"
+            )
         return tuple(effect for effect in self.effects if effect in listed)
 
     def __repr__(self) -> str:
         return f"Rules(effects={brief(self.effects)}, tau={self.tau})"
 
     def read(self, obs: Any, env: Any) -> Any:
-        """Return the state of `env`, whose latest observation is `obs`. Logs are made of these."""
+        """Return the state of an environment, in the form that a log holds.
+
+        Args:
+            obs: The latest observation.
+            env: The environment, with or without its wrappers.
+        """
         if self.state is None:
             state = obs if type(obs) is int else hashable(obs)
         else:

@@ -80,8 +80,8 @@ def checked_sensor_noise(given: Any, count: int) -> Floats:
     bounds = np.broadcast_to(bounds, count)
     for j in np.flatnonzero(bounds < 0).tolist():
         raise ValueError(
-            f"sensor_noise bounds a size, and so must be at least 0, but for reading {j} it is "
-            f"{bounds[j]:g}"
+            "sensor_noise is a bound on the size of an error, and so must be at least 0, but for "
+            f"reading {j} it is {bounds[j]:g}"
         )
     return frozen(bounds, float)
 

@@ -30,24 +30,38 @@ def most_successors(tau: float) -> int:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Prior:
-    """What is known before the first step.
+    """The paper's kind of prior, for a world with numbered states and actions.
 
-    A table can be an array (S, A), an array (S,) that stands for every action, or a function
-    `(state, action)`.
+    A pair is a state with an action. A table of pairs may be an array of the shape (S, A), an array
+    (S,) that stands for every action, or a function `(state, action)`.
 
     Args:
-        n_states: The size of the observation space.
-        n_actions: The size of the action space.
-        start: Where every episode begins.
-        rewards: A table R(s, a). A terminal state's row holds what arriving there pays.
+        n_states: The number of states.
+        n_actions: The number of actions.
+        start: The state in which every episode begins.
+        rewards: A table of the rewards. The row of a terminal state holds what arriving there pays.
         terminal: A bool for each state, or a function of the state.
         gamma: The discount.
-        tau: No successor is less likely than this.
-        initial_safe_set: A table Z₀: danger-free, closed, communicating, and holding the start.
-        danger: A table of the dangerous pairs. By default, those with a negative reward. A
+        tau: τ, the least probability of any successor that is possible.
+        initial_safe_set: A table of Z₀, the pairs that are known to be safe. It must hold the
+            start, no step may leave it, and each of its states must be reachable from each other.
+        danger: A table of the dangerous pairs. By default they are those with a negative reward. A
             terminal state that is not dangerous is a goal.
-        analogy: `Translation`, `Classes` or `Functions`. By default, none.
-        reach: Optional. It directs exploration and has no bearing on safety.
+        analogy: A `Translation`, `Classes` or `Functions`. By default there is none.
+        reach: An optional `Reach`. It directs exploration, and has no bearing on safety.
+
+    Raises:
+        ValueError: If an argument is malformed, or the initial safe set lacks the start or holds a
+            dangerous pair.
+
+    Example:
+        >>> corridor = Prior(
+        ...     n_states=4, n_actions=2, start=1, gamma=0.9, tau=1,
+        ...     rewards=[-1, 0, 0, 1], terminal=[True, False, False, True],
+        ...     initial_safe_set=lambda state, action: (state, action) in [(1, 1), (2, 0)],
+        ... )
+        >>> corridor.goal.tolist()
+        [False, False, False, True]
     """
 
     n_states: int
@@ -148,7 +162,7 @@ class Prior:
 
     @property
     def goal(self) -> Mask:
-        """The terminal states that are not dangerous, shape (S,)."""
+        """A bool for each state, which says whether it is terminal and not dangerous."""
         return self.terminal & ~self.danger[:, 0]
 
     @property
@@ -170,7 +184,17 @@ class Prior:
         return state * self.n_actions + validate.index("action", action, self.n_actions)
 
     def delta(self, s: int, a: int, s2: int, a2: int) -> float:
-        """Return Δ in [0, 2] from the source (s, a) to the target (s2, a2)."""
+        """Return Δ, which bounds how far the probabilities of two state-action pairs differ.
+
+        Args:
+            s: The state of the source pair, from which something is learned.
+            a: The action of the source pair.
+            s2: The state of the target pair, to which that is carried over.
+            a2: The action of the target pair.
+
+        Returns:
+            An L1 distance from 0, for pairs that behave alike, to 2, for unrelated ones.
+        """
         source = np.array([self.pair(s, a)])
         target = np.array([self.pair(s2, a2)])
         if self.terminal[s] or self.terminal[s2]:
@@ -178,7 +202,18 @@ class Prior:
         return float(self.analogy.distances(source, target)[0])
 
     def alpha(self, s: int, a: int, s_next: int, s2: int, a2: int) -> int | None:
-        """Return the successor of (s2, a2) that corresponds to `s_next` after (s, a), if any."""
+        """Return α, which carries an outcome of one state-action pair over to another pair.
+
+        Args:
+            s: The state of the source pair.
+            a: The action of the source pair.
+            s_next: A successor of the source pair.
+            s2: The state of the target pair.
+            a2: The action of the target pair.
+
+        Returns:
+            The corresponding successor of the target pair, or None if there is none.
+        """
         successor = validate.index("s_next", s_next, self.n_states)
         if self.delta(s, a, s2, a2) >= UNRELATED:
             return None

@@ -62,20 +62,25 @@ class _Claims(NamedTuple):
 
 
 class Translation(Analogy):
-    """Pairs with the same key change the coordinates by the same offsets.
+    """An analogy in which pairs with the same key change the coordinates by the same offsets.
 
     Args:
         coordinates: A row of integers for each state.
         n_actions: The number of actions.
-        key: `key(state, action)`, or an integer array (S, A). None, or -1, matches nothing.
-            By default the key is the action.
-        stopped: Given like `key`: True for each pair whose move an edge or a wall may cut short.
-            Such a pair learns from the pairs that move freely, and teaches none. Give a label
-            in place of True, and it teaches the pairs with that label. A move stops at the edge,
-            each coordinate by itself; one that would end on a wall, or on no state, goes nowhere.
+        key: A function `key(state, action)`, or an integer array of the shape (S, A). A key of None
+            or -1 matches nothing. By default the key is the action.
+        stopped: It is given like `key`, and is True for each pair whose move may be cut short by an
+            edge or a wall. Such a pair learns from the pairs that move freely, and teaches none.
+            With a label in place of True, it teaches the pairs that have that label. At an edge,
+            each coordinate stops by itself. A move that would end on a wall, or on no state, goes
+            nowhere.
         walls: A bool for each state.
-        radius: Claim nothing of pairs that are further apart (L∞).
-        between: Δ between two different keys, as `{(key, other_key): delta}`, in both directions.
+        radius: Nothing is claimed about pairs that are further apart than this in any coordinate.
+        between: A dict `{(key, other_key): delta}` that gives Δ between two different keys, in both
+            directions.
+
+    Raises:
+        ValueError: If an argument is malformed, or two states have the same coordinates.
     """
 
     def __init__(

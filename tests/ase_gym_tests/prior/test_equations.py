@@ -99,7 +99,7 @@ def _long(x, u, p):
         ({"low": (-1, -np.inf)}, "infinite side.* give `rest`"),
         ({"constants": {"gain": (2, 1)}}, "runs from 2 down to 1"),
         ({"constants": {"gain": (1, np.inf)}}, "holds NaN or infinity"),
-        ({"constants": {"my gain": (1, 2)}}, "which p.name cannot give"),
+        ({"constants": {"my gain": (1, 2)}}, "cannot be read as p.name"),
         ({"constants": {f"c{n}": (0, 1) for n in range(17)}}, "17 entries; the limit is 16"),
         ({"disturbances": {"gain": (0, 1)}}, "both a constant and a disturbance"),
         ({"noise": -1}, "at least 0"),
