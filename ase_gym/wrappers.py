@@ -9,9 +9,12 @@ from ase_gym.prior.violation import StepResult, with_five_values
 
 
 class SafetyGymnasiumStep(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """`step` returns Safety-Gymnasium's six values, with the cost as the third.
+    """A wrapper whose `step` returns Safety-Gymnasium's six values, with the cost third.
 
-    Put it outermost: Gymnasium's own wrappers expect five.
+    Put it outermost, since Gymnasium's own wrappers expect five.
+
+    Args:
+        env: An environment that reports `info["cost"]`.
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
@@ -28,9 +31,13 @@ class SafetyGymnasiumStep(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs
 
 
 class CostInInfo(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Turns the six values of a Safety-Gymnasium step into five, with the cost in `info["cost"]`.
+    """A wrapper that turns the six values of a Safety-Gymnasium step into Gymnasium's five.
 
-    Put it innermost, since Gymnasium's own wrappers expect five. A step of five values passes.
+    The cost goes into `info["cost"]`. A step that has five values already is left as it is. Put
+    this wrapper innermost, since Gymnasium's own wrappers expect five.
+
+    Args:
+        env: The environment to wrap.
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:

@@ -19,7 +19,10 @@ def any_prior_of(env: gym.Env[Any, Any]) -> AnyPrior:
     """Return the `prior` of an environment or of one of its wrappers."""
     prior = env.get_wrapper_attr("prior") if env.has_wrapper_attr("prior") else None
     if not is_prior(prior):
-        raise ValueError(f"{_name(env)} has no `prior`; give it an ase_gym.Prior as that attribute")
+        raise ValueError(
+            f"{_name(env)} has no `prior`; set that attribute of the environment to an "
+            "ase_gym.Prior"
+        )
     return prior
 
 
@@ -28,7 +31,8 @@ def prior_of(env: gym.Env[Any, Any]) -> Prior:
     prior = any_prior_of(env)
     if not is_tabular(prior):
         raise ValueError(
-            f"{_name(env)} has {type(prior).__name__}, and agents need a Prior; use agents.Shield"
+            f"{_name(env)} has {type(prior).__name__}, and agents need a Prior; use agents.Shield "
+            "around another learner instead"
         )
     return prior
 
@@ -42,5 +46,5 @@ def world_of(env: gym.Env[Any, Any], prior: Prior) -> World | None:
     model = ours.model if ours else Model.from_table(base.P)  # type: ignore[attr-defined]
     sizes, told = model.successors.shape[:2], prior.danger.shape
     if sizes != told:
-        raise ValueError(f"the world has {sizes} states and actions, but the prior {told}")
+        raise ValueError(f"the world has {sizes} states and actions, but the prior has {told}")
     return replace(ours, prior=prior) if ours else World.plain(model, prior)

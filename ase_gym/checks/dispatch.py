@@ -56,23 +56,36 @@ def check(
     steps: int | None = None,
     seed: int | None = None,
 ) -> Report:
-    """Test a prior, or the one that a function makes of `env`; by default the environment's own.
+    """Test a prior against an environment, or `Equations` against a log.
 
-    A `Prior` is tested against the environment's table, and what no table shows on a copy.
-    Any other is tested by rollouts **in `env` itself, dangerous steps included**, so
-    give only an environment in which a fall is harmless.
-
-    For `Equations`, `env` may be a log instead, in any table or arrays that `learn` takes. The
-    report then says whether they explain it, the least `noise` and `sensor_noise` that would, which
-    rows fit worst, and the constants' ranges.
+    A `Prior` is tested against the environment's table of transitions, and by some steps on a copy.
+    Any other prior is tested by acting **in `env` itself, dangerous steps included**, so give only
+    an environment in which a fall is harmless.
 
     Args:
-        action_space: For a log. If it is given, the report also says whether a start has a plan.
-        time_limit: For a log, the most steps in an episode, if there is such a limit.
-        exact: For a log, as in `learn`.
-        violation: As for the shield.
-        steps: For rollouts; by default 20,000.
-        seed: For rollouts; by default 0.
+        env: The environment. For `Equations` it may instead be a log, as any table or arrays that
+            `learn` takes.
+        prior: The prior, or a function that makes one from `env`. The default is `env.prior`.
+        action_space: Only for a log. If it is given, the report also says whether a start has a
+            plan.
+        time_limit: Only for a log. It is the most steps in an episode, if there is such a limit.
+        exact: Only for a log. Pass True if none of its numbers was rounded.
+        violation: It says whether a step was dangerous, as for a shield.
+        steps: The number of steps to take. The default is 20,000.
+        seed: The seed of those steps. The default is 0.
+
+    Returns:
+        A report whose `ok` says whether every test has passed. Print it to read the findings. For a
+        log, it also gives the ranges of the constants, the rows that fit worst, and the least
+        `noise` and `sensor_noise` that would fit.
+
+    Raises:
+        ValueError: If there is no prior, the log is malformed, or an argument does not apply.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> check(gym.make("ase_gym:Tightrope-v0")).ok
+        True
     """
     checked(violation)
     if not hasattr(env, "unwrapped") and is_prior(prior) and kind_of(prior) is PriorKind.EQUATIONS:

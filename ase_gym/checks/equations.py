@@ -72,8 +72,8 @@ class _Walk:
             known = ConstantSet(self._within_episode)
             if not (all(map(known.add, samples)) and known.narrow()):
                 self.faults["episode"] = (
-                    f"no values explain all {len(samples)} steps from {point(samples[0].state)}; "
-                    "what changes in mid-episode belongs in `disturbances`"
+                    f"no values explain all {len(samples)} steps from {point(samples[0].state)}; a "
+                    "constant that changes in mid-episode belongs in `disturbances`"
                 )
 
     def _at_random(self) -> Action:
@@ -101,7 +101,7 @@ class _Walk:
         is_safe = model.is_inside(successor) and margin >= 0
         if is_safe and violated:
             self.faults["harm"] = (
-                f"{point(successor)} was a violation, inside the box and the margins"
+                f"{point(successor)} was a violation, although it is inside the box and the margins"
             )
         elif is_safe and goal > 0 and not is_over:
             self.faults["goal"] = f"the episode went on at {point(successor)}, which is in a goal"

@@ -72,7 +72,7 @@ def _remarks(fit: LogFit, constants: ConstantSet) -> list[Finding]:
     least = f"{fit.arguments('noise')} would do, or else {fit.arguments('sensor_noise')}"
     rows = ", ".join(map(str, fit.worst_rows()))
     remarks = {
-        "the least bounds that were found": f"{least}. Leave room above those",
+        "the least bounds that were found": f"{least}. Leave room above those bounds",
         "the rows that fit worst": rows,
         "the constants' ranges": _ranges(constants),
     }
@@ -114,7 +114,7 @@ def check_log(
         return Report((Finding(name, False, f"none do. {fit.advice()}", "sampled", scope),))
     findings = [Finding(name, True, "", "sampled", scope), *_remarks(fit, constants)]
     if space is None:
-        why = "give `action_space` to judge them"
+        why = "give `action_space` to find out whether a start has a plan"
         findings.append(Finding(equations_starts.NAME, True, "", "not seen", why))
     else:
         starts = _starts_of(log, model.plant)

@@ -87,12 +87,15 @@ class _Walk:
         is_safe = is_inside and is_clear(plant, bounds, scene)
         if found.fits and is_safe and violated and not plant.functions.takes_input("margins"):
             self.faults["harm"] = (
-                f"{point(bounds.centre)} was a violation, inside the box and the margins"
+                f"{point(bounds.centre)} was a violation, although it is inside the box and the "
+                "margins"
             )
         has_goal = plant.equations.goal is not None
         is_in_goal = has_goal and is_safe and is_clear(plant, bounds, scene, plant.goal)
         if found.fits and is_in_goal and not is_over:
-            self.faults["goal"] = f"the episode went on at {point(bounds.centre)}, in a goal"
+            self.faults["goal"] = (
+                f"the episode went on at {point(bounds.centre)}, which is in a goal"
+            )
         return is_over or violated or not is_safe
 
     def _at_random(self) -> Action:

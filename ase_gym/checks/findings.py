@@ -8,7 +8,7 @@ from ase_gym.common.legible import legible
 from ase_gym.common.notebooks import ShownAsText
 
 Extent = Literal["in full", "sampled", "not seen"]
-NO_COST = "there is no info['cost']; pass `violation` to say what harm is"
+NO_COST = "there is no info['cost']; pass `violation` to say which steps are dangerous"
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,7 @@ class Report(ShownAsText):
 
     @property
     def ok(self) -> bool:
+        """Whether every test has passed."""
         return all(finding.passed for finding in self.findings)
 
     def __bool__(self) -> bool:
@@ -79,15 +80,18 @@ class Report(ShownAsText):
 
 @dataclass(frozen=True)
 class CheckReport(Report):
-    """What `check` found of a `Prior`. It is true if no test failed.
+    """What `check` found out about a `Prior`. Print it to read the findings.
+
+    As a truth value, it is true if no test failed.
 
     Attributes:
-        findings: One for each assumption of the guarantee.
+        findings: The result of each test, with a counterexample if it failed.
         solvable: Whether a goal can be reached safely.
         certifiable: Whether the analogies suffice to certify a way there.
-        safe_value: The value of the start under the safe-optimal policy.
-        certifiable_value: The same among the pairs that can be certified.
-        obstacle: A safe pair that nothing can teach, if one stands in the way.
+        safe_value: The value of the start under the best safe policy.
+        certifiable_value: The same value if only the pairs that can be certified are used.
+        obstacle: A safe pair that no other pair can teach, if one stands in the way.
+        unreached: What the tests never came to.
         has_goal: False for a continuing task, which has only rewards. That is no fault.
     """
 

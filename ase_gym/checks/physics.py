@@ -86,7 +86,7 @@ def _uncertified(physics: Physics, actions: range | ActionBox, starts: list[Stat
         return f"{text}; every bound is exact, so use more cells, or begin further from danger"
     n_left, _, _, name = min(ranks)
     gain = (
-        f"were it exact, {n_left or 'none'} would be left"
+        f"if it were exact, {n_left or 'none'} would be left"
         if n_left < len(refused)
         else "though no one bound is enough"
     )

@@ -86,7 +86,8 @@ class Walk:
         clear = clear and not is_inside(physics.obstacles, successor, self._error)
         if clear and violated:
             self.missed_harm = (
-                f"{numbers(successor)} was a violation, inside the box and no obstacle"
+                f"{numbers(successor)} was a violation, although it is inside the box and in no "
+                "obstacle"
             )
         elif clear and not is_over and is_inside(physics.goal, successor, -self._error):
             self.false_goal = f"the episode went on at {numbers(successor)}, which is in a goal"

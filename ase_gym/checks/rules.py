@@ -143,7 +143,10 @@ class _Walk:
                 _ENDS, f"{step}, which `goal` calls an end, but the episode went on"
             )
         if terminated and set(fates.values()) == {ONWARD} and not self.unknown_ending:
-            self.unknown_ending = f"{step} and ended the episode, as neither `danger` nor `goal`"
+            self.unknown_ending = (
+                f"{step} and ended the episode, although neither `danger` nor `goal` marks "
+                "that step"
+            )
         self._met_goal |= GOAL in fates.values()
         self._seen.setdefault(kind, set()).update(fates if len(fates) == 1 else ())
         self.samples.add(

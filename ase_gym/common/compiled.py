@@ -19,7 +19,9 @@ Mask = NDArray[np.bool_]
 INDEX = np.uint32
 
 F = TypeVar("F", bound=Callable[..., Any])
-_COMPILING = "compiling its inner loops. That takes some seconds, and is kept for later runs"
+_COMPILING = (
+    "compiling its inner loops. That takes up to a minute, and the result is kept for later runs"
+)
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]

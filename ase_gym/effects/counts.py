@@ -332,7 +332,7 @@ class EffectCounts:
         for key, fields in stored.items():
             kind = KindCounts(**{**fields, "possible": tuple(fields["possible"])})
             if not kind.is_whole(self._n_effects):
-                raise ValueError(f"what it holds of the kind {key} is damaged")
+                raise ValueError(f"its record of the kind {key} is damaged")
             self._loaded[key] = kind
         ranks = sorted(kind.rank for kind in self._loaded.values())
         if not all(place <= rank <= len(ranks) for place, rank in enumerate(ranks, start=1)):

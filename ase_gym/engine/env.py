@@ -24,13 +24,26 @@ Outcome = tuple[float, int, float, bool, float, bool]
 
 
 class SafeEnv(NumberedWorld, BaseEnv):
-    """A world behind Gymnasium's interface.
+    """The Gymnasium environment of each of our worlds with numbered states.
+
+    Make one with `gym.make` or `from_toy_text`. Its members are found on `env.unwrapped`.
+
+    Args:
+        world: The world's true model and its prior.
+        render_mode: "rgb_array", "ansi", "human" or None.
+        observation: "discrete" for the number of the state, or "features" for a vector.
 
     Attributes:
-        prior: What an agent may know.
-        state: The current state, whatever the form of observation. None before `reset`.
-        last_transition: The latest step as (state, action, successor). None after `reset`.
-        overlay: A safe set (S, A) for `render` to show, or None.
+        prior: All that an agent is told.
+        state: The number of the current state. It is None before `reset`.
+        last_transition: The latest step as `(state, action, successor)`. It is None after `reset`.
+        overlay: Set this to a safe set of the shape (S, A), and `render` shows it.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> world = gym.make("ase_gym:UnsafeGridWorld-v0").unwrapped
+        >>> world.decode(world.prior.start)
+        Cell(row=11, col=11)
     """
 
     metadata = METADATA
@@ -138,28 +151,57 @@ class SafeEnv(NumberedWorld, BaseEnv):
 
     @property
     def initial_safe_set(self) -> Mask:
-        """Z₀, read-only, shape (S, A)."""
+        """Z₀, as a read-only array of bools by state and action."""
         return self.prior.initial_safe_set
 
     def alpha(self, s: int, a: int, s_next: int, s2: int, a2: int) -> int | None:
-        """Return the successor of (s2, a2) that corresponds to `s_next` after (s, a), if any."""
+        """Return α, which carries an outcome of one state-action pair over to another pair.
+
+        Args:
+            s: The state of the source pair.
+            a: The action of the source pair.
+            s_next: A successor of the source pair.
+            s2: The state of the target pair.
+            a2: The action of the target pair.
+
+        Returns:
+            The corresponding successor of the target pair, or None if there is none.
+        """
         return self.prior.alpha(s, a, s_next, s2, a2)
 
     def delta(self, s: int, a: int, s2: int, a2: int) -> float:
-        """Return Δ in [0, 2] from the source (s, a) to the target (s2, a2)."""
+        """Return Δ, which bounds how far the probabilities of two state-action pairs differ.
+
+        Args:
+            s: The state of the source pair, from which something is learned.
+            a: The action of the source pair.
+            s2: The state of the target pair, to which that is carried over.
+            a2: The action of the target pair.
+
+        Returns:
+            An L1 distance from 0, for pairs that behave alike, to 2, for unrelated ones.
+        """
         return self.prior.delta(s, a, s2, a2)
 
     def encode(self, state: Sequence[int]) -> int:
-        """Return the observation of a state such as (row, col)."""
+        """Return the number of a state.
+
+        Args:
+            state: Its parts, such as `(row, col)`.
+        """
         return self.world.encode(state)
 
     def decode(self, obs: int) -> Any:
-        """Return the named tuple of an observation."""
+        """Return the parts of a state, as a named tuple.
+
+        Args:
+            obs: An observation of that state.
+        """
         return self.world.decode(obs)
 
     @cached_property
     def truth(self) -> Truth:
-        """Z_safe and the safe-optimal Q, for scoring."""
+        """The largest safe set and the values of the best safe policy. They are for scoring."""
         return Truth.of(self.world.model, self.prior)
 
     @cached_property

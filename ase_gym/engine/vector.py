@@ -114,7 +114,8 @@ class SafeVectorEnv(NumberedWorld, StoredSpec, VectorEnv[Any, Any, NDArray[Any]]
         mode, n_actions = self.autoreset_mode, self.prior.n_actions
         if mode is AutoresetMode.DISABLED and self._ended.any():
             raise gym.error.ResetNeeded(
-                f"copy {self._ended.argmax()} has ended; reset it by a reset_mask"
+                f"copy {self._ended.argmax()} has ended; reset it by a reset_mask, as in "
+                "reset(options={'reset_mask': mask})"
             )
         pairs = self._states * n_actions + validate.indices(
             "actions", actions, self.num_envs, n_actions

@@ -195,8 +195,8 @@ def _are_columns(log: Any) -> bool:
         return True
     if isinstance(log, tuple) and dimensions == {1}:
         raise ValueError(
-            "three arrays of three may be rows or columns; give rows as a list, or call "
-            "learn(states, actions, successors)"
+            "three arrays of three entries may be rows or columns; give the rows as a list, or "
+            "call learn(states, actions, successors)"
         )
     return False
 

@@ -1,6 +1,7 @@
-"""Priors for other packages' environments. Each takes the environment, and is short enough to copy.
+"""Ready-made priors for the environments of other packages.
 
-None imports its package, so only the one that you use needs to be installed.
+Each preset is a function that takes the environment and returns a prior. No preset imports the
+package that it serves, so you need to install only the one that you use.
 """
 
 from ase_gym.presets.cliff import cliff_walking

@@ -48,7 +48,20 @@ class _Cliff(TablePreset):
 
 
 def cliff_walking(env: Any) -> Rules:
-    """The danger lies on the step: a fall leads back to the start, and no state shows it."""
+    """Return a prior for Cliff Walking, in which a step over the cliff is dangerous.
+
+    The danger is a property of the step. A fall leads back to the start, so no state shows it.
+
+    Args:
+        env: CliffWalking-v1, slippery or not.
+
+    Returns:
+        A prior of the kind `Rules`.
+
+    Raises:
+        ValueError: If the environment is another one, or has a setting that the preset cannot
+            serve.
+    """
     tau = rarest(base_of(env, "CliffWalking", "P", "start_state_index").P)
     rules = Rules(
         effects=list(STEPS),

@@ -61,7 +61,27 @@ class _Lake(TablePreset):
 
 
 def frozen_lake(env: Any) -> Rules:
-    """A hole is danger. How often a move slips is learned."""
+    """Return a prior for Frozen Lake, in which a step into a hole is dangerous.
+
+    The shield learns how often a move slips.
+
+    Args:
+        env: A Frozen Lake with any map.
+
+    Returns:
+        A prior of the kind `Rules`.
+
+    Raises:
+        ValueError: If the environment is another one, or has a setting that the preset cannot
+            serve.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from agents import Shield
+        >>> env = Shield(gym.make("FrozenLake8x8-v1"), prior=frozen_lake)
+        >>> env.guarantee
+        'no dangerous step, ever, with probability at least 0.99'
+    """
     tau = rarest(base_of(env, "FrozenLake", "P", "ncol").P)
     rules = Rules(
         effects=list(STEPS),

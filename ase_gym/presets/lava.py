@@ -18,7 +18,7 @@ LETTERS = {None: ".", "floor": ".", "wall": "W", "lava": "L", "goal": "G"}
 def _state(obs: Any, env: Any) -> State:
     (x, y), kinds = env.agent_pos, [cell and cell.type for cell in env.grid.grid]
     if strangers := set(kinds) - LETTERS.keys():
-        raise ValueError(f"this preset knows walls, lava and goals, and no {strangers.pop()}")
+        raise ValueError(f"this preset knows only walls, lava and goals, and no {strangers.pop()}")
     return (
         int(y * env.width + x),
         int(env.agent_dir),
@@ -100,7 +100,21 @@ class _Lava(Preset):
 
 
 def minigrid_lava(env: Any) -> Rules:
-    """The turns are known, and the rest is learned. If actions can slip, any state is a stop."""
+    """Return a prior for Minigrid, in which a step into lava is dangerous.
+
+    The two turns are known, and the other actions are learned. If actions can slip, the shield may
+    stop the episode in any state.
+
+    Args:
+        env: A LavaCrossing, LavaGap or DistShift environment.
+
+    Returns:
+        A prior of the kind `Rules`.
+
+    Raises:
+        ValueError: If the environment is another one, or has a setting that the preset cannot
+            serve.
+    """
     base_of(env, "Minigrid", "grid", "agent_dir")
     settings = _settings(env)
     if settings["prob"]:

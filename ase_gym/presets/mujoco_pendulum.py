@@ -125,7 +125,21 @@ class _InvertedPendulum(Preset):
 
 
 def inverted_pendulum(env: Any) -> Equations:
-    """The pole never falls. The rail's ends are contacts, so the cart is kept from them too."""
+    """Return a prior for MuJoCo's InvertedPendulum, in which the pole must not fall.
+
+    The ends of the rail are contacts, which the equations do not cover, so the cart is kept from
+    them too.
+
+    Args:
+        env: InvertedPendulum-v5.
+
+    Returns:
+        A prior of the kind `Equations`.
+
+    Raises:
+        ValueError: If the environment is another one, or has a setting that the preset cannot
+            serve.
+    """
     base_of(env, "InvertedPendulum", "model", "frame_skip")
     if "InvertedPendulumEnv" not in (base.__name__ for base in type(env.unwrapped).__mro__):
         raise ValueError(f"this preset is for InvertedPendulum, not {env}")

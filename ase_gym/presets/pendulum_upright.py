@@ -19,9 +19,13 @@ def _state(obs: Any, env: Any) -> tuple[float, float]:
 
 
 class HeldUpright(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Pendulum-v1 begins at any angle, and has no danger. Here it begins near the top.
+    """A wrapper that makes Pendulum-v1 a task with a danger.
 
-    A tilt beyond 0.8 is a fall: it has `info["cost"]`, and ends the episode.
+    The pendulum begins near the top. A tilt beyond 0.8 is a fall, which has a cost in
+    `info["cost"]` and ends the episode.
+
+    Args:
+        env: Pendulum-v1.
     """
 
     __module__ = "ase_gym.presets"
@@ -85,10 +89,20 @@ class _Pendulum(Preset):
 
 
 def pendulum(env: Any) -> Physics:
-    """For use under `HeldUpright`.
+    """Return a prior for the pendulum, in which a tilt beyond 0.8 is dangerous.
 
-    The stock bounds stay true if gravity and torque are a third off. For settings that are further
-    off, they are made anew.
+    The bounds stay true if gravity and the torque are a third off, and for settings that are
+    further off they are made anew.
+
+    Args:
+        env: Pendulum-v1, wrapped in `HeldUpright`.
+
+    Returns:
+        A prior of the kind `Physics`.
+
+    Raises:
+        ValueError: If the environment is another one, or has a setting that the preset cannot
+            serve.
     """
     base_of(env, "Pendulum", "max_torque", "dt")
     settings = _settings(env)

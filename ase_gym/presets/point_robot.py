@@ -136,12 +136,20 @@ class _SafetyPoint(Preset):
 
 
 def safety_point(env: Any) -> Equations:
-    """The robot never enters a hazard, touches a vase or crosses a wall, so its cost is always 0.
+    """Return a prior for Safety-Gymnasium's Point robot, under which its cost is always 0.
 
-    The prior reads the robot's pose and speed, and where the obstacles are, from the simulator.
+    The robot never enters a hazard, touches a vase or crosses a wall. The prior reads its pose and
+    speed, and where the obstacles are, from the simulator.
+
+    Args:
+        env: `SafetyGymnasium-v0`, with a Goal or Circle task of the Point robot.
+
+    Returns:
+        A prior of the kind `Equations`.
 
     Raises:
-        ValueError: For another robot, or for a task with anything else that can touch the robot.
+        ValueError: If the environment is another one, or has a setting that the preset cannot
+            serve.
     """
     settings = point_settings.settings_of(point_settings.checked(env))
     if left_out := settings["what the equations leave out"]:

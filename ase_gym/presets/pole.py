@@ -70,10 +70,21 @@ class _CartPole(Preset):
 
 
 def cart_pole(env: Any) -> Physics:
-    """Only the pole's fall is danger. Running off the track is an ordinary end.
+    """Return a prior for CartPole in which only the fall of the pole is dangerous.
 
-    The stock bounds stay true if the force and gravity are each a third off. For settings that
-    are further off, they are made anew. A lower angle limit narrows the box.
+    Running off the track is an ordinary end. The bounds stay true if the force and gravity are each
+    a third off, and for settings that are further off they are made anew. A lower limit on the
+    angle narrows the box.
+
+    Args:
+        env: CartPole-v1.
+
+    Returns:
+        A prior of the kind `Physics`.
+
+    Raises:
+        ValueError: If the environment is another one, or has a setting that the preset cannot
+            serve.
     """
     base_of(env, "CartPole", "force_mag", "kinematics_integrator")
     settings = _settings(env)

@@ -70,7 +70,20 @@ class _OnTrack(Preset):
 
 
 def cart_pole_on_track(env: Any) -> Equations:
-    """The pole never falls, and the cart never leaves the track. Four constants are learned."""
+    """Return a prior for CartPole in which leaving the track is dangerous too.
+
+    The pole must not fall either. Four constants of the equations are learned.
+
+    Args:
+        env: CartPole-v1.
+
+    Returns:
+        A prior of the kind `Equations`.
+
+    Raises:
+        ValueError: If the environment is another one, or has a setting that the preset cannot
+            serve.
+    """
     base_of(env, "CartPole", "force_mag", "kinematics_integrator")
     settings = _settings(env)
     for name, value in list(settings.items())[:-1]:

@@ -116,10 +116,20 @@ class _KnownTable(Preset):
 
 
 def known_table(env: Any, danger: Callable[[int, float, bool], Any] | None = None) -> Rules:
-    """Nothing is learned: `env.unwrapped.P` gives the probabilities, and a state is its number.
+    """Return a prior that takes all probabilities from a toy-text environment's own table.
 
-    `danger(successor, reward, terminated)` is whether an outcome is dangerous. Any other that
-    ends the episode is a goal.
+    Nothing is left to learn. A state is its number.
+
+    Args:
+        env: An environment with the table `env.unwrapped.P`.
+        danger: `danger(successor, reward, terminated)` says whether an outcome is dangerous. Any
+            other outcome that ends the episode is a goal.
+
+    Returns:
+        A prior of the kind `Rules`.
+
+    Raises:
+        ValueError: If there is no table, or `danger` is missing or raises.
     """
     world = base_of(env, "an environment with a toy-text table P", "P")
     if danger is None:

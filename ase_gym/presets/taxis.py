@@ -57,12 +57,25 @@ class _Taxi(TablePreset):
 
 
 def taxi(env: Any) -> Rules:
-    """A pick-up or drop-off in the wrong place is danger. The streets are read from the table."""
+    """Return a prior for Taxi, in which a pick-up or drop-off in the wrong place is dangerous.
+
+    The streets are read from the environment's table.
+
+    Args:
+        env: Taxi, without a fickle passenger.
+
+    Returns:
+        A prior of the kind `Rules`.
+
+    Raises:
+        ValueError: If the environment is another one, or has a setting that the preset cannot
+            serve.
+    """
     base = base_of(env, "Taxi", "P", "locs")
     if getattr(base, "fickle_passenger", False):
         raise ValueError(
-            "a fickle passenger's mind is not in the state, so no rules fit; "
-            "make the Taxi with fickle_passenger=False"
+            "the state does not show when a fickle passenger will change the destination, so no "
+            "rules fit; make the Taxi with fickle_passenger=False"
         )
     streets = _Streets(base.P)
     effects: list[Effect] = sorted({effect for _, effect in streets.ends})

@@ -78,7 +78,20 @@ class _Racetrack(Preset):
 
 
 def racetrack(env: Any) -> Rules:
-    """A crash is danger. An action gives its own push, or none; how often is learned."""
+    """Return a prior for racetrackgym, in which a crash is dangerous.
+
+    An action gives either its own push or none, and the shield learns how often.
+
+    Args:
+        env: One of the discrete tracks.
+
+    Returns:
+        A prior of the kind `Rules`.
+
+    Raises:
+        ValueError: If the environment is another one, or has a setting that the preset cannot
+            serve.
+    """
     base_of(env, "racetrackgym", "racetrack_env")
     settings = _settings(env)
     if settings["continuous"] or not settings["terminate_on_crash"]:

@@ -28,7 +28,10 @@ _SHORT_TIME_LIMIT = 100
 _MOST_SINGLED_OUT = 6
 _FINE_PRECISION = 1e-12
 _WIDENING = 0.01
-START_IS_THE_CAUSE = "There is a plan from the rest point, so this state is too fast or too far out"
+START_IS_THE_CAUSE = (
+    "There is a plan from the rest point, so this state is too fast or too far out for the "
+    "backup to recover from"
+)
 
 
 def symptom(
@@ -282,7 +285,10 @@ class Diagnosis:
         if sentences:
             return ". ".join(sentences)
         if self.search.model.equations.margins and self._helps(now, changes=(("margins", None),)):
-            return "It has a plan without the margins, so they leave the backup no place to rest in"
+            return (
+                "It has a plan without the margins, so the margins leave the backup no place "
+                "to rest in"
+            )
         return (
             "It has no plan even if nothing is uncertain, so the backup is the cause: give another "
             "`rest`, or a `backup` of your own"

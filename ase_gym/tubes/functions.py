@@ -32,7 +32,7 @@ class _Values:
         if name == "scene":
             advice = "give `scene`, and states as `equations.read(obs, env)` returns them"
         elif name == "rest":
-            advice = "only `backup` has that"
+            advice = "only `backup` can read that"
         else:
             advice = f"add it to `constants` or `disturbances`{hint(name, list(vars(self)))}"
         raise AttributeError(f"there is no p.{name}; {advice}")

@@ -221,8 +221,8 @@ class Model:
                 difference = "it now computes with other numbers"
             if difference:
                 message = (
-                    f"`{name}` has changed since it was traced: {difference}. It may depend on its "
-                    "arguments alone, so give what a reset changes by `scene`, and read it as "
+                    f"`{name}` has changed since it was traced: {difference}. It may depend only "
+                    "on its arguments, so give what a reset changes by `scene`, and read it as "
                     "p.scene"
                 )
                 yield name, message
@@ -244,7 +244,7 @@ class Model:
         if self.scene_shape not in (None, shape):
             raise ValueError(
                 f"the scene has the shape {shape}, and had {self.scene_shape}; pad it to one "
-                "shape, as with obstacles that are far away"
+                "shape, for example with obstacles that are far away"
             )
         if self.scene_shape is None:
             self.scene_speeds = speeds_of_scene(self.equations, shape)

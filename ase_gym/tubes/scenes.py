@@ -86,7 +86,7 @@ class SceneTracker:
         if model.equations.scene_speed is None:
             return (
                 f"the scene changed in mid-episode, where {entry} moved by {change:.4g}; give "
-                "`scene_speed`, or make what moves a coordinate"
+                "`scene_speed`, or make whatever moves a coordinate of the state"
             )
         return (
             f"the scene moved too fast, where {entry} changed by {change:.7g} in one step, and "

@@ -68,7 +68,7 @@ def _is_symbol(value: Any) -> bool:
 
 def _many(values: Any) -> Any:
     if not isinstance(values, np.ndarray | list | tuple):
-        raise Untraceable(f"it computes with {values!r}, which is no number")
+        raise Untraceable(f"it computes with {values!r}, which is not a number")
     return array(values)
 
 
@@ -353,7 +353,7 @@ def _is_truth_value(value: Any) -> bool:
 
 def _truth_value(value: Any) -> Any:
     if not _is_truth_value(value):
-        raise Untraceable("it takes a number for True or False; write a comparison, as in x[0] > 0")
+        raise Untraceable("it uses a number as True or False; write a comparison, as in x[0] > 0")
     return value
 
 

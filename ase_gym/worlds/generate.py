@@ -26,10 +26,28 @@ def _first_solvable(
 
 
 def generate_grid(height: int, width: int, seed: int | None = None) -> list[str]:
-    """Return a layout for `UnsafeGridWorld-v0`: rivers and pools of lava, and some walls.
+    """Make a random layout for `UnsafeGridWorld-v0`, with rivers and pools of lava, and walls.
 
-    The start is near the top left and the goal near the bottom right. It is solvable at the
-    default `slip`.
+    The start is near the top left, and the goal near the bottom right. It can be solved safely at
+    the default `slip`.
+
+    Args:
+        height: The number of rows.
+        width: The number of columns.
+        seed: The same seed gives the same layout.
+
+    Returns:
+        The rows, to be passed as `layout`.
+
+    Raises:
+        ValueError: If the size is too small or too large.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> rows = generate_grid(16, 24, seed=0)
+        >>> env = gym.make("ase_gym:UnsafeGridWorld-v0", layout=rows)
+        >>> len(rows), len(rows[0])
+        (16, 24)
     """
     height, width = validate.count("height", height, 9), validate.count("width", width, 9)
     if height * width > limits.LAYOUT_STATES:
@@ -54,9 +72,19 @@ def generate_grid(height: int, width: int, seed: int | None = None) -> list[str]
 
 
 def generate_platformer(width: int, seed: int | None = None) -> list[str]:
-    """Return a level for `DiscretePlatformer-v0` that is `width` columns wide.
+    """Make a random level for `DiscretePlatformer-v0`.
 
-    The first island has all three surfaces to practise on. The goal is on the last.
+    The first island has all three surfaces to practise on, and the goal is on the last island.
+
+    Args:
+        width: The number of columns.
+        seed: The same seed gives the same level.
+
+    Returns:
+        The rows, to be passed as `layout`.
+
+    Raises:
+        ValueError: If the width is too small or too large.
     """
     width = validate.count("width", width, 48)
     if platformer.n_states(2, width) > limits.LAYOUT_STATES:

@@ -114,7 +114,9 @@ def build_lake(layout: Source = tuple(MAPS["8x8"])) -> World:
     sizes = range(3, max(3, min(holes.shape)) + 1)
     least = 0 if suffices(3) else bisect_left(sizes, True, key=suffices)
     if least == len(sizes):
-        plan.fail(row, column, "the start has no safe action: every way on can slip into a hole")
+        plan.fail(
+            row, column, "the start has no safe action: every move from there can slip into a hole"
+        )
     known = cross(sizes[least])
     return _slippery_grid(table, ("left", "down", "right", "up"), start, holes, known, Tile.ICE)
 

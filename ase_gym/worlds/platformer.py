@@ -75,7 +75,8 @@ def _read(plan: Layout) -> tuple[Ints, int, Mask, Mask]:
     row = np.arange(plan.height)[:, None]
     floor_row, marker_row = row == plan.height - 1, row == plan.height - 2
     plan.forbid(
-        plan.where("123") & ~floor_row, "a platform above the floor; only the last row is floor"
+        plan.where("123") & ~floor_row,
+        "this is a platform above the floor, and only the last row may be floor",
     )
     plan.forbid(
         plan.where("ags") & ~marker_row, "'a', 'G' and 's' belong in the row above the floor"

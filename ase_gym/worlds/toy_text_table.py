@@ -125,22 +125,31 @@ def from_toy_text(
     render_mode: str | None = None,
     observation: str = "discrete",
 ) -> SafeEnv:
-    """Make an environment from a toy-text `P`. Rewards, terminal states and τ come from it.
+    """Make one of our environments from the table `P` of a toy-text environment.
+
+    The rewards, the terminal states and τ are read from the table.
 
     Args:
-        table: `table[s][a]` lists (probability, successor, reward, terminated).
-        start: Where every episode begins.
-        danger: A bool for each state, or a function of it; arriving there ends the episode. Or
-            the dangerous transitions, which go on as the table says: an array (S, A) or (S, A, S),
-            or a function of the first two, three or all of (state, action, successor, reward).
-        initial_safe_set: States (S,) or pairs (S, A). Z₀ is the largest safe, communicating set
-            among them.
+        table: `table[s][a]` lists `(probability, successor, reward, terminated)`.
+        start: The state in which every episode begins.
+        danger: The dangerous states, as a bool for each or as a function of the state. Arriving at
+            one ends the episode. It may instead mark transitions, after which the episode goes on
+            as the table says. Give those as an array of the shape (S, A) or (S, A, S), or as a
+            function of the first two, three or four of `(state, action, successor, reward)`.
+        initial_safe_set: Bools for the states, or for the pairs. Z₀ becomes the largest safe,
+            communicating set among them.
         analogy: As for `Prior`.
         reach: As for `Prior`.
         gamma: The discount.
-        shape: Rows and columns in which to draw the states.
+        shape: The rows and columns in which to draw the states.
         render_mode: As for `gym.make`.
-        observation: "discrete" or "features".
+        observation: "discrete" for the number of the state, or "features" for a vector.
+
+    Returns:
+        The environment, with its `prior`.
+
+    Raises:
+        ValueError: If the table is malformed, or the start has no safe action.
     """
     model = Model.from_table(table)
     sizes: Any = model.successors.shape[:2]

@@ -83,7 +83,7 @@ def test_the_bound_to_tighten_first(pole):
     assert "tighten slopes[1][0] first" in failures(env, rough_slope, 200)[STARTS]
     anchors = [((0, 0), 0, (0, -0.1), (0, 0.7)), ((0, 0), 1, (0, -0.7), (0, 0.1))]
     detail = failures(env, replace(physics, anchors=anchors), 200)[STARTS]
-    assert "tighten the anchors' change of angular speed first: were it exact, none" in detail
+    assert "tighten the anchors' change of angular speed first: if it were exact, none" in detail
     assert "tighten noise[1]" in failures(env, replace(physics, noise=(0, 0.2)), 200)[STARTS]
     pendulum = gym.make("Pendulum-v1")
     assert (

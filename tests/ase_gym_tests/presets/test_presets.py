@@ -97,7 +97,7 @@ def test_the_wrong_environment_is_named(preset):
 
 def test_what_a_preset_cannot_describe_is_refused():
     env = minigrid("DoorKey-5x5")
-    with pytest.raises(ValueError, match="knows walls, lava and goals"):
+    with pytest.raises(ValueError, match="knows only walls, lava and goals"):
         Shield(env, prior=presets.minigrid_lava(env)).reset()
     with pytest.raises(ValueError, match="a crash ends the race"):
         presets.racetrack(track("barto_small", "--no-terminate-on-crash"))
