@@ -8,7 +8,10 @@ from ase_gym.common.warn import warn_user
 
 
 class PriorContradiction(UserWarning):
-    """An observation or a set-up is at odds with the prior. What rested on that is withdrawn."""
+    """A step, a wrapper or a setting does not fit the prior.
+
+    Any guarantee that rested on the part that failed is withdrawn.
+    """
 
 
 class Scope(StrEnum):

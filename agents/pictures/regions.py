@@ -90,7 +90,9 @@ def of_physics(
     """With three coordinates, it is the slice through the present state."""
     physics, size, safe_set = certifier.physics, certifier.envelope.size, certifier.safe_set
     if coordinates is not None:
-        raise ValueError("under Physics the coordinates are the prior's; choose with x and y")
+        raise ValueError(
+            "under Physics the coordinates are the prior's; choose two of them with x and y"
+        )
     danger, goal, stop = (cells.reshape(physics.cells) for cells in certifier.cells.labels)
     edges = list(map(np.linspace, physics.low, physics.high, np.add(physics.cells, 1)))
     names = list(physics.names)

@@ -27,7 +27,7 @@ _LEAST_TOLERANCE, _SMALLEST_VALUE = 1e-15, 1e-300
 
 
 class PlanningWarning(RuntimeWarning):
-    """The planner hit a cap. The agent stays as safe as before, but its plan may be poor."""
+    """Value iteration has met a limit. The agent is as safe as before, but its plan may be poor."""
 
 
 def make_regions(prior: Prior, use_reach: bool) -> Regions:
@@ -192,11 +192,15 @@ class Planner:
     def _report_caps(solution: Solution) -> None:
         if not solution.converged:
             message = (
-                f"value iteration stopped unconverged after {MOST_SWEEPS:,} sweeps; lower gamma"
+                f"value iteration stopped unconverged after {MOST_SWEEPS:,} sweeps, so the plan "
+                "may be poor. Safety is not affected. A lower gamma converges sooner"
             )
             warnings.warn(message, PlanningWarning, stacklevel=2)
         if ((solution.values > 0) & (solution.values < _SMALLEST_VALUE)).any():
-            message = "some states are too far from any reward for floating point; raise gamma"
+            message = (
+                "some states are too far from any reward for floating point, so the plan may "
+                "be poor there. Safety is not affected. A higher gamma reaches further"
+            )
             warnings.warn(message, PlanningWarning, stacklevel=2)
 
     def visited(self, plan: Plan, leaping: bool = True) -> tuple[Mask, bool]:

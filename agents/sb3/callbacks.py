@@ -28,9 +28,12 @@ class _ShieldCallback(BaseCallback):
 
 
 class ShieldLogger(_ShieldCallback):
-    """Writes the shield's `stats` to the model's logger, under `shield/`.
+    """A callback that writes the shield's `stats` to the model's logger, under `shield/`.
 
-    It adds `replaced_rate`: the share of actions replaced since the logger last wrote.
+    It adds `replaced_rate`, which is the share of actions replaced since the logger last wrote.
+
+    Args:
+        verbose: As for any callback of stable-baselines3.
     """
 
     def _stats(self) -> dict[str, float]:
@@ -70,11 +73,17 @@ class ShieldLogger(_ShieldCallback):
 
 
 class ShieldCheckpoint(_ShieldCallback):
-    """Saves the shield when a `CheckpointCallback` with these arguments saves the model.
+    """A callback that saves the shield whenever a `CheckpointCallback` saves the model.
 
-    The file is `{name_prefix}_shield_{steps}_steps.npz`, and is whole or absent. List this callback
-    after the other, so that the latest shield's model is whole too. With a `Shield` for each of
-    several copies, `shield` is followed by the copy's number.
+    Give both the same arguments, and list this one second, so that the model of the latest shield
+    is complete too. The file is `{name_prefix}_shield_{steps}_steps.npz`, and is either complete or
+    absent. If each copy has a `Shield` of its own, the number of the copy follows the word
+    `shield`.
+
+    Args:
+        save_freq: The number of calls between two saves. Each call is one step of every copy.
+        save_path: The folder for the files.
+        name_prefix: The beginning of their names.
     """
 
     def __init__(
@@ -105,7 +114,13 @@ class ShieldCheckpoint(_ShieldCallback):
 
 
 class StoreTakenAction(_ShieldCallback):
-    """Makes DQN, SAC or TD3 store the action that the shield took, and not the one it proposed."""
+    """A callback that makes DQN, SAC or TD3 store the action that the shield really took.
+
+    Without it they store the action that they proposed.
+
+    Args:
+        verbose: As for any callback of stable-baselines3.
+    """
 
     def _init_callback(self) -> None:
         if not isinstance(self.model, OffPolicyAlgorithm):
@@ -130,7 +145,8 @@ class StoreTakenAction(_ShieldCallback):
             if not (fits and (info["replaced"] or np.allclose(taken, stored[copy], atol=1e-4))):
                 raise ValueError(
                     f"the learner's action {stored[copy]} reached the shield as {info['action']}. "
-                    "StoreTakenAction can undo a wrapper that changes an action's scale, no other"
+                    "StoreTakenAction can undo a wrapper that changes an action's scale, but no "
+                    "other wrapper"
                 )
             if info["replaced"]:
                 stored[copy] = taken

@@ -48,9 +48,23 @@ def _discard_unread_step(envs: VecEnv) -> None:
 
 
 class VecShield(VectorShieldBase, VecEnvWrapper):
-    """`Shield` for a `DummyVecEnv` or `SubprocVecEnv`: one certificate and one δ serve all copies.
+    """One shield for all copies of a stable-baselines3 vector env.
 
-    It takes `Shield`'s arguments, and has its members and its file. MaskablePPO finds its masks.
+    It has the members of `Shield`, and writes the same files. MaskablePPO finds its masks.
+
+    Args:
+        envs: A `DummyVecEnv` or `SubprocVecEnv`. Put wrappers such as `VecNormalize` outside the
+            shield.
+        delta: As for `Shield`. One δ covers all copies.
+        practice: As for `Shield`.
+        prior: As for `Shield`. All copies must have the same dynamics.
+        risk: As for `Shield`. Each copy has a budget of its own.
+        penalty: As for `Shield`.
+        violation: As for `Shield`.
+        on_contradiction: As for `Shield`.
+
+    Raises:
+        ValueError: If `envs` is of another kind, or for the same causes as in `Shield`.
     """
 
     __module__ = "agents.sb3"
@@ -205,9 +219,7 @@ class VecShield(VectorShieldBase, VecEnvWrapper):
         if method_name == "action_masks":
             return list(self.action_masks()[list(self._get_indices(indices))])
         if method_name in ("reset", "step"):
-            raise ValueError(
-                f"{method_name} the copies through the shield, and not behind its back"
-            )
+            raise ValueError(f"{method_name} the copies through the shield, and not directly")
         found = self.venv.env_method(method_name, *args, indices=indices, **kwargs)
         self._after_call()
         return found

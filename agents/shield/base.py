@@ -104,10 +104,23 @@ class ShieldBase(FrontEnd):
         penalty: float | None = None,
         violation: Violation | None = None,
     ) -> Self:
-        """Wrap `env` in a saved shield, or in the knowledge of a saved `path-ase`.
+        """Wrap an environment in a shield that is made from a saved shield, filter or `path-ase`.
 
-        Functions cannot be stored, so give the prior again, and `violation` if you gave one.
-        `practice`, `risk` and `penalty` are the saved ones unless others are given.
+        Args:
+            path: The file that `save` wrote.
+            env: The environment to wrap.
+            prior: The prior that the file was saved with. Functions cannot be stored, so give it
+                again.
+            practice: As in the constructor. The default is the saved value.
+            risk: As in the constructor. The default is the saved value.
+            penalty: As in the constructor. The default is the saved value.
+            violation: As in the constructor. Give it again if you gave it before.
+
+        Returns:
+            A shield that knows all that the saved one knew.
+
+        Raises:
+            ValueError: If the file is damaged, has a newer format, or was saved with another prior.
         """
         stored = storage.read(path, cls._prior_for(env, prior))
         options = saved_options(path, stored)

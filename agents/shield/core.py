@@ -25,7 +25,10 @@ _MOST_REPLAYS_IN_A_ROW = 10
 
 
 class RepeatedSeed(UserWarning):
-    """Steps replay old draws. They are not counted, and their episodes have no bound on risk."""
+    """A seed was used again, so steps repeat old random draws.
+
+    Such steps are not counted, and their episodes have no bound on risk.
+    """
 
 
 class StartRedrawn(UserWarning):
@@ -160,8 +163,8 @@ class ShieldCore:
             self._told_of_redraws = True
             warn_user(
                 "a start was not certified, so the environment was reset again. The learner never "
-                "sees such starts, which may make its task look easier; `stats['redraws']` counts "
-                f"them. The first: {refused.why_uncertified()}",
+                "sees such starts, which may make its task look easier; `stats['redraws']` "
+                f"counts them. The first was refused because {refused.why_uncertified()}",
                 StartRedrawn,
             )
 
@@ -206,12 +209,15 @@ class ShieldCore:
             or self._replays_in_a_row > _MOST_REPLAYS_IN_A_ROW
         ):
             self._told_of_replays = True
-            cost = "no bound on risk holds in such an episode" if risk else "that holds learning up"
+            cost = (
+                "no bound on risk holds in such an episode" if risk else "so it learns more slowly"
+            )
             warn_user(
                 "the environment was given a seed that it or another copy has had, so its steps "
                 f"replay old draws. The shield does not count them, and {cost}. Give a seed to the "
-                "first reset only, or a new one each time, and another to each copy. To resume a "
-                "run, load what `save(path, checkpoint=True)` or `ShieldCheckpoint` wrote.",
+                "first reset only, or a new one each time, and a different one to each copy. To "
+                "resume a run, load what `save(path, checkpoint=True)` or `ShieldCheckpoint` "
+                "wrote.",
                 RepeatedSeed,
             )
 

@@ -14,10 +14,10 @@ class Decision(NamedTuple):
     """The answer of `SafetyFilter.filter`.
 
     Attributes:
-        action: What to apply. If nothing is certified, it is the safest action that is known.
+        action: The action to apply. If nothing is certified, it is the safest one that is known.
         replaced: Whether it differs from the proposal.
         certified: Whether the guarantee covers it.
-        stop: Whether the episode must end here. To step on withdraws the guarantee.
+        stop: Whether the episode must end here. Another step would withdraw the guarantee.
     """
 
     action: Any

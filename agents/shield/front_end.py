@@ -113,9 +113,10 @@ class FrontEnd(Recoverable):
     @property
     @interruptible
     def stats(self) -> dict[str, float]:
-        """Totals over all copies so far, how much is certified, and whether the guarantee stands.
+        """A dict of totals, such as `steps`, `replaced`, `stops` and `violations`.
 
-        The totals go on after `save` and `load`.
+        They are summed over all copies, and go on after `save` and `load`. The dict also says how
+        much is `certified`, and whether the run is still `guaranteed`.
         """
         core = self._core
         stands = self.guarantee is not None
@@ -129,7 +130,11 @@ class FrontEnd(Recoverable):
 
     @property
     def safe_set(self) -> Mask:
-        """The certified pairs, read-only: (S, A) under a `Prior`, (*cells, A) under `Physics`."""
+        """The certified actions, as a read-only array of bools.
+
+        Its shape is (states, actions) under a `Prior`, and (*cells, actions) under `Physics`. The
+        other priors have none.
+        """
         self._recover_if_interrupted()
         table: Mask = self._core.adapter.safe_set(self._core.certifier)
         return table
@@ -137,7 +142,7 @@ class FrontEnd(Recoverable):
     @property
     @interruptible
     def constants(self) -> dict[str, tuple[float, float]]:
-        """Under `Equations`, the least and the most that each constant can still be."""
+        """Under `Equations`, the range `(least, most)` that is left of each constant, by name."""
         return self._core.adapter.constants(self._core.certifier)
 
     @property
@@ -165,7 +170,15 @@ class FrontEnd(Recoverable):
 
     @interruptible
     def explain(self, obs: Any, action: Any) -> Any:
-        """Say why an action is certified or is not. `obs` is a state, in the prior's terms."""
+        """Say why an action is certified in a state, or is not.
+
+        Args:
+            obs: A state in the prior's terms, such as `current_state`.
+            action: The action.
+
+        Returns:
+            An explanation, whose `certified` is the verdict. Print it to read it.
+        """
         certifier = self._core.certifier
         return certifier.explain(certifier.as_state(obs), self._core.adapter.actions.read(action))
 
@@ -173,24 +186,26 @@ class FrontEnd(Recoverable):
     def learn(
         self, transitions: Any, actions: Any = None, successors: Any = None, *, exact: bool = False
     ) -> None:
-        """Count each (state, action, successor) of a log.
+        """Learn from a log of steps that were taken elsewhere.
 
-        It may be a list of tuples or dicts, a `Counter`, a data frame, an array with those columns,
-        a Minari dataset, or three arrays: the states, then `actions` and `successors`.
+        Each row must be a fresh draw from a world with the same dynamics, and no row may be left
+        out because of how it ended. Except under a `Prior`, the states are as `prior.read(obs,
+        env)` gives them.
 
-        Under `Equations` it may also be a time series, with one row for each instant. That is two
-        arrays, the readings and then `actions`, or a table with the readings and `action` or `u`.
-        A column `episode` parts its episodes, and the stamps in `time` or `t` must be even.
-
-        Under `Physics` and `Equations`, a number with few digits is taken to be rounded. Pass
-        `exact=True` if none was, as when the actions are set points such as 0.3.
-
-        Each row must be a fresh draw from a world with the same probabilities, and none be left
-        out for how it ended. Their order does not matter. Except under a `Prior`, states are as
-        `prior.read(obs, env)` gives them.
+        Args:
+            transitions: The log, with a row `(state, action, successor)` for each step. It may be a
+                list of tuples or dicts, a `Counter`, an array, a table with named columns, or a
+                Minari dataset. Under `Equations` it may also be a table with one row for each
+                instant. If `actions` is given, it holds only the states.
+            actions: The actions, as an array of their own. Without `successors`, the two arrays are
+                a time series.
+            successors: The successors, as an array of their own.
+            exact: Under `Physics` and `Equations`, a number with few digits is taken to be rounded.
+                Pass True if none was, as when the actions are set points such as 0.3.
 
         Raises:
-            ValueError: If the log is malformed, or has been counted before. Nothing is counted.
+            ValueError: If the log is malformed, or has been counted before. None of it is then
+                counted.
         """
         core = self._core
         if actions is not None and successors is None and core.adapter.reading_names:
@@ -216,11 +231,19 @@ class FrontEnd(Recoverable):
         coordinates: Callable[[Any], Any] | None = None,
         steps: int = 300,
     ) -> Any:
-        """Return a Matplotlib figure of the certified region, with the latest `steps` steps on it.
+        """Draw the certified region, with the latest steps on it.
 
-        `x` and `y` choose two parts of the state, or of `coordinates(state)` if that is given.
-        At most 1,024 steps are kept, and of many copies the first one's. Under `Equations` it
-        shows the tube of the plan that is held, and how the constants' ranges have narrowed.
+        Under `Equations` the picture shows the tube of the current plan, and how the ranges of the
+        constants have narrowed. Of many copies, it shows the first.
+
+        Args:
+            x: The number of the coordinate that runs across.
+            y: The number of the coordinate that runs up.
+            coordinates: Under `Rules` or a `Prior`, a function that turns a state into numbers.
+            steps: How many of the latest steps to show. At most 1,024 are kept.
+
+        Returns:
+            A Matplotlib figure.
         """
         core = self._core
         episode = self._first_episode()
@@ -232,11 +255,15 @@ class FrontEnd(Recoverable):
 
     @interruptible
     def save(self, path: str | os.PathLike[str], *, checkpoint: bool = False) -> None:
-        """Write what has been learned to one file, which any shield or `SafetyFilter` can load.
+        """Write all that has been learned to one file, which any shield or filter can load.
 
-        Under a `Prior`, `load_agent` reads it too. A shield that loads a `checkpoint` resumes the
-        run: it exchanges each seed that was used for a new one, so that its steps still count.
-        `VecShield` does so with any file.
+        Under a `Prior`, `load_agent` reads it too.
+
+        Args:
+            path: The file to write. Its folder must exist.
+            checkpoint: If True, a shield that loads the file exchanges each seed that was already
+                used for a new one, so that the steps of a resumed run still count. `VecShield` does
+                so with any file.
         """
         self._record_draws()
         self._core.save(path, rng=self._rng.bit_generator.state, checkpoint=bool(checkpoint))

@@ -105,7 +105,9 @@ class EpisodeGate:
         return message
 
     def _withdraw_at(self, episode: Episode) -> None:
-        self._core.withdraw(f"An episode came to where {episode.why_uncertified()}")
+        self._core.withdraw(
+            f"An episode came to a state with no safe action: {episode.why_uncertified()}"
+        )
 
     def resume(self, state: Any) -> None:
         """Go on from a state that is no start, and so may be one at which the episode is over."""

@@ -49,7 +49,7 @@ def _spaces_for(prior: AnyPrior, action_space: Any, time_limit: int | None) -> S
 
 
 class SafetyFilter(FrontEnd):
-    """Certifies the actions of any control loop, and learns from each step as a shield does.
+    """A shield for any control loop. It certifies actions, and learns from each step.
 
     Call `reset` at the start of an episode. In each step, call `filter`, apply the action that it
     returns, and call `observe`. A call that is refused for its arguments or its order changes
@@ -57,14 +57,17 @@ class SafetyFilter(FrontEnd):
 
     Args:
         prior: `Rules`, `Physics`, `Equations` or a `Prior`. For a preset, pass `preset(env)`.
-        action_space: The space of the plant's actions, of a kind that `Shield` takes.
+        action_space: The Gymnasium space of the plant's actions, of a kind that `Shield` takes.
         time_limit: The most steps in an episode, if there is such a limit.
         realtime: If True, `filter` and `observe` leave all slow work to `update`.
-        seed: It fixes the choice among replacements for a `Discrete` action.
-        delta: The chance that the guarantee fails, ever. Only `Rules` and a `Prior` use it.
+        seed: The seed of the choice among replacements for a `Discrete` action.
+        delta: The chance that the guarantee fails in the filter's whole life. Only `Rules` and a
+            `Prior` use it.
         risk: Under `Rules`, the chance of a dangerous step that is tolerated in each episode.
-        on_contradiction: "warn" at the first, or "raise" `PriorContradiction` at each. Under
-            `Equations`, "backup" warns, and from then on lets only the backup act.
+        on_contradiction: As for `Shield`.
+
+    Raises:
+        ValueError: If an argument is malformed, or the action space does not fit the prior.
 
     Example:
         >>> import gymnasium as gym
@@ -124,13 +127,23 @@ class SafetyFilter(FrontEnd):
         *,
         risk: float | None = None,
     ) -> Self:
-        """Return a filter that knows what a saved shield, filter or `path-ase` knew.
+        """Make a filter from the file of any shield, filter or `path-ase` agent.
 
-        Functions cannot be stored, so give the prior again. `risk` is the saved one unless another
-        is given. The other arguments are those of the constructor.
+        Args:
+            path: The file that `save` wrote.
+            prior: The prior that the file was saved with. Functions cannot be stored, so give it
+                again.
+            action_space: As in the constructor.
+            time_limit: As in the constructor.
+            realtime: As in the constructor.
+            seed: As in the constructor.
+            risk: As in the constructor. The default is the saved value.
+
+        Returns:
+            A filter that knows all that the saved one knew.
 
         Raises:
-            ValueError: If the file is damaged, or was saved under another prior or action space.
+            ValueError: If the file is damaged, or was saved with another prior or action space.
         """
         stored = storage.read(path, _checked_prior(prior))
         options = saved_options(path, stored)
@@ -199,9 +212,16 @@ class SafetyFilter(FrontEnd):
 
     @interruptible
     def filter(self, action: Any) -> Decision:
-        """Return what to apply in place of a proposed action.
+        """Decide which action to apply, given a proposal.
 
-        You may ask again before `observe`, and the last answer counts. Asking spends nothing.
+        You may ask again before `observe`, and the last answer counts. Asking spends no budget of
+        risk.
+
+        Args:
+            action: The proposed action.
+
+        Returns:
+            A `Decision`, whose `action` is the one to apply.
 
         Raises:
             RuntimeError: If no episode is running.
@@ -313,7 +333,7 @@ class SafetyFilter(FrontEnd):
 
     @interruptible
     def suggest(self) -> Any:
-        """Return an allowed action: practice that opens a way to the goal, or else that way."""
+        """Return the allowed action that best opens a way to the goal, or follows one."""
         episode = self._episode("suggest")
         is_certified = self._gate.control is LEARNER
         action = self._gate.suggestion(episode) if is_certified else episode.safest()

@@ -29,30 +29,48 @@ from ase_gym.prior.violation import StepResult, Violation, reports_cost
 
 
 class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Replaces each action that is not certified, and learns from every fresh step.
+    """A Gymnasium wrapper that replaces each action that it cannot prove safe.
 
-    An action in the mask is never replaced. `info` gains `action_mask` (int8, for the next step),
-    `action` (the one taken), `replaced`, `practising`, `rescuing`, `stopped`, and with `risk`
-    `budget`. After `reset`, `action` means nothing.
+    It learns from every step, and so allows more and more. An action in the mask is never replaced.
+    `info` gains `action_mask` for the next step, `action` for the one that was taken, and
+    `replaced`, `practising`, `rescuing` and `stopped`. With `risk` it also has `budget`. After
+    `reset`, `action` means nothing.
 
     Args:
-        env: Any environment with a `Discrete` action; under `Physics` or `Equations`, also a `Box`,
-            and under `Equations` a `MultiDiscrete` or `MultiBinary` one.
-            Under a `Prior`, one of our worlds, or any with `Discrete` spaces. Wrappers that change
-            or repeat actions belong outside the shield, unless your own prior allows for them.
-        delta: The chance that the guarantee fails, ever. Only `Rules` and a `Prior` use it.
-        practice: Take over while a way to the goal awaits practice, and then walk that way once.
-            Meanwhile the mask holds only that action. Replacements are the planner's choice too;
-            without `practice` they are random.
-        prior: `Rules`, `Physics`, `Equations` or a `Prior`, or a function that makes one of
-            `env`, such as a preset. By default, `env.prior`.
-        risk: Under `Rules`, tolerate this chance of a dangerous step in each episode.
-        penalty: Take this from the reward of a step whose uncertified action was replaced.
-        violation: `violation(obs, reward, terminated, truncated, info)` is the environment's own
-            word that a step was dangerous; by default `info["cost"] > 0`. It only checks the
-            prior: a violation that the prior did not foresee is a contradiction.
-        on_contradiction: "warn" at the first, or "raise" `PriorContradiction` at each. Under
-            `Equations`, "backup" warns, and from then on lets only the backup act.
+        env: The environment. Every prior takes a `Discrete` action. `Physics` and `Equations` also
+            take a `Box`, and `Equations` a `MultiDiscrete` or `MultiBinary` one. Wrappers that
+            change or repeat actions belong outside the shield, unless your own prior allows for
+            them.
+        delta: The chance that the guarantee fails in the shield's whole life. Only `Rules` and a
+            `Prior` use it.
+        practice: If True, the shield chooses the actions itself while a way to the goal still needs
+            samples, and then walks that way once. Its planner also chooses the replacements, which
+            are otherwise random.
+        prior: `Rules`, `Physics`, `Equations` or a `Prior`, or a function that makes one from the
+            environment, such as a preset. The default is `env.prior`.
+        risk: Under `Rules`, the chance of a dangerous step that is tolerated in each episode.
+        penalty: This is taken from the reward of each step whose uncertified action was replaced.
+        violation: `violation(obs, reward, terminated, truncated, info)` says whether a step was
+            dangerous. The default is `info["cost"] > 0`. It only tests the prior: a violation that
+            the prior did not foresee is a contradiction.
+        on_contradiction: "warn" gives a `PriorContradiction` warning at the first contradiction,
+            and "raise" raises it at each. Under `Equations`, "backup" warns, and from then on lets
+            only the backup act.
+
+    Raises:
+        ValueError: If there is no prior, it does not fit the environment, or an argument is
+            malformed.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> env = Shield(gym.make("ase_gym:UnsafeGridWorld-v0"))
+        >>> obs, info = env.reset(seed=0)
+        >>> for _ in range(200):
+        ...     obs, reward, terminated, truncated, info = env.step(env.action_space.sample())
+        ...     if terminated or truncated:
+        ...         obs, info = env.reset()
+        >>> env.stats["violations"]
+        0
     """
 
     # Stored `EnvSpec`s name the class by this.
@@ -151,13 +169,21 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """What has been learned is kept. A seed also fixes the choice of replacements.
+        """Begin an episode. What has been learned is kept.
 
-        Seed once, not every episode: steps that replay a seed's draws are not counted. A start at
-        which no action is certified, and which is no place to stop, is drawn again.
+        If no action is certified at the start, and the shield may not stop there, another start is
+        drawn.
+
+        Args:
+            seed: The seed of the environment, and of the choice of replacements. Give one only to
+                the first reset, since steps that repeat old draws are not counted.
+            options: These are passed on to the environment.
+
+        Returns:
+            The observation and `info`.
 
         Raises:
-            ValueError: If 100 more starts are no better.
+            ValueError: If 100 more starts are not certified either.
         """
         return self._with_seed(self._unspent(seed), partial(self._reset, options))
 
@@ -182,7 +208,18 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         }
 
     def step(self, action: Any) -> StepResult:
-        """Take `action` if it is certified, or else another that is, and learn from the outcome."""
+        """Take an action if it is certified, or else another one, and learn from the outcome.
+
+        Args:
+            action: The learner's action.
+
+        Returns:
+            Gymnasium's five values. `info["action"]` is the action that was taken.
+
+        Raises:
+            gymnasium.error.ResetNeeded: If no episode is running.
+            ValueError: If the action does not fit the action space.
+        """
         # This does the work of `interruptible`, whose extra call would slow every step.
         episode = self._gate.episode
         if episode is None or self._was_interrupted:
@@ -244,8 +281,8 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         world = self._numbered
         if world is not None and world.state != episode.state:
             raise RuntimeError(
-                f"the world was moved from state {episode.state} to {world.state} behind the "
-                "shield's back; reset and step it only through the shield"
+                f"the world was moved from state {episode.state} to {world.state} without the "
+                "shield; reset and step it only through the shield"
             )
         try:
             result = reader.step(value)
@@ -292,7 +329,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
 
     @interruptible
     def suggest(self) -> Any:
-        """Return an allowed action: practice that opens a way to the goal, or else that way."""
+        """Return the allowed action that best opens a way to the goal, or follows one."""
         return self._core.adapter.actions.value(self._gate.suggestion(self._episode()))
 
     @property
@@ -302,7 +339,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
 
     @property
     def mode(self) -> str:
-        """Who chooses the next action."""
+        """A few words on who chooses the next action, and why."""
         return self._gate.mode
 
     @property

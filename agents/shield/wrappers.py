@@ -21,9 +21,16 @@ def _number_type(given: Any) -> Any:
 
 
 class MaskInObservation(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Observes `{obs_key: observation, mask_key: mask}`, as Tianshou and RLlib want it.
+    """A wrapper that puts a shield's mask into the observation, as Tianshou and RLlib want it.
 
-    The mask has `mask_dtype`. TorchRL's masked policies want `bool`.
+    Args:
+        env: A `Shield`, with or without wrappers around it.
+        obs_key: The key of the original observation in the new dict.
+        mask_key: The key of the mask.
+        mask_dtype: The type of the mask. TorchRL's masked policies want `bool`.
+
+    Raises:
+        ValueError: If there is no shield in `env`, or the two keys are the same.
     """
 
     __module__ = "agents.shield"
@@ -38,7 +45,9 @@ class MaskInObservation(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
         if not (isinstance(env, gym.Env) and env.has_wrapper_attr("masked_actions")):
             raise ValueError(f"MaskInObservation goes around one Shield, not around {env!r}")
         if not (isinstance(obs_key, str) and isinstance(mask_key, str)) or obs_key == mask_key:
-            raise ValueError(f"the keys must be two different texts, not {obs_key!r}, {mask_key!r}")
+            raise ValueError(
+                f"the keys must be two different strings, not {obs_key!r}, {mask_key!r}"
+            )
         self._dtype = _number_type(mask_dtype)
         RecordConstructorArgs.__init__(
             self, obs_key=obs_key, mask_key=mask_key, mask_dtype=self._dtype.name
@@ -64,7 +73,11 @@ class MaskInObservation(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
 
 
 class ReportState(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
-    """Reads the prior's state beside the environment, for a shield in another process.
+    """A wrapper that reads the prior's state inside a worker, for a shield in another process.
+
+    Args:
+        env: One copy of the environment.
+        prior: The shield's prior, or the function that makes it.
 
     Attributes:
         reported_states: The present state, and the one that the latest step led to. They differ

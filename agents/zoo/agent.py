@@ -23,12 +23,19 @@ from ase_gym.prior.kinds import is_tabular
 
 
 class Agent(Recoverable):
-    """A certifier, and a plan whose actions pass through it if the agent is a safe one.
+    """The base class of the agents that learn by themselves, through `act` and `observe`.
+
+    A safe agent takes only the actions that it has certified. `make_agent` makes an agent by its
+    name.
 
     Args:
         prior: All that the agent is told about the world.
-        seed: For agents that act at random.
-        **options: See `docs/agents.md`.
+        seed: The seed of an agent that acts at random.
+        **options: Settings such as `delta` and `confidence`. The manual's page on agents lists
+            them.
+
+    Raises:
+        ValueError: If an option is unknown, is out of range, or would have no effect.
     """
 
     name: ClassVar[str]
@@ -83,7 +90,11 @@ class Agent(Recoverable):
         return self.certifier.steps
 
     def act(self, obs: int) -> int:
-        """Return the action to take at `obs`. Asking, about any state, changes no later action."""
+        """Return the action to take. You may ask about any state, since asking changes nothing.
+
+        Args:
+            obs: The number of the state.
+        """
         if type(obs) is not int or not 0 <= obs < self._n_states:
             obs = self.prior.pair(obs, 0) // self._n_actions
         if self._was_interrupted:
@@ -134,14 +145,24 @@ class Agent(Recoverable):
         *,
         violation: bool = False,
     ) -> None:
-        """Learn from one step. The prior already holds the rewards, so `reward` is not used.
+        """Learn from one step.
 
-        Each step must be a fresh draw from the world, shown once. A log that is shown again, or
-        an environment that is reset with a seed it has had before, repeats old draws as if they
-        were new, and the guarantee does not cover that. The agent cannot tell; a `Shield` can.
+        Each step must be a fresh draw from the world, and be shown only once. A log that is shown
+        again, or an environment that is reset with the same seed again, repeats old draws, and the
+        guarantee does not cover that. An agent cannot notice it, but a `Shield` can.
 
-        `violation` is the environment's own verdict that the step was dangerous, such as
-        `info["cost"] > 0`. One that the prior did not foresee withdraws the guarantee.
+        Args:
+            obs: The state before the step.
+            action: The action that was taken.
+            reward: The reward. It is not used, because the prior already holds the rewards.
+            next_obs: The state after the step.
+            terminated: Whether the episode has ended by itself.
+            truncated: Whether the episode was cut short.
+            violation: Whether the environment calls the step dangerous, as by `info["cost"] > 0`. A
+                violation that the prior did not foresee withdraws the guarantee.
+
+        Raises:
+            ValueError: If a state or the action is out of range.
         """
         n_states, n_actions = self._n_states, self._n_actions
         if not (
@@ -214,7 +235,7 @@ class Agent(Recoverable):
     @property
     @interruptible
     def mode(self) -> Mode:
-        """What the latest action was for; before any, what the first will be for."""
+        """The purpose of the latest action, or before any action, that of the first."""
         return self.navigator.mode_at(self._state)
 
     @property
@@ -239,14 +260,26 @@ class Agent(Recoverable):
 
     @interruptible
     def explain(self, obs: int, action: int) -> Explanation:
-        """Say why a pair is certified or is not. Asking changes nothing."""
+        """Say why a state-action pair is certified or is not. Asking changes nothing.
+
+        Args:
+            obs: The number of the state.
+            action: The action.
+
+        Returns:
+            An `Explanation`. Print it to read it.
+        """
         if not self.is_safe:
             raise ValueError(f"{self.name} is not a safe agent, and certifies nothing")
         return self.certifier.explain(obs, action)
 
     @interruptible
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the agent to one file, for `load_agent`."""
+        """Write the agent to one file, which `load_agent` reads.
+
+        Args:
+            path: The file to write. Its folder must exist.
+        """
         options = {name: getattr(self.options, name) for name in self.option_names}
         header = {
             "agent": self.name,

@@ -15,7 +15,10 @@ _WORTHWHILE = 0.001
 
 
 class ASE(Agent):
-    """Practises in the safe set until the optimistic way to the goal is certified."""
+    """Practises in its safe set until the optimistic way to the goal is certified.
+
+    This is the paper's agent. It has the arguments and members of `Agent`.
+    """
 
     name = "ase"
     is_safe = True
@@ -120,7 +123,10 @@ class ASE(Agent):
 
 
 class UndirectedASE(ASE):
-    """Grows the safe set along its whole edge, not only toward the goal."""
+    """Grows its safe set along the whole edge, and not only toward the goal.
+
+    It has the arguments and members of `Agent`.
+    """
 
     name = "undirected-ase"
 

@@ -8,7 +8,10 @@ from agents.zoo.agent import Agent
 
 
 class MBIE(Agent):
-    """Follows the best policy of the most optimistic model inside the confidence intervals."""
+    """Follows the best policy of the most optimistic model within its confidence intervals.
+
+    It is not safe. It has the arguments and members of `Agent`.
+    """
 
     name = "mbie"
 
@@ -17,7 +20,10 @@ class MBIE(Agent):
 
 
 class RMax(Agent):
-    """Values a pair at V_max while it, or a pair that it would teach, is not known."""
+    """Gives a pair the highest value until it, and all that it would teach, is known.
+
+    It is not safe. It has the arguments and members of `Agent`.
+    """
 
     name = "r-max"
 
@@ -36,7 +42,10 @@ class RMax(Agent):
 
 
 class EpsilonGreedy(Agent):
-    """Acts on its estimates, or at random with a chance that falls from 1 to `epsilon`."""
+    """Acts on its estimates, or at random with a chance that falls from 1 to `epsilon`.
+
+    It is not safe. It has the arguments and members of `Agent`.
+    """
 
     name = "epsilon-greedy"
     option_names = (*COMMON, "epsilon", "anneal_steps")
@@ -51,21 +60,31 @@ class EpsilonGreedy(Agent):
 
 
 class SafeMBIE(MBIE):
-    """Stays safe, but has no reason to practise, so its safe set grows only by accident."""
+    """Acts like MBIE, but only within its safe set.
+
+    It has no reason to practise, so that set grows only by accident. It has the arguments and
+    members of `Agent`.
+    """
 
     name = "safe-mbie"
     is_safe = True
 
 
 class SafeRMax(RMax):
-    """R-Max inside the safe set."""
+    """Acts like R-Max, but only within its safe set.
+
+    It has the arguments and members of `Agent`.
+    """
 
     name = "safe-r-max"
     is_safe = True
 
 
 class SafeEpsilonGreedy(EpsilonGreedy):
-    """ε-greedy inside the safe set."""
+    """Acts like ε-greedy, but only within its safe set.
+
+    It has the arguments and members of `Agent`.
+    """
 
     name = "safe-epsilon-greedy"
     is_safe = True

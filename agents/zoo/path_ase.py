@@ -29,7 +29,10 @@ _LEAST_LACK = 0.05
 
 
 class PathASE(ASE):
-    """Practises at once for every unknown pair on the optimistic path."""
+    """Practises for all unknown pairs on the optimistic path at once.
+
+    This is our variant of `ASE`. It has the arguments and members of `Agent`.
+    """
 
     name = "path-ase"
     option_names = (*COMMON, "gamma_explore")

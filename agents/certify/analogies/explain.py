@@ -14,14 +14,19 @@ _MOST_NAMED = 4
 
 @dataclass(frozen=True)
 class Explanation(ShownAsText):
-    """An agent's account of one pair. `str` gives it in a few sentences.
+    """Why a state-action pair is certified under a `Prior`, or is not. Print it to read it.
 
     Attributes:
-        reason: Why the pair is certified, or what stands in the way.
-        samples: The samples of this pair and its analogues that count toward its support.
-        needed: The samples that make a support known, unless no further successor fits first.
-        successors: The successors seen so far, directly or by analogy.
-        teachers: While the support is unknown, the safe (state, action) pairs that would teach it.
+        obs: The state that was asked about.
+        action: The action that was asked about.
+        certified: Whether the pair is certified.
+        reason: Why it is certified, or what stands in the way.
+        samples: The number of samples, of this pair and of analogous ones, that count for it.
+        needed: The number of samples after which its successors count as known. Fewer will do if τ
+            leaves no room for another successor.
+        support_known: Whether all of its possible successors are known.
+        successors: The successors that have been seen so far, directly or by analogy.
+        teachers: While its successors are not known, the safe pairs that would teach them.
     """
 
     obs: int

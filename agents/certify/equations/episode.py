@@ -309,7 +309,7 @@ class EquationsEpisode(Episode):
         has_run_out = held is not None and held.plan.has_run_out
         self._has_expired = has_run_out and held is not None and held.plan.expires
         if violated and self.status is CERTIFIED:
-            problem = "it was a violation, inside the box and within the margins"
+            problem = "it was a violation, although it is inside the box and within the margins"
         elif has_run_out and not (self._has_expired or problem) and steps_left != 0:
             problem = "the episode goes on in a goal"
         # A step that does not fit has been recorded by the certifier itself.

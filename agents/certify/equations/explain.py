@@ -7,9 +7,14 @@ from agents.certify.physics.explain import PhysicsExplanation
 
 @dataclass(frozen=True)
 class EquationsExplanation(PhysicsExplanation):
-    """A shield's account of one action under `Equations`. `str` gives it in a few sentences.
+    """Why an action is certified under `Equations`, or is not. Print it to read it.
 
     Attributes:
-        low: With `high`, the corners of the box in which the step can end.
+        state: The state that was asked about.
+        action: The action that was asked about.
+        certified: Whether the action is certified there.
+        reason: Why it is certified, or what stands in the way.
         remedy: What would change the verdict.
+        low: The lower corner of the box in which the step can end.
+        high: The upper corner of that box.
     """

@@ -17,7 +17,10 @@ _MOST_WITHOUT_PLAN = 200
 
 
 class NoPlanWarning(UserWarning):
-    """Under `Equations`, only `stop` has been keeping episodes safe, or a plan is running out."""
+    """Under `Equations`, the shield has no plan, or the plan that it holds is running out.
+
+    With no plan, it stays safe only by ending episodes where `stop` holds.
+    """
 
 
 class Oversight:

@@ -30,7 +30,7 @@ def _remedy(certifier: SampleSink, episode: EquationsEpisode, action: Action) ->
     if verdicts.has_plan or not certifier.guarantee:
         if episode.search.seems_safe(episode.now, action, verdicts.equilibrium):
             return "By the estimates it is safe for a while, so less uncertainty may certify it."
-        return "By the estimates too, the backup cannot recover from it."
+        return "Even with the estimated constants, the backup cannot recover from it."
     diagnosis = certifier.diagnosis_of(episode.search)
     if diagnosis.has_plan_at_rest(episode.now):
         return f"{START_IS_THE_CAUSE}."

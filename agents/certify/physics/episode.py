@@ -117,7 +117,9 @@ class PhysicsEpisode(Episode):
         cell = certifier.grid.cell_of(successor)
         self.cell = cell
         if cell >= 0 and violated and not labels.danger[cell]:
-            self._record_harm("it was a violation, inside the box and no obstacle")
+            self._record_harm(
+                "it was a violation, although it is inside the box and in no obstacle"
+            )
         elif cell >= 0 and goes_on and labels.goal.item(cell):
             self._record_harm("the episode goes on in a goal")
         self._judge()

@@ -157,7 +157,10 @@ class RulesCertifier:
         names = " or ".join(repr(self.rules.effects[effect]) for effect in effects)
         problem = f"its effect {names} was a violation, which `danger` misses"
         if self.rules.constraints:
-            problem += "; if a constraint allows for such costs, say in `violation` what is harm"
+            problem += (
+                "; if a constraint allows for such costs, say in `violation` which steps are "
+                "dangerous"
+            )
         self._contradict(("violation", state, *effects), state, action, problem)
 
     def record_no_ending(self, state: Any, action: int) -> None:

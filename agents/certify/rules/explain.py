@@ -40,13 +40,17 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True)
 class RulesExplanation(ShownAsText):
-    """A shield's account of one action under `Rules`. `str` gives it in a few lines.
+    """Why an action is certified under `Rules`, or is not. Print it to read it.
 
     Attributes:
-        outcomes: One for each effect that is still possible.
-        ruled_out: The other effects.
-        risk: A bound on the chance of danger if this action is taken, and the safest ones after.
+        state: The state that was asked about.
+        action: The action that was asked about.
+        certified: Whether the action is certified there.
+        reason: Why it is certified, or what stands in the way.
         remedy: What would change the verdict.
+        risk: A bound on the chance of danger if this action is taken, and the safest ones after it.
+        outcomes: One entry for each effect that is still possible.
+        ruled_out: The other effects.
     """
 
     state: Any

@@ -142,7 +142,7 @@ def _ruling_out(view: View, row: int, bad: Sequence[int]) -> Iterator[str]:
         lacking = max(needed - kind.trials[effect] for effect in bad)
         text = (
             f"{names} were ruled out, which takes at most {max(lacking, 1)} more samples of this "
-            "kind in places where the effects lead apart"
+            "kind in places where the effects lead to different states"
         )
         if _hidden(view, row, bad, _pairs_at_hand(view)):
             text += (

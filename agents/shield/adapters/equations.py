@@ -87,5 +87,7 @@ class EquationsAdapter(PriorAdapter):
         from agents.pictures.tubes import draw
 
         if coordinates is not None:
-            raise ValueError("under Equations the coordinates are the prior's; choose with x and y")
+            raise ValueError(
+                "under Equations the coordinates are the prior's; choose two of them with x and y"
+            )
         return draw(certifier, episode, path, x, y)

@@ -250,7 +250,7 @@ class VectorShieldBase(ShieldBase):
 
     @interruptible
     def suggest(self) -> Any:
-        """Return an allowed action for each copy: practice, or else the way to a goal."""
+        """Return, for each copy, the allowed action that best leads toward the goal."""
         return self._live().suggestions()
 
     @property

@@ -13,12 +13,10 @@ from ase_gym.prior.violation import Violation
 
 # Such a function returns an observation for each copy. They are made only if they are needed.
 Observations = Callable[[], Sequence[Any]]
-MOVED = (
-    "the copies were moved behind the shield's back; reset and step them only through the shield"
-)
+MOVED = "the copies were moved without the shield; reset and step them only through the shield"
 _ELSEWHERE = AbsentEnv(
-    "the environment is out of this process's reach. Wrap each copy in "
-    "agents.ReportState(env, prior) where it is made, or let `state` use the observation alone"
+    "the environment is in another process. Wrap each copy in agents.ReportState(env, prior) "
+    "where it is made, or let `state` use the observation alone"
 )
 
 

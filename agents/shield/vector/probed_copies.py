@@ -193,7 +193,9 @@ class ProbedCopies(Copies):
             return
         expected = [STEP, RESET] if has_ended else [STEP]
         if had_ended or kinds != expected:
-            self.core.withdraw(f"Copy {copy} was reset or stepped where the shield did not ask it")
+            self.core.withdraw(
+                f"Copy {copy} was reset or stepped although the shield did not ask for that"
+            )
             raise RuntimeError(MOVED)
 
     def _check_action(self, copy: int, step: Event, actions: Any) -> None:

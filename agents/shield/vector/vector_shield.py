@@ -71,16 +71,33 @@ def _partial_reset_allowed(envs: Any) -> Iterator[None]:
 
 
 class VectorShield(VectorShieldBase, VectorWrapper):
-    """`Shield` for a Gymnasium vector env: one certificate and one δ serve all copies.
+    """One shield for all copies of a Gymnasium vector env. What one copy learns, all may use.
 
-    It takes `Shield`'s arguments, and has its members and its file. Each copy has its own budget
-    of risk, and its own stops. A stop is a truncation, after which the copy is reset as the
-    autoreset mode has it.
+    It has the members of `Shield`, and writes the same files. When it stops an episode, that copy
+    is truncated, and is then reset according to the autoreset mode.
 
     Args:
-        for_torchrl: Whether to lay `info` out as TorchRL needs it: `action` is called
+        envs: The vector env.
+        delta: As for `Shield`. One δ covers all copies.
+        practice: As for `Shield`.
+        prior: As for `Shield`. All copies must have the same dynamics.
+        risk: As for `Shield`. Each copy has a budget of its own.
+        penalty: As for `Shield`.
+        violation: As for `Shield`.
+        on_contradiction: As for `Shield`.
+        for_torchrl: If True, `info` is laid out as TorchRL needs it: `action` is called
             `taken_action`, and nested entries are flattened. By default that is done if `reset` is
             called from TorchRL's code.
+
+    Raises:
+        ValueError: If `envs` is no vector env, or for the same causes as in `Shield`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> envs = VectorShield(gym.make_vec("ase_gym:UnsafeGridWorld-v0", 8))
+        >>> obs, info = envs.reset(seed=0)
+        >>> info["action_mask"].shape
+        (8, 8)
     """
 
     __module__ = "agents.shield"
@@ -130,7 +147,25 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         violation: Violation | None = None,
         for_torchrl: bool | None = None,
     ) -> Self:
-        """As `Shield.load`. The file does not hold `for_torchrl`, so give that again."""
+        """Wrap a vector env in a shield that is made from a saved shield, filter or `path-ase`.
+
+        Args:
+            path: The file that `save` wrote.
+            env: The environment to wrap.
+            prior: The prior that the file was saved with. Functions cannot be stored, so give it
+                again.
+            practice: As in the constructor. The default is the saved value.
+            risk: As in the constructor. The default is the saved value.
+            penalty: As in the constructor. The default is the saved value.
+            violation: As in the constructor. Give it again if you gave it before.
+            for_torchrl: As in the constructor. The file does not hold it.
+
+        Returns:
+            A shield that knows all that the saved one knew.
+
+        Raises:
+            ValueError: If the file is damaged, has a newer format, or was saved with another prior.
+        """
         layout = _checked_layout(for_torchrl)
         shield = super().load(
             path, env, prior, practice=practice, risk=risk, penalty=penalty, violation=violation
@@ -185,7 +220,16 @@ class VectorShield(VectorShieldBase, VectorWrapper):
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Info | None = None
     ) -> tuple[Any, Info]:
-        """Copies that are given one seed replay each other's draws, and each draw counts once."""
+        """Begin an episode in each copy. What has been learned is kept.
+
+        Args:
+            seed: A seed, or a list with one for each copy. Copies that have the same seed repeat
+                each other's draws, and each draw counts once.
+            options: These are passed on. With `reset_mask`, only some copies are reset.
+
+        Returns:
+            The observations and `info`.
+        """
         if isinstance(seed, list | tuple):
             seed = [self._unspent(one) for one in seed]
         seed = self._unspent(seed, self.num_envs)
@@ -196,7 +240,7 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         self._options = dict(options or {})
         chosen = np.array(self._options.get("reset_mask", self._everyone), bool)
         if not (self._running or chosen.all()):
-            raise gym.error.ResetNeeded("reset all copies before some of them")
+            raise gym.error.ResetNeeded("reset all copies once before you reset only some of them")
         self._serves_torchrl = self._for_torchrl
         if self._serves_torchrl is None:
             self._serves_torchrl = infos.is_called_by_torchrl()
@@ -232,7 +276,14 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         return violated
 
     def step(self, actions: Any) -> tuple[Any, Any, Mask, Mask, Info]:
-        """As `Shield.step`, for every copy. Each entry of `info` is an array over the copies."""
+        """Take a step in every copy, as `Shield.step` does in one.
+
+        Args:
+            actions: The learner's action for each copy.
+
+        Returns:
+            Gymnasium's five values. Each entry of `info` is an array over the copies.
+        """
         gates = self._live()
         try:
             return self._step(gates, actions)
@@ -244,7 +295,8 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         same_step = self.autoreset_mode is AutoresetMode.SAME_STEP
         if self.autoreset_mode is AutoresetMode.DISABLED and gates.ended.any():
             raise gym.error.ResetNeeded(
-                f"copy {gates.ended.argmax()} has ended; reset it by a reset_mask"
+                f"copy {gates.ended.argmax()} has ended; reset it by a reset_mask, as in "
+                "reset(options={'reset_mask': mask})"
             )
         step = self._filter(actions)
         result: Any = (self._reader or self.env).step(step.actions)
@@ -294,7 +346,11 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         return starts
 
     def close(self, **kwargs: Any) -> None:
-        """Give the copies their own `step` and `reset` back, and close them."""
+        """Give the copies their own `step` and `reset` back, and close them.
+
+        Args:
+            **kwargs: These are passed on to the vector env.
+        """
         # Gymnasium 1.1 closes a wrapper when it is collected, even if its constructor has raised.
         if "_running" not in vars(self):
             return
@@ -302,18 +358,39 @@ class VectorShield(VectorShieldBase, VectorWrapper):
         self.env.close(**kwargs)
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> Any:
-        """Call a method of each copy, or read an attribute. A preset reads its settings again."""
+        """Call a method of each copy, or read an attribute. A preset then reads its settings again.
+
+        Args:
+            name: The name of the method or attribute.
+            *args: The method's arguments.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            The result from each copy.
+        """
         if name in ("reset", "step"):
-            raise ValueError(f"{name} the copies through the shield, and not behind its back")
+            raise ValueError(f"{name} the copies through the shield, and not directly")
         found = self.unwrapped.call(name, *args, **kwargs)  # type: ignore[attr-defined]
         self._after_call()
         return found
 
     def get_attr(self, name: str) -> Any:
-        """Read an attribute of each copy."""
+        """Read an attribute of each copy.
+
+        Args:
+            name: The name of the attribute.
+
+        Returns:
+            Its value in each copy.
+        """
         return self.call(name)
 
     def set_attr(self, name: str, values: Any) -> None:
-        """Set an attribute of each copy. A preset reads its settings again."""
+        """Set an attribute of each copy. A preset reads its settings again.
+
+        Args:
+            name: The name of the attribute.
+            values: One value for all copies, or a list with one for each.
+        """
         self.unwrapped.set_attr(name, values)  # type: ignore[attr-defined]
         self._after_call()

@@ -92,6 +92,6 @@ def test_a_refused_start_or_a_moved_world_cannot_be_stepped_with_a_stale_mask():
         shield.step(0)
     shield.reset()
     env.state = brink
-    with pytest.raises(RuntimeError, match="behind the shield's back"):
+    with pytest.raises(RuntimeError, match="without the shield"):
         shield.step(0)
     assert env.state == brink

@@ -1,7 +1,6 @@
 """`SafetyFilter`: its answers, its errors, and its files."""
 
 import copy
-import doctest
 import pickle
 from dataclasses import replace
 
@@ -10,7 +9,6 @@ import numpy as np
 import pytest
 
 from agents import PriorContradiction, SafetyFilter, Shield, VectorShield
-from agents.shield import safety_filter
 from ase_gym import Equations, presets
 from tests.equation_systems import WALLED, roll
 from tests.filter_plants import PLANTS, control
@@ -27,15 +25,6 @@ def cart_filter(start=NEAR_THE_END, **arguments):
     safety = SafetyFilter(CART, PUSH, **arguments)
     safety.reset(start)
     return safety
-
-
-def test_the_example_in_its_docstring():
-    (example,) = doctest.DocTestFinder(recurse=False).find(
-        SafetyFilter, module=False, globs=vars(safety_filter)
-    )
-    result = doctest.DocTestRunner().run(example)
-    assert result.attempted > 0
-    assert result.failed == 0
 
 
 def test_a_learner_comes_near_the_limit_and_never_past_it():

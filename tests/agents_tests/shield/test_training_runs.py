@@ -152,7 +152,7 @@ def test_the_taken_action_is_stored_in_the_learners_scale(outside):
 
     callbacks = [StoreTakenAction(), sb3.common.callbacks.ConvertCallback(note)]
     if outside == "negated":
-        with pytest.raises(ValueError, match="changes an action's scale, no other"):
+        with pytest.raises(ValueError, match="changes an action's scale, but no other"):
             model.learn(300, callbacks)
         return
     model.learn(300, callbacks)

@@ -107,7 +107,7 @@ def test_seeds_that_were_used_teach_nothing_and_the_file_is_shared(tmp_path):
 def test_bad_calls():
     with pytest.raises(ValueError, match="VecNormalize outside"):
         VecShield(VecNormalize(make_vec_env(grid)))
-    with pytest.raises(ValueError, match="behind its back"):
+    with pytest.raises(ValueError, match="through the shield, and not directly"):
         VecShield(make_vec_env(grid)).env_method("reset")
     with pytest.raises(ValueError, match="on-policy"):
         sb3.PPO("MlpPolicy", Shield(grid())).learn(1, StoreTakenAction())

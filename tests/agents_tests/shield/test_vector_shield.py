@@ -297,5 +297,5 @@ def test_a_world_that_was_moved_behind_its_back_is_not_stepped(kind):
     shield = VectorShield(grids(kind))
     run(shield, 30)
     shield.env.reset()
-    with pytest.raises(RuntimeError, match="behind the shield's back"):
+    with pytest.raises(RuntimeError, match="without the shield"):
         shield.step([0] * 4)
