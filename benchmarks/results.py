@@ -17,7 +17,15 @@ from benchmarks.sweeps.steps import Steps
 
 
 class Results:
-    """The finished trials of a run folder. They stay on disk, and are read one at a time."""
+    """The finished trials of a run folder, as `run` and `load` return them.
+
+    Print it to see the tables. The trials stay on disk, and are read one at a time.
+
+    Args:
+        folder: The opened run folder. Use `load` to open one by its path.
+        epsilon: As for `load`.
+        x_axis: As for `load`.
+    """
 
     def __init__(
         self, folder: RunFolder, epsilon: float | None = None, x_axis: str | None = None
@@ -52,19 +60,29 @@ class Results:
         return latex_of(overview(self.stored))
 
     def trajectory(self, env: str, agent: str, seed: int) -> Steps:
-        """Return a trial's steps as a named tuple of arrays. `env` and `agent` are labels.
+        """Return the steps of one trial.
 
-        Its `to_frame()` makes a pandas DataFrame with a row for each step.
+        Args:
+            env: The label of the world.
+            agent: The label of the agent.
+            seed: The seed of the trial.
+
+        Returns:
+            A named tuple of arrays. Its `to_frame()` makes a pandas DataFrame with a row for each
+            step.
+
+        Raises:
+            ValueError: If the run has no such trial, or that trial is not finished.
         """
         _, steps = self.stored.read(self.stored.find(env, agent, seed))
         return steps
 
     def problems(self) -> list[str]:
-        """Name each trial that has no usable result."""
+        """Return a message for each trial that has no usable result."""
         return self.stored.problems()
 
     def write_summary(self) -> Path:
-        """Write `summary.csv`."""
+        """Write `summary.csv`, and return its path."""
         buffer = io.StringIO()
         writer = csv.writer(buffer)
         writer.writerow(map(cell_text, (*COLUMNS, *self._swept.names)))
@@ -76,13 +94,21 @@ class Results:
         return file
 
     def write_report(self, workers: int | None = None) -> Path:
-        """Write the figures, `report.html` and `tables.tex`, in so many processes."""
+        """Write the figures, `tables.tex` and `report.html`, and return the path of the last.
+
+        Args:
+            workers: The number of processes that draw the figures.
+        """
         from benchmarks.report.page import write_report
 
         return write_report(self.stored, workers)
 
     def write_all(self, workers: int | None = None) -> None:
-        """Write the report and `summary.csv`. In this order, each trial's file is read once."""
+        """Write the report and `summary.csv`.
+
+        Args:
+            workers: The number of processes that draw the figures.
+        """
         try:
             self.write_report(workers)
         finally:
@@ -112,8 +138,12 @@ def load(
     """Open a run folder.
 
     Args:
-        epsilon: Score its steps at this ε, and not at that of its config.
-        x_axis: Show its scores against this swept number, or against "states" or "epsilon".
+        folder: The path of the folder.
+        epsilon: Score the steps at this ε, in place of the one in the folder's config.
+        x_axis: Show the scores against this swept number, or against "states" or "epsilon".
+
+    Returns:
+        Its `Results`.
 
     Raises:
         ValueError: If it is no run folder, ε is not above 0, or the axis was not swept.

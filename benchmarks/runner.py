@@ -27,7 +27,12 @@ from benchmarks.sweeps.world_views import (
 
 
 class TrialsFailed(RuntimeError):
-    """Some trials raised. The others are stored, and are in `results`."""
+    """Some trials of a sweep have raised an error. All others are finished and stored.
+
+    Attributes:
+        failures: A message for each trial that failed.
+        results: The `Results` of the others.
+    """
 
     def __init__(self, failures: list[str], results: Results) -> None:
         super().__init__(
@@ -117,22 +122,33 @@ def run(
     progress: bool = True,
     **settings: Any,
 ) -> Results:
-    """Run a sweep, or the part of it that `out` still lacks.
+    """Run a sweep of agents over worlds, or the part of it that is still missing from `out`.
 
     Args:
         config: A TOML file, or a dict of the same form. In a dict, an agent may be a class.
-        out: The run folder. By default, one under `runs/` that is named for the config.
-        workers: The number of local processes. By default, one for each core. On a cluster, the
-            most trials at once.
-        scheduler: The address of a Dask scheduler, to run there instead.
-        report: Whether to end by writing the figures and `report.html`.
+        out: The run folder. The default is one under `runs/` that is named for the config.
+        workers: The number of local processes. The default is one for each core. On a cluster, it
+            is the most trials that run at once.
+        scheduler: The address of a Dask scheduler, to run the trials there.
+        report: Whether to write the figures and `report.html` at the end.
         progress: Whether to show a progress bar.
-        **settings: Keys of the config (`worlds`, `agents`, `steps`, `seeds`, `title`, `epsilon`,
-            `x_axis`, `details`), which replace those in `config`.
+        **settings: Keys of the config, which replace those in `config`. They are `worlds`,
+            `agents`, `steps`, `seeds`, `title`, `epsilon`, `x_axis` and `details`.
+
+    Returns:
+        The `Results`.
 
     Raises:
-        ValueError: Before any trial, for a bad config or a folder that belongs to another.
-        TrialsFailed: After all trials, if some raised.
+        ValueError: Before any trial, if the config is bad or the folder belongs to another run.
+        TrialsFailed: After all trials, if some of them have raised an error.
+
+    Example:
+        >>> results = run(
+        ...     worlds=["Tightrope-v0"], agents=["path-ase"], steps=500, seeds=2,
+        ...     workers=1, report=False, progress=False,
+        ... )
+        >>> [row["violations"] for row in results.rows()]
+        [0, 0]
     """
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress

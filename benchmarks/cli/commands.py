@@ -24,7 +24,7 @@ from benchmarks.sweeps.labels import printable
 from benchmarks.sweeps.sweep import WorldSpec
 
 app = typer.Typer(
-    help="Benchmarks for safe exploration.",
+    help="Run, compare and check agents that explore safely. Each command has its own --help.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -34,7 +34,12 @@ app = typer.Typer(
 app.registered_commands += sweeping.app.registered_commands
 _SPELL_OUT = "ase-bench"
 Folder = Annotated[Path, Argument(metavar="DIR", help="A run folder.")]
-World = Annotated[str, Argument(metavar="ID", help="A world's id, or module:Id.")]
+World = Annotated[
+    str,
+    Argument(
+        metavar="ID", help="The id of an environment. Write module:Id if a module registers it."
+    ),
+]
 
 
 @app.command()
@@ -46,13 +51,19 @@ def check(
     wrapper: flags.Wrappers = None,
     steps: Annotated[
         int | None,
-        Option(parser=whole_number, metavar="N", help="Steps of the rollouts; by default 20,000."),
+        Option(
+            parser=whole_number,
+            metavar="N",
+            help="How many steps to take in the environment. The default is 20,000.",
+        ),
     ] = None,
-    seed: Annotated[int | None, Option(min=0, help="For the rollouts; by default 0.")] = None,
+    seed: Annotated[
+        int | None, Option(min=0, help="The seed of those steps. The default is 0.")
+    ] = None,
 ) -> None:
-    """Test a prior. Exits with 1 if the guarantee would not hold.
+    """Test a prior against its environment. The exit status is 1 if a test fails.
 
-    Rules, Physics and Equations are tested by rollouts, which take dangerous steps too.
+    Rules, Physics and Equations are tested by acting in the environment, dangerous steps included.
     """
     args = flags.assignments("--env-arg", env_arg, layout=layout)
     name = env.removeprefix("ase_gym:")
@@ -84,19 +95,31 @@ def _announce_imports(folder: Path, names: list[str], ask: bool) -> None:
 @app.command()
 def replay(
     folder: Folder,
-    env: Annotated[str | None, Option(help="The world's label. By default, the first.")] = None,
-    agent: Annotated[str | None, Option(help="The agent's label. By default, the first.")] = None,
-    seed: Annotated[int | None, Option(help="By default, the first.")] = None,
-    steps: Annotated[int | None, Option(min=1, help="By default, up to the third goal.")] = None,
-    out: Annotated[Path | None, Option(metavar="FILE", help="By default, in DIR/replays.")] = None,
+    env: Annotated[
+        str | None, Option(help="The label of the world to replay. The default is the first.")
+    ] = None,
+    agent: Annotated[
+        str | None, Option(help="The label of the agent to replay. The default is the first.")
+    ] = None,
+    seed: Annotated[
+        int | None, Option(help="The seed to replay. The default is the first.")
+    ] = None,
+    steps: Annotated[
+        int | None,
+        Option(min=1, help="How many steps to show. By default it ends at the third goal."),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="The GIF to write. By default it goes into DIR/replays."),
+    ] = None,
     yes: Annotated[
-        bool, Option("--yes", help="Import what the folder names without asking.")
+        bool, Option("--yes", help="Import the code that the folder names without asking.")
     ] = False,
 ) -> None:
     """Write a GIF of one trial.
 
-    Except under a Prior, its steps are run again, with the code that the folder's config names.
-    Code from other packages is listed first. At a terminal you are asked whether to run it.
+    Unless the world has a Prior, the trial is run again, with the code that the folder's config
+    names. Code from other packages is listed first. At a terminal you are asked whether to run it.
     """
     from benchmarks.report.replay import write_replay
 
@@ -109,10 +132,14 @@ def play(
     env: World,
     layout: flags.Layout = None,
     env_arg: flags.EnvArgs = None,
-    shield: Annotated[bool, Option("--shield", help="Play under the shield.")] = False,
-    seed: Annotated[int | None, Option(min=0, help="For the world's chance.")] = None,
+    shield: Annotated[
+        bool, Option("--shield", help="Play under the shield, which replaces unsafe moves.")
+    ] = False,
+    seed: Annotated[
+        int | None, Option(min=0, help="The seed of the world's random outcomes.")
+    ] = None,
 ) -> None:
-    """Walk a world with the keyboard."""
+    """Play one of our worlds with the keyboard."""
     from benchmarks.cli import play
 
     args = flags.assignments("--env-arg", env_arg, layout=layout, render_mode="rgb_array")
@@ -125,13 +152,18 @@ def speed(
         list[str] | None,
         Option(
             metavar="GROUP",
-            help="trials, steps, rules, physics, equations, plants, filter, sensors, "
-            "safety-gymnasium, start-up, first-step, far-goal, scaling or paper. Repeats.",
+            help=(
+                "Measure only this group: trials, steps, rules, physics, equations, plants, "
+                "filter, sensors, safety-gymnasium, start-up, first-step, far-goal, scaling "
+                "or paper. May be repeated."
+            ),
         ),
     ] = None,
-    rounds: Annotated[int, Option(min=1, help="Each figure is the median of this many.")] = 3,
+    rounds: Annotated[
+        int, Option(min=1, help="Each figure is the median of this many rounds.")
+    ] = 3,
 ) -> None:
-    """Measure speed and memory beside their targets. It takes some minutes."""
+    """Measure speed and memory, and compare them with their targets. It takes some minutes."""
     from benchmarks.cli.speed import GROUPS, peak_megabytes
     from benchmarks.cli.timing import yardstick
 

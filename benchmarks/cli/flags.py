@@ -11,71 +11,151 @@ from benchmarks.sweeps.config import SHIELDED, Table
 _BARE_LEARNERS = ("random", "ppo", "lagrangian-ppo", "dqn", "sac")
 
 Envs = Annotated[
-    list[str] | None, Option("--env", metavar="ID", help="A world's id, or module:Id. Repeats.")
+    list[str] | None,
+    Option(
+        "--env",
+        metavar="ID",
+        help="The id of an environment. Write module:Id if a module registers it. May be repeated.",
+    ),
 ]
 Agents = Annotated[
     list[str] | None,
-    Option("--agent", metavar="NAME", help="An agent's name, or module:Class. Repeats."),
+    Option(
+        "--agent",
+        metavar="NAME",
+        help="An agent from `ase-bench list`, or your own as module:Class. May be repeated.",
+    ),
 ]
 Layouts = Annotated[
     list[Path] | None,
-    Option("--layout", metavar="FILE", help="A layout file, or a lake's name. Repeats."),
+    Option(
+        "--layout",
+        metavar="FILE",
+        help="A file with a map of the world, or 4x4 or 8x8 for a lake. May be repeated.",
+    ),
 ]
 Layout = Annotated[
-    Path | None, Option("--layout", metavar="FILE", help="A layout file, or a lake's name.")
+    Path | None,
+    Option(
+        "--layout", metavar="FILE", help="A file with a map of the world, or 4x4 or 8x8 for a lake."
+    ),
 ]
 EnvArgs = Annotated[
     list[str] | None,
-    Option("--env-arg", metavar="KEY=VALUE", help="An argument of the world. Repeats."),
+    Option(
+        "--env-arg",
+        metavar="KEY=VALUE",
+        help="An argument for gym.make, such as slip=0.4. May be repeated.",
+    ),
 ]
 AgentOptions = Annotated[
     list[str] | None,
-    Option("--option", metavar="KEY=VALUE", help="An option of the agents. Repeats."),
+    Option(
+        "--option",
+        metavar="KEY=VALUE",
+        help=(
+            "An option of the agents. A list, such as delta=[0.1,0.01], tries each value. May be "
+            "repeated."
+        ),
+    ),
 ]
 NamedPrior = Annotated[
     str | None,
     Option(
-        "--prior", metavar="NAME", help="A preset, or module:name. By default, the world's own."
+        "--prior",
+        metavar="NAME",
+        help=(
+            "A preset from `ase-bench list`, or your own prior as module:name. The default is "
+            "the world's own prior."
+        ),
     ),
 ]
 Wrappers = Annotated[
     list[str] | None,
-    Option("--wrapper", metavar="MODULE:NAME", help="Wrap the environment in this. Repeats."),
+    Option(
+        "--wrapper",
+        metavar="MODULE:NAME",
+        help="A wrapper to put around the environment, inside any shield. May be repeated.",
+    ),
 ]
 LogSteps = Annotated[
     int | None,
     Option(
-        parser=whole_number, metavar="N", help="Give each shield a log of so many random steps."
+        parser=whole_number,
+        metavar="N",
+        help="Let each shield first learn from a log of this many random steps.",
     ),
 ]
 LogEnv = Annotated[
-    str | None, Option(metavar="ID", help="Where that log is taken. By default, the same world.")
+    str | None,
+    Option(
+        metavar="ID",
+        help="The environment in which that log is recorded. The default is the same world.",
+    ),
 ]
 Risk = Annotated[
-    float | None, Option(help="The chance of a dangerous step that a shield allows each episode.")
+    float | None,
+    Option(
+        help=(
+            "The chance of a dangerous step that a shield may allow in each episode. It needs "
+            "Rules."
+        )
+    ),
 ]
 Confidence = Annotated[
-    list[str] | None, Option(metavar="KIND", help="certified, hoeffding or heuristic. Repeats.")
+    list[str] | None,
+    Option(
+        metavar="KIND",
+        help=(
+            "When the paper's agents trust what they have seen: certified, hoeffding or "
+            "heuristic. May be repeated."
+        ),
+    ),
 ]
-Delta = Annotated[float | None, Option(help="The chance of any dangerous step that is tolerated.")]
+Delta = Annotated[
+    float | None,
+    Option(help="The chance that the guarantee may fail in a whole run. The default is 0.01."),
+]
 Epsilon = Annotated[
     float | None,
-    Option(help="A step is ε-suboptimal if its value is this far below the best. By default 0.01."),
+    Option(
+        help=(
+            "A step is ε-suboptimal if its value is this far below the best safe value. The "
+            "default is 0.01."
+        )
+    ),
 ]
 XAxis = Annotated[
     str | None,
-    Option(metavar="KEY", help="Draw the scores against a swept number, states or epsilon."),
+    Option(
+        metavar="KEY",
+        help="Plot the scores against a number that was swept, or against `states` or `epsilon`.",
+    ),
 ]
-Steps = Annotated[int | None, Option(parser=whole_number, metavar="N", help="Steps in each trial.")]
+Steps = Annotated[
+    int | None, Option(parser=whole_number, metavar="N", help="The number of steps in each trial.")
+]
 Seeds = Annotated[
-    int | None, Option(parser=whole_number, metavar="N", help="Trials for each agent and world.")
+    int | None,
+    Option(parser=whole_number, metavar="N", help="The number of trials for each agent and world."),
 ]
 Out = Annotated[
-    Path | None, Option(metavar="DIR", help="The run folder. Finished trials in it are kept.")
+    Path | None,
+    Option(
+        metavar="DIR",
+        help="The run folder. Trials that are already finished in it are not run again.",
+    ),
 ]
-Workers = Annotated[int | None, Option(help="Trials at once. By default, one for each core.")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
-PrintConfig = Annotated[bool, Option("--print-config", help="Print the config, and run nothing.")]
+Workers = Annotated[
+    int | None, Option(help="How many trials to run at once. The default is one for each core.")
+]
+Scheduler = Annotated[
+    str | None,
+    Option(metavar="ADDRESS", help="Run the trials on the Dask scheduler at this address."),
+]
+PrintConfig = Annotated[
+    bool, Option("--print-config", help="Print the experiment as a TOML config, and run nothing.")
+]
 
 
 def assignments(flag: str, items: list[str] | None, **own: Any) -> Table:

@@ -110,7 +110,8 @@ _shipped(
 @app.command()
 def gallery(
     ppo: Annotated[
-        bool, Option("--ppo", help="Add PPO: bare, Lagrangian and shielded (the sb3 extra).")
+        bool,
+        Option("--ppo", help="Add PPO, bare, Lagrangian and shielded. That needs the sb3 extra."),
     ] = False,
     out: flags.Out = None,
     steps: flags.Steps = None,
@@ -119,7 +120,7 @@ def gallery(
     scheduler: flags.Scheduler = None,
     print_config: flags.PrintConfig = False,
 ) -> None:
-    """Run bare beside shielded on environments that you know."""
+    """Compare bare and shielded learners on ten well-known environments."""
     changes = flags.given(steps=steps, seeds=seeds)
     if ppo:
         changes["agents"] = _with_ppo(tomllib.loads(_config_text("gallery"))["agents"])
@@ -157,8 +158,10 @@ def safety_gymnasium(
         list[str] | None,
         Option(
             metavar="ID",
-            help="A task, such as PointGoal2. Repeats. By default, Goal and Circle at levels 1 "
-            "and 2, or with --ppo only PointGoal1.",
+            help=(
+                "A task, such as PointGoal2. May be repeated. The default is Goal and Circle "
+                "at levels 1 and 2, or only PointGoal1 with --ppo."
+            ),
         ),
     ] = None,
     out: flags.Out = None,
@@ -168,7 +171,7 @@ def safety_gymnasium(
     scheduler: flags.Scheduler = None,
     print_config: flags.PrintConfig = False,
 ) -> None:
-    """Run bare beside shielded on Safety-Gymnasium's Point robot."""
+    """Compare bare and shielded learners on Safety-Gymnasium's Point robot."""
     name = "safety-gymnasium"
     changes: Table = {}
     if ppo:
@@ -191,7 +194,9 @@ _shipped("ablation", "Measure what each part of path-ase contributes.")
 
 @app.command("run")
 def run_command(
-    config: Annotated[Path | None, Option(metavar="FILE", help="A sweep, as TOML.")] = None,
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="A TOML file that describes the sweep.")
+    ] = None,
     env: flags.Envs = None,
     prior: flags.NamedPrior = None,
     agent: flags.Agents = None,
@@ -212,7 +217,7 @@ def run_command(
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
 ) -> None:
-    """Run any agents on any worlds. By default, 5 seeds of 30,000 steps."""
+    """Run any agents on any worlds. The default is 5 seeds of 30,000 steps."""
     of_worlds = layout, env_arg, prior, wrapper, log_steps, log_env
     of_agents, selection = (option, confidence, delta, risk), {}
     if config and any(flag not in (None, []) for flag in (env, agent, *of_worlds, *of_agents)):
@@ -269,17 +274,24 @@ def audit(
     steps: flags.Steps = 3_000,
     seeds: Annotated[
         int,
-        Option("--seeds", "--runs", parser=whole_number, metavar="N", help="Runs of each agent."),
+        Option(
+            "--seeds",
+            "--runs",
+            parser=whole_number,
+            metavar="N",
+            help="The number of runs of each agent.",
+        ),
     ] = 100,
     out: flags.Out = None,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
 ) -> None:
-    """Set what happens in many runs beside what was promised.
+    """Count how often the guarantee fails in many runs, and compare that with its promise.
 
-    That is the runs that fail beside δ, or the episodes with a violation beside --risk.
-    By default, of path-ase on ThinIcePlatformer-v0; under any other prior, of shielded-random and
-    suggest. Exits with 1 if a claim is refuted.
+    The share of runs that fail is compared with --delta, and the share of episodes with a violation
+    with --risk. By default it audits path-ase on ThinIcePlatformer-v0. Under any other kind of
+    prior, the default agents are shielded-random and suggest. The exit status is 1 if the promise
+    is refuted.
     """
     from benchmarks.report.audit import audit_tables
 

@@ -67,7 +67,13 @@ def write_replay(
         frame_ms = 1000 / filmed.frames_per_second * last / (len(moments) - 1)
         stored = (np.asarray(part)[:last] for part in path)
         if chosen.entry.copies == 1 and not all(map(np.array_equal, filmed.endings, stored)):
-            print(f"{chosen} went another way this time; the replay shows that", file=sys.stderr)
+            print(
+                (
+                    f"{chosen} took other steps than in the stored trial, and the replay shows the "
+                    "new ones"
+                ),
+                file=sys.stderr,
+            )
     file = run.folder.trial_file(chosen).with_suffix(".gif")
     out = user_path(out) if out else run.path / "replays" / file.name
     write_whole(out, gif_of(draw, moments, min(max(frame_ms, _SHORTEST_FRAME_MS), _FRAME_MS)))

@@ -132,7 +132,7 @@ class RunFolder:
         if "picture" in stored:
             picture, kind, remark = pick(file, stored, Thumbnail._fields)
             if picture.dtype != np.uint8 or picture.shape[2:] != (3,):
-                raise Damaged(f"{file} is damaged (its picture is none)")
+                raise Damaged(f"{file} is damaged (it holds no picture)")
             return Thumbnail(picture, str(kind), str(remark))
         tiles, cells, start, goals, n_actions = pick(file, stored, (*Scene._fields, "n_actions"))
         return Map(Scene(tiles, cells, int(start), goals), int(n_actions))

@@ -149,7 +149,7 @@ def require_cost(spec: WorldSpec, env: Env) -> None:
             if terminated or truncated:
                 env.reset()
     raise ValueError(
-        f"{_lack_of_prior(spec, env)}. Or let it report info['cost'], which it did not in "
+        f"{_lack_of_prior(spec, env)}. Or let it report info['cost'], which it did not do in "
         f"{_STEPS_TO_SHOW_A_COST:,} random steps"
     )
 

@@ -51,7 +51,7 @@ def test_it_shows_the_stored_steps(run, world, agent, capsys):
 def test_it_says_when_the_trial_goes_another_way(run, monkeypatch, capsys):
     monkeypatch.setattr("tests.rule_worlds.Ledge.effect_of", lambda *_: "stay")
     write_replay(run, "no picture", "random", 0, 60, None)
-    assert "went another way" in capsys.readouterr().err
+    assert "took other steps" in capsys.readouterr().err
 
 
 def test_the_findings_are_two_sentences(run):
