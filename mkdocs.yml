@@ -2,7 +2,7 @@ site_name: ase-gym
 site_description: Reinforcement learning without one dangerous step
 use_directory_urls: false
 exclude_docs: |
-  /site/hooks.py
+  /site/*.py
   /sweeps/
 hooks: [docs/site/hooks.py]
 watch: [README.md, ase_gym, agents, benchmarks]

@@ -2,6 +2,7 @@
 
 import html
 import re
+import runpy
 from pathlib import Path
 
 import griffe
@@ -15,11 +16,7 @@ FIRST = [
     *("Rules", "Physics", "Equations", "Prior", "check", "run", "load"),
 ]
 NO_MEMBERS = "{members: false, inherited_members: false}"
-# Members that the packages use among themselves.
-INTERNAL = (
-    "_.*|actions_in|as_state|doomed|fingerprint|navigator_for|numbered_states|outcomes|pair|"
-    "possible_for|preset|restore|sharing|signature|spec|step_floor"
-)
+INTERNAL = runpy.run_path(str(ROOT / "docs/site/members.py"))["INTERNAL"]
 
 
 def reference(name):
