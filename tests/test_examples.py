@@ -81,3 +81,33 @@ def test_a_csv_file_leads_to_a_running_filter(tmp_path):
     done = python(ROOT / "examples" / "from_csv_to_filter.py", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert "ok    the starts are certified" in done.stdout and "has reached 0." in done.stdout
+
+
+@pytest.mark.slow
+def test_the_papers_agents_all_arrive_and_only_the_unsafe_ones_fall(tmp_path):
+    done = python(ROOT / "examples" / "paper_agents.py", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    rows = re.findall(r"([\w-]+): (\d+) goals, (\d+) falls", done.stdout)
+    assert len(rows) == 5
+    for name, goals, falls in rows:
+        assert int(goals) > 100
+        assert (int(falls) > 0) == (name in ("mbie", "r-max"))
+
+
+@pytest.mark.slow
+@pytest.mark.safety_gymnasium
+def test_the_point_robot_has_a_cost_only_without_its_shield(tmp_path):
+    done = python(ROOT / "examples" / "point_robot.py", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    bare, shielded, guarantee = done.stdout.splitlines()
+    assert int(bare.split()[-1]) > 0
+    assert shielded == "Cost under the shield: 0"
+    assert guarantee.startswith("Guarantee: no dangerous step")
+
+
+def test_each_script_is_in_the_index_and_has_a_test():
+    scripts = {script.name for script in (ROOT / "examples").glob("*.py")}
+    index = (ROOT / "examples" / "README.md").read_text("utf-8")
+    assert set(re.findall(r"^\| `(\w+\.py)`", index, re.M)) == scripts
+    tests = (ROOT / "tests" / "test_examples.py").read_text("utf-8")
+    assert set(re.findall(r'"(\w+\.py)"', tests)) >= scripts
