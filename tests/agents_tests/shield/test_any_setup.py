@@ -71,7 +71,7 @@ def _row_by_row(patch):
     patch.setattr(
         RulesCertifier, "learn", lambda self, rows, *_: [learn(self, [row]) for row in rows]
     )
-    patch.setattr(logs.Logs, "learn", lambda self, rows, *_: self._certifier.learn(rows))
+    patch.setattr(logs.Logs, "learn", lambda self, rows, *_, **__: self._certifier.learn(rows))
 
 
 def _first_copy_only(patch):
