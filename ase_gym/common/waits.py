@@ -32,15 +32,20 @@ def waiting(doing: str, adds_up: bool = False) -> Iterator[None]:
 
     With `adds_up`, many short waits for the same thing count as one.
     """
-    wait = doing, threading.Timer(PATIENCE_SECONDS - _so_far[doing], _speak)
-    wait[1].daemon, began = True, time.perf_counter()
+    timer = threading.Timer(PATIENCE_SECONDS - _so_far[doing], _speak)
+    timer.daemon = True
+    wait = (doing, timer)
+    began = time.perf_counter()
     try:
         _under_way.append(wait)
         # To start a thread takes long enough for an interrupt to come meanwhile.
         if doing not in _said:
-            wait[1].start()
+            timer.start()
         yield
     finally:
-        wait[1].cancel()
-        _under_way.remove(wait)
-        _so_far[doing] += adds_up * (time.perf_counter() - began)
+        timer.cancel()
+        # An interrupt may have come before it was added.
+        if wait in _under_way:
+            _under_way.remove(wait)
+        if adds_up:
+            _so_far[doing] += time.perf_counter() - began

@@ -21,6 +21,7 @@ def said(monkeypatch):
     found = Said()
     monkeypatch.setattr(waits.LOG, "warning", note)
     monkeypatch.setattr(waits, "_said", set())
+    monkeypatch.setattr(waits, "_under_way", [])
     return found
 
 
