@@ -290,7 +290,8 @@ class EquationsEpisode(Episode):
         known_before = search.constants
         goes_on = not (terminated or truncated)
         held = self.verdicts.to_hold_after(action) if goes_on else None
-        if self.status is UNCERTIFIED:
+        # A plan that began from a prediction is not known to hold the true state.
+        if self.status is UNCERTIFIED or self._predicted is not None:
             held = None
         was_certified = self.status is CERTIFIED and self.verdicts.has_certified(action)
         step = Taken(self.state, action, successor, was_certified, self._earlier_actions)
