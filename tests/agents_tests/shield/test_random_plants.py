@@ -41,4 +41,4 @@ def test_it_catches_a_proof_that_leaves_out_the_drift(monkeypatch):
 
 @pytest.mark.slow
 def test_one_part_of_a_plant_is_braked_while_another_is_steered():
-    assert Plant(1130).name == "car and cruiser" and starts_and_stays_safe(1130)
+    assert Plant(1130).name == "car and cruiser" and starts_and_stays_safe(Plant(1130))
