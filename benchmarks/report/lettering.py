@@ -25,7 +25,9 @@ def drawable(text: str) -> str:
 
 
 def _lines(text: str, width: int) -> list[str]:
-    return textwrap.wrap(text, width, break_on_hyphens=False) or [""]
+    """Keep a name such as `path-ase` on one line, unless some name is too long for that."""
+    has_long_word = any(len(word) > width for word in text.split())
+    return textwrap.wrap(text, width, break_on_hyphens=has_long_word) or [""]
 
 
 def wrapped(labels: Sequence[str], width: int, most_lines: int = 3) -> list[str]:

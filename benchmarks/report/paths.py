@@ -42,7 +42,7 @@ def from_above(aggregates: Sequence[Aggregate]) -> Figure:
     """Draw a panel for each learner. All of them must have an episode."""
     columns = min(len(aggregates), _MOST_COLUMNS)
     rows = math.ceil(len(aggregates) / columns)
-    size = (columns * _PANEL_INCHES, rows * (_PANEL_INCHES + 0.4))
+    size = (columns * _PANEL_INCHES, rows * (_PANEL_INCHES + 0.55))
     figure = Figure(size, layout="constrained")
     captions = wrapped([found.entry.caption for found in aggregates], 30)
     for number, (found, caption) in enumerate(zip(aggregates, captions, strict=True)):

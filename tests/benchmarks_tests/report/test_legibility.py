@@ -58,3 +58,8 @@ def test_captions_have_their_letters(run, tmp_path):
 def test_long_labels_keep_what_differs():
     labels = [f"ase {'shared=1 ' * 20}x={value} {'shared=2 ' * 20}" for value in (1, 2)]
     assert wrapped(labels, 20) == ["ase x=1 …", "ase x=2 …"]
+
+
+def test_a_name_is_broken_only_if_it_must_be_and_then_at_a_hyphen():
+    assert wrapped(["shielded-route-planner"], 20) == ["shielded-route-\nplanner"]
+    assert wrapped(["a certified path-ase"], 18) == ["a certified\npath-ase"]
