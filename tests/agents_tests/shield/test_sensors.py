@@ -12,6 +12,7 @@ import ase_gym
 from agents import PriorContradiction, SafetyFilter, Shield, VectorShield
 from ase_gym import Equations
 from benchmarks.cli.encoder_plants import EncoderPlant
+from tests.helpers import ROOT
 from tests.plain_plants import CART, PUSH, TRUE_GAIN, Plain, drive
 
 WITH_ENCODER = replace(
@@ -228,6 +229,13 @@ def test_files_and_copies(tmp_path):
         SafetyFilter.load(tmp_path / "cart.shield", replace(prior, sensor_noise=2e-3), PUSH)
     copies = [copy.deepcopy(shield), pickle.loads(pickle.dumps(shield)), shield]
     assert len({one.step([1])[4]["action"].item() for one in copies}) == 1
+
+
+def test_a_file_of_format_version_4_with_sensors_still_opens():
+    shield = Shield.load(ROOT / "tests/fixtures/current/encoder.shield", Sensed())
+    low, high = shield.constants["gain"]
+    assert shield.stats["steps"] == 40 and 1.04 < low <= 1.05 <= high < 1.06
+    assert 0.9 < furthest(shield, [1], 40) < 1 and shield.guarantee
 
 
 @pytest.mark.slow
