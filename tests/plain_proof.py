@@ -1,4 +1,4 @@
-"""The proof in docs/guarantee.md, in sets and loops. It shares no code with `agents`."""
+"""The proof in docs/proof-prior.md, in sets and loops. It shares no code with `agents`."""
 
 import math
 from collections import Counter

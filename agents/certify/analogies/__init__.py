@@ -1,6 +1,6 @@
 """The certifier for a `Prior`: supports, learned by analogy.
 
-The steps of its proof in `docs/guarantee.md` are in these files of `agents/certify/`:
+The steps of its proof in `docs/proof-prior.md` are in these files of `agents/certify/`:
 
 - Steps 1 and 2, carrying outcomes and classes: `analogies/supports.py`. The classes come from
   `ase_gym/prior/analogy.py` and `translation.py`.

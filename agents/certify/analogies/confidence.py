@@ -77,7 +77,7 @@ class Confidence(ABC):
 
 
 class Certified(Confidence):
-    """Supports are known by counting. `docs/guarantee.md` has the proof."""
+    """Supports are known by counting. `docs/proof-prior.md` has the proof."""
 
     def __init__(self, prior: Prior, options: Options, n_classes: int) -> None:
         self.pooled = options.pooling

@@ -1,6 +1,6 @@
 """The certifier for `Rules`: effects ruled out by counting, and a bound on each episode's risk.
 
-The steps of its proof in `docs/guarantee.md` are in these files:
+The steps of its proof in `docs/proof-rules.md` are in these files:
 
 - Steps 1, 2, 3 and 6, the shares of δ, counting, certainty and intervals:
   `ase_gym/effects/counts.py`. Which samples count is decided in `causes.py` there.
