@@ -26,23 +26,35 @@ nav:
   - Home: index.md
   - Install: install.md
   - Tutorial: tutorial.md
+  - Examples: examples.md
   - Shield a learner:
       - The shield: shield.md
+      - Learning from a log: logs.md
+      - Libraries: libraries.md
       - Any control loop: filter.md
+  - Write a prior:
       - Rules: rules.md
       - Physics: physics.md
       - Equations: equations.md
       - Sensors and logs: sensors.md
       - Prior: prior.md
-      - Libraries: libraries.md
   - Run experiments:
       - Benchmarks: benchmarks.md
+      - Run folders: run-folders.md
       - Safety-Gymnasium: safety-gymnasium.md
       - Worlds: worlds.md
       - Agents: agents.md
-  - Look it up:
+  - Judge the claims:
       - The guarantee: guarantee.md
+      - Proof for a Prior: proof-prior.md
+      - Proof for Rules: proof-rules.md
+      - Proof for Physics: proof-physics.md
+      - Proof for Equations: proof-equations.md
       - Results: results.md
+      - References: references.md
+  - Look it up:
+      - Warnings and refusals: troubleshooting.md
+      - Glossary: glossary.md
       - Limits: limits.md
       - Development: development.md
   - API reference:

@@ -1,4 +1,4 @@
-"""What the site has beyond the Markdown files: a home page, the API reference, and MathML."""
+"""What the site has beyond the files of `docs/`: two READMEs, the API reference, and MathML."""
 
 import html
 import re
@@ -11,6 +11,7 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("ase_gym", "ase_gym.presets", "agents", "agents.sb3", "benchmarks")
+PAGES_FROM_OUTSIDE = {"README.md": "index.md", "examples/README.md": "examples.md"}
 FIRST = [
     *("Shield", "SafetyFilter", "VectorShield", "make_agent", "load_agent", "Agent"),
     *("Rules", "Physics", "Equations", "Prior", "check", "run", "load"),
@@ -35,16 +36,19 @@ def reference(name):
 
 
 def on_files(files, config):
-    readme = (ROOT / "README.md").read_text("utf-8")
-    home = re.sub(r'(?<=[("])docs/', "", readme)
-    files.append(File.generated(config, "index.md", content=home))
+    for source, page in PAGES_FROM_OUTSIDE.items():
+        text = (ROOT / source).read_text("utf-8")
+        text = re.sub(r"\]\((\.\./)?docs/", "](", text)
+        files.append(File.generated(config, page, content=text))
     for name in PACKAGES:
         files.append(File.generated(config, f"reference/{name}.md", content=reference(name)))
     return files
 
 
 def on_page_markdown(markdown, **_):
-    return markdown.replace("](../README.md", "](index.md")
+    for source, page in PAGES_FROM_OUTSIDE.items():
+        markdown = re.sub(rf"\]\((\.\./)?{re.escape(source)}", f"]({page}", markdown)
+    return markdown
 
 
 def on_page_content(content, **_):
