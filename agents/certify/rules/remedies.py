@@ -182,4 +182,6 @@ def remedy_for(view: View, action: int, bad: dict[int, str]) -> str:
         ways.append(f"the episode had a risk of {_rounded_up(risk)} to spend")
     if view.risk or not ways:
         ways += _narrowing(view, action)
-    return f"It would be if {'; or if '.join(ways)}." if ways else "No sample can change that."
+    if not ways:
+        return "No sample can change that."
+    return f"It would be certified if {'; or if '.join(ways)}."
