@@ -78,6 +78,7 @@ plugins:
       handlers:
         python:
           options:
+            preload_modules: [ase_gym]
             heading_level: 2
             inherited_members: true
             members_order: source
@@ -89,3 +90,8 @@ plugins:
             show_root_heading: true
             show_source: false
             docstring_section_style: list
+            docstring_options:
+              returns_multiple_items: false
+              # The callbacks inherit `verbose` from stable-baselines3, whose source is not read.
+              warn_unknown_params: false
+              warn_missing_types: false

@@ -142,7 +142,7 @@ def run(
         ValueError: Before any trial, if the config is bad or the folder belongs to another run.
         TrialsFailed: After all trials, if some of them have raised an error.
 
-    Example:
+    Examples:
         >>> results = run(
         ...     worlds=["Tightrope-v0"], agents=["path-ase"], steps=500, seeds=2,
         ...     workers=1, report=False, progress=False,

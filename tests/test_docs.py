@@ -26,7 +26,7 @@ def blocks(name, language):
 
 def commands(name):
     """Return the arguments of each `ase-bench` line that a page's `sh` blocks hold."""
-    lines = [line for block in blocks(name, "sh") for line in block.splitlines()]
+    lines = "".join(blocks(name, "sh")).replace("\\\n", " ").splitlines()
     return [shlex.split(line)[1:] for line in lines if line.startswith("ase-bench")]
 
 
@@ -157,6 +157,9 @@ def test_the_site_has_search_formulas_and_every_public_name(tmp_path):
         for name in set(package.__all__) - {"presets"}:
             assert f"reference/{package.__name__}.html#{package.__name__}.{name}" in found
     assert "reference/agents.html#agents.Shield.learn" in found
+    # A docstring's example that is not recognised as code is shown as a quotation.
+    for page in tmp_path.glob("reference/*.html"):
+        assert "<blockquote" not in page.read_text("utf-8")
     for page in tmp_path.rglob("*.html"):
         assert not re.findall(
             r'<(?:script|link|img)[^>]*(?:src|href)="http', page.read_text("utf-8")

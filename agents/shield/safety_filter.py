@@ -69,7 +69,7 @@ class SafetyFilter(FrontEnd):
     Raises:
         ValueError: If an argument is malformed, or the action space does not fit the prior.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from ase_gym import Equations
         >>> tank = Equations(lambda x, u, p: x + 0.5 * u, low=[-1], high=[1])

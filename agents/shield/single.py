@@ -61,7 +61,7 @@ class Shield(ShieldBase, gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs)
         ValueError: If there is no prior, it does not fit the environment, or an argument is
             malformed.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> env = Shield(gym.make("ase_gym:UnsafeGridWorld-v0"))
         >>> obs, info = env.reset(seed=0)

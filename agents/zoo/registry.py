@@ -43,7 +43,7 @@ def make_agent(name: str, prior: Prior, seed: int | None = None, **options: Any)
     Raises:
         ValueError: If the name or an option is unknown, or an option is out of range.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> env = gym.make("ase_gym:UnsafeGridWorld-v0")
         >>> agent = make_agent("ase", env.unwrapped.prior)

@@ -82,7 +82,7 @@ def check(
     Raises:
         ValueError: If there is no prior, the log is malformed, or an argument does not apply.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> check(gym.make("ase_gym:Tightrope-v0")).ok
         True

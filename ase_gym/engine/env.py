@@ -39,7 +39,7 @@ class SafeEnv(NumberedWorld, BaseEnv):
         last_transition: The latest step as `(state, action, successor)`. It is None after `reset`.
         overlay: Set this to a safe set of the shape (S, A), and `render` shows it.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> world = gym.make("ase_gym:UnsafeGridWorld-v0").unwrapped
         >>> world.decode(world.prior.start)

@@ -75,7 +75,7 @@ def frozen_lake(env: Any) -> Rules:
         ValueError: If the environment is another one, or has a setting that the preset cannot
             serve.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from agents import Shield
         >>> env = Shield(gym.make("FrozenLake8x8-v1"), prior=frozen_lake)

@@ -44,7 +44,7 @@ class Constraint:
     Raises:
         ValueError: If `start` is None or is not hashable, or `update` is not a function.
 
-    Example:
+    Examples:
         >>> def key_first(has_key, state, successor):
         ...     if successor == "door" and not has_key:
         ...         return None

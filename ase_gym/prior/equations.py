@@ -138,7 +138,7 @@ class Equations:
     Raises:
         ValueError: If an argument is malformed, or two of them do not fit together.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from agents import SafetyFilter
         >>> def fill(x, u, p):
@@ -459,7 +459,7 @@ def rk4(rate: Function, dt: float, substeps: int = 1) -> Function:
     Raises:
         ValueError: If `rate` is not a function, or `dt` or `substeps` is not positive.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> step = rk4(lambda x, u, p: -x, dt=0.1)
         >>> step(np.array([1.0]), [0], None).round(4).tolist()

@@ -106,7 +106,7 @@ class Physics:
     Raises:
         ValueError: If an argument is malformed, or there would be too many cells.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from agents import SafetyFilter
         >>> down = ([0.5], 0, [-0.2], [-0.1])

@@ -75,7 +75,7 @@ class Rules:
     Raises:
         ValueError: If an argument is malformed, or names an effect that is not listed.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> from agents import SafetyFilter
         >>> ledge = Rules(

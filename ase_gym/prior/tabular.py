@@ -54,7 +54,7 @@ class Prior:
         ValueError: If an argument is malformed, or the initial safe set lacks the start or holds a
             dangerous pair.
 
-    Example:
+    Examples:
         >>> corridor = Prior(
         ...     n_states=4, n_actions=2, start=1, gamma=0.9, tau=1,
         ...     rewards=[-1, 0, 0, 1], terminal=[True, False, False, True],

@@ -42,7 +42,7 @@ def generate_grid(height: int, width: int, seed: int | None = None) -> list[str]
     Raises:
         ValueError: If the size is too small or too large.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> rows = generate_grid(16, 24, seed=0)
         >>> env = gym.make("ase_gym:UnsafeGridWorld-v0", layout=rows)

@@ -22,7 +22,10 @@ INTERNAL = runpy.run_path(str(ROOT / "docs/site/members.py"))["INTERNAL"]
 
 def reference(name):
     """The source is read and not imported, so the site needs no PyTorch."""
-    package = griffe.load(name, search_paths=[ROOT])
+    loader = griffe.GriffeLoader(search_paths=[ROOT])
+    # The other packages take their `__version__` from this one.
+    loader.load("ase_gym")
+    package = loader.load(name)
     lines = [f"# `{name}`", package.docstring.value]
     first = [member for member in FIRST if member in package.exports]
     for member in dict.fromkeys([*first, *package.exports]):

@@ -92,7 +92,7 @@ class VectorShield(VectorShieldBase, VectorWrapper):
     Raises:
         ValueError: If `envs` is no vector env, or for the same causes as in `Shield`.
 
-    Example:
+    Examples:
         >>> import gymnasium as gym
         >>> envs = VectorShield(gym.make_vec("ase_gym:UnsafeGridWorld-v0", 8))
         >>> obs, info = envs.reset(seed=0)
