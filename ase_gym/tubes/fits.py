@@ -70,7 +70,7 @@ class Fitter:
         sensors = self._sensors
         readings = series.readings[:, sensors.direct]
         excess = model.box.select(sensors.coordinates).excess(readings)
-        is_out = (excess > 0).any(axis=1)
+        is_out = np.any(excess > 0, axis=1)
         if model.equations.contacts and len(set(sensors.coordinates.tolist())) == model.size:
             states = self._first_guess(series).states
             pairs = zip(states, series.scenes, strict=True)
