@@ -52,7 +52,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, env_id, rows, form
         (GRID, "sas\nsss\n", "line 2, column 4: the layout ends with no goal 'g'"),
         (GRID, "lll\nlal\nllg\n", "line 2, column 2: the start has no safe action"),
         (GRID, "\n\n", "line 1, column 1: the layout is empty"),
-        (PLATFORMER, "0020\na00G\n2222\n", "line 1, column 3: a platform above the floor"),
+        (PLATFORMER, "0020\na00G\n2222\n", "line 1, column 3: this is a platform above the floor"),
         (
             PLATFORMER,
             "a000\n000G\n2222\n",
