@@ -33,5 +33,6 @@ class Shortcut(gym.Env):
 def test_the_multiplier_rises_until_a_violation_does_not_pay(name, share):
     options = {"n_steps": 128, "n_epochs": 4, "learning_rate": 3e-3}
     options |= {"multiplier": 0} if "lagrangian" in name else {}
-    sb3_learners.train(name, env := Shortcut(), 0, 2_560, options)
+    env = Shortcut()
+    sb3_learners.train(name, [env], 0, 2_560, options)
     assert np.mean(env.violations[-200:]) == pytest.approx(share, abs=0.15)
