@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from ase_gym.common.compiled import Floats, Mask
 from ase_gym.common.sets import Box
 from ase_gym.tubes.dependence import shifts
+from ase_gym.tubes.matrix_equations import solve_lyapunov
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.system import BackupPolicy
 from ase_gym.tubes.tape import Tape
@@ -182,7 +182,7 @@ class Nominal:
         cost = step_cost
         if settles.any():
             scaled = closed_loop * room / room[:, None] / damping
-            cost = linalg.solve_discrete_lyapunov(scaled.T, step_cost) / np.outer(room, room)
+            cost = solve_lyapunov(scaled.T, step_cost) / np.outer(room, room)
         cost = embedded((cost + cost.T) / 2, settles)
         return Backup(
             policy=BackupPolicy(law, cost, self._fixing_spread()),

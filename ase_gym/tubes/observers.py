@@ -12,7 +12,6 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from ase_gym.common import limits
 from ase_gym.common.compiled import Floats, Mask
@@ -22,6 +21,7 @@ from ase_gym.tubes.augmented import Augmented
 from ase_gym.tubes.backup import DISCOUNT, Backup, Nominal, block, jacobian, settling
 from ase_gym.tubes.dependence import arguments_read
 from ase_gym.tubes.families import out_of_reach
+from ase_gym.tubes.matrix_equations import solve_riccati
 from ase_gym.tubes.model import Model
 from ase_gym.tubes.operations import Operations
 from ase_gym.tubes.polynomials import simplified
@@ -99,7 +99,7 @@ def _kalman_gains(nominal: Nominal, sensors: Sensors, backup: Backup) -> Iterato
     for push in _PUSHES:
         try:
             covariance = declared + push**2 * b @ b.T
-            spread = linalg.solve_discrete_are(DISCOUNT * a.T, c.T, covariance, identity)
+            spread = solve_riccati(DISCOUNT * a.T, c.T, covariance, identity)
         except (ValueError, np.linalg.LinAlgError):
             continue
         gain = np.linalg.solve(c @ spread @ c.T + identity, c @ spread).T

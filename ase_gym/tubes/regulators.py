@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import optimize
 
 from ase_gym.common.compiled import Floats, Mask
 from ase_gym.tubes.backup import DISCOUNT, Backup, NoBackup, Nominal, jacobian, spectral_radius
+from ase_gym.tubes.matrix_equations import solve_riccati
 from ase_gym.tubes.tape import Tape
 
 
@@ -136,7 +137,7 @@ def regulators(
         q = np.diag(np.where(free[settles], weights.tightness**2, 1.0))
         r = weights.effort * np.eye(model.parts)
         try:
-            riccati = linalg.solve_discrete_are(DISCOUNT * a, b, q, r)
+            riccati = solve_riccati(DISCOUNT * a, b, q, r)
         except (ValueError, np.linalg.LinAlgError):
             raise NoBackup(
                 model.plant.equations.rest_point, "no input can steer it back there"
