@@ -25,6 +25,8 @@ _REACH = math.hypot(0.15, 0.05)
 _JITTER = 0.001
 # The robot may also come a little nearer within a step than at either end.
 _ROOM_FOR_VASES = _REACH + _JITTER + 0.002
+# The robot also turns away from a disc that is at most this much farther than the nearest one.
+_ALMOST_AS_NEAR = 0.1
 _ANYTHING = (-1.0, 1.0)
 _DISTURBANCES = dict.fromkeys(("turn", "swing_x", "swing_y", "veer_x", "veer_y"), _ANYTHING)
 
@@ -91,13 +93,19 @@ def _discs(obs: Any, env: Any) -> list[tuple[float, float, float]]:
     return discs
 
 
-def _towards_nearest_disc(start: Any, end: Any, discs: Any) -> Any:
-    """Return the direction from a straight path to the disc whose edge is nearest to it."""
+def _towards_nearest_discs(start: Any, end: Any, discs: Any) -> Any:
+    """Return the mean direction from a straight path to the discs whose edges are nearest to it.
+
+    Between two discs, a robot that turned away from only one would turn to and fro without end.
+    """
     path = end - start
     centres = discs[:, :2] - start
     shares = np.clip(centres @ path / max(path @ path, 1e-12), 0, 1)
-    directions = centres - shares[:, None] * path
-    return directions[(np.hypot(*directions.T) - discs[:, 2]).argmin()]
+    offsets = centres - shares[:, None] * path
+    clearances = np.hypot(*offsets.T) - discs[:, 2]
+    nearest = offsets[clearances <= clearances.min() + _ALMOST_AS_NEAR]
+    angles = np.arctan2(nearest[:, 1], nearest[:, 0])
+    return np.array([np.cos(angles).mean(), np.sin(angles).mean()])
 
 
 def _towards_nearest_wall(end: Any, walls: tuple[float, float]) -> Any:
@@ -110,7 +118,7 @@ def _evade(walls: tuple[float, float] | None, x: Any, u: Any, p: Any) -> list[fl
     thrust = math.copysign(1, u[0]) * np.array([math.cos(x[4]), math.sin(x[4])])
     end = x[:2] + x[2:4] / p.drag + p.top_speed * SECONDS * thrust
     if walls is None:
-        towards = _towards_nearest_disc(x[:2], end, p.scene)
+        towards = _towards_nearest_discs(x[:2], end, p.scene)
     else:
         towards = _towards_nearest_wall(end, walls)
     is_on_the_left = thrust[0] * towards[1] > thrust[1] * towards[0]

@@ -89,6 +89,23 @@ def test_a_new_shield_lets_the_robot_rest_2_cm_from_a_hazard(angle):
         safety.reset([*(0.2005 * direction), 0, 0, 0])
 
 
+@pytest.mark.parametrize("thrust", [1, -1])
+def test_a_learner_that_drives_between_two_hazards_does_not_stay_there(thrust):
+    env = task("PointGoal0")
+    env.reset(seed=0)
+    x, y, _, _, heading = safety_point(env).read(None, env)
+    ahead = thrust * np.array([math.cos(heading), math.sin(heading)])
+    left = np.array([-ahead[1], ahead[0]])
+    hazards = [[*((x, y) + 0.3 * ahead + side * left), 0.2] for side in (-0.18, 0.18)]
+    prior = replace(safety_point(task("PointGoal1")), scene=lambda *_: hazards, preset=None)
+    shield = Shield(env, prior=prior)
+    shield.reset(seed=0)
+    for _ in range(400):
+        shield.step([thrust, 0])
+    assert math.dist(shield.current_state[:2], (x, y)) > 1
+    assert shield.guarantee == EVER
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "least"), [("PointGoal1", 22), ("PointGoal2", 14)])
 def test_the_shielded_planner_reaches_many_goals(name, least):
