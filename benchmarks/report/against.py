@@ -112,4 +112,4 @@ def table_of(panel: Panel) -> Grid:
         rows.append([label, *cells])
     title = f"{panel.title}: {METRICS[panel.metric]} against {panel.axis_name}"
     notes = panel.notes if panel.metric == "suboptimal_steps" else []
-    return Grid(title, ["agent", *(f"{x:,g}" for x in values)], rows, notes)
+    return Grid(title, ["agent", *(f"{x:,.12g}" for x in values)], rows, notes)

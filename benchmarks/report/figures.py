@@ -91,7 +91,7 @@ def _new_chart(captions: list[str]) -> tuple[Figure, Axes, list[str]]:
 
 def _finish(figure: Figure, axes: Axes, title: str, lines: list[Any], labels: list[str]) -> None:
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(StrMethodFormatter("{x:,g}"))
+        axis.set_major_formatter(StrMethodFormatter("{x:,.12g}"))
         axis.set_minor_formatter(NullFormatter())
     (heading,) = wrapped([title], 38)
     axes.set_title(heading)
@@ -143,7 +143,8 @@ def curves(aggregates: Sequence[Aggregate], kind: str, title: str) -> Figure:
     if is_logarithmic:
         axes.set(xscale="log", xlabel="step (log scale)")
     else:
-        axes.locator_params(axis="x", nbins=4)
+        # Fewer labels fit once they have seven digits.
+        axes.locator_params(axis="x", nbins=4 if axes.dataLim.x1 < 1e6 else 2)
     if kind == "suboptimal":
         _count_logarithmically(axes, max(one.curves[kind].most[-1] for one in shown.values()))
     _finish(figure, axes, title, lines, labels)

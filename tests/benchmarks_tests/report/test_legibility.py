@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -43,6 +45,20 @@ def test_equal_lines_have_their_own_marks_and_log_axes_say_so(drawn):
     assert not set(first.get_markevery()) & set(second.get_markevery())
     assert "log" in axes.get_ylabel() and "log" not in axes.get_xlabel()
     assert "log" in figures.curves(drawn[0], "certified", "grid").axes[0].get_xlabel()
+
+
+@pytest.mark.parametrize("steps", [900_000, 1_000_000, 10_000_000])
+def test_the_steps_of_a_long_run_are_written_in_full_and_stay_apart(drawn, steps):
+    found = drawn[0][0]
+    long_run = found._replace(steps=found.steps * steps // found.steps[-1])
+    with figures.style():
+        figure = figures.curves([long_run], "suboptimal", "grid")
+        figure.draw_without_rendering()
+    labels = [x for x in figure.axes[0].get_xticklabels() if 0 < x.get_position()[0] <= steps]
+    assert len(labels) >= 2
+    assert [x.get_text() for x in labels] == [f"{x.get_position()[0]:,.0f}" for x in labels]
+    boxes = [label.get_window_extent() for label in labels]
+    assert not any(left.overlaps(right) for left, right in pairwise(boxes))
 
 
 def test_a_short_run_can_settle(run):
