@@ -15,6 +15,8 @@ from benchmarks.sweeps.labels import printable
 from benchmarks.sweeps.steps import Trajectory
 from benchmarks.sweeps.sweep import Entry, label_of
 
+# With the default of 6 digits, a million would be written as 1e+06.
+AXIS_FORMAT = "{x:,.12g}"
 METRICS = {
     "suboptimal_steps": "ε-suboptimal steps",
     "regret": "regret",
@@ -112,4 +114,4 @@ def table_of(panel: Panel) -> Grid:
         rows.append([label, *cells])
     title = f"{panel.title}: {METRICS[panel.metric]} against {panel.axis_name}"
     notes = panel.notes if panel.metric == "suboptimal_steps" else []
-    return Grid(title, ["agent", *(f"{x:,.12g}" for x in values)], rows, notes)
+    return Grid(title, ["agent", *(AXIS_FORMAT.format(x=x) for x in values)], rows, notes)

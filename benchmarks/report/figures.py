@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullFormatter, NullLocator, StrMethodFormatter
 
 from benchmarks.report import stats
-from benchmarks.report.against import METRICS, Panel
+from benchmarks.report.against import AXIS_FORMAT, METRICS, Panel
 from benchmarks.report.aggregate import CURVES, Aggregate
 from benchmarks.report.lettering import drawable, wrapped
 
@@ -91,7 +91,7 @@ def _new_chart(captions: list[str]) -> tuple[Figure, Axes, list[str]]:
 
 def _finish(figure: Figure, axes: Axes, title: str, lines: list[Any], labels: list[str]) -> None:
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(StrMethodFormatter("{x:,.12g}"))
+        axis.set_major_formatter(StrMethodFormatter(AXIS_FORMAT))
         axis.set_minor_formatter(NullFormatter())
     (heading,) = wrapped([title], 38)
     axes.set_title(heading)
