@@ -246,7 +246,7 @@ def result_tables(run: StoredRun) -> list[Grid]:
         if run.sweep.has_equal_trials:
             title += f" of {run.sweep.steps:,} steps"
         else:
-            title += ", with the steps of each seed in the first column"
+            title += ", except that the steps are those of one seed"
         notes = [SHIELD_LEGEND, *dict.fromkeys(note for grid in shared for note in grid.notes)]
         grids.append(Grid(title, shared[0].header, rows, notes))
     return grids
